@@ -25,8 +25,8 @@ pub const BUILDS: [Build; 4] = [
 /// Small rings are quicker to make. A run that overflows the first is repeated with the second.
 const BUFFERS: [u32; 2] = [64 << 10, 128 << 20];
 
-/// Newer kernels skip a hook while a task is preempted in it, which says nothing of the program, so such a run is
-/// repeated. A hit that is missed through the compiler's fault is missed every time.
+/// Where the kernel [skips hits](skips_hits), a run with a missed one says nothing of the program, and is repeated.
+/// A hit that is missed through the compiler's fault is missed every time.
 const MOST_REPEATS: usize = 10;
 
 pub struct Case {
@@ -103,7 +103,7 @@ impl Case {
             for _ in 0..MOST_REPEATS {
                 if seen.has_lost(LossKind::Events) && buffer == BUFFERS[0] {
                     buffer = BUFFERS[1];
-                } else if !seen.has_lost(LossKind::Missed) {
+                } else if !(seen.has_lost(LossKind::Missed) && skips_hits()) {
                     break;
                 }
                 seen = trace(buffer)?;
@@ -129,6 +129,11 @@ impl Case {
         let object = |(position, build)| Ok((build, fs::read(folder.join(format!("{seed}-{position}.o")))?));
         Ok(Case { expected, objects: builds.into_iter().enumerate().map(object).collect::<Result<_>>()? })
     }
+}
+
+/// Whether the kernel may skip a hook while a task is preempted in it. On Linux 6, any missed hit is a failure.
+fn skips_hits() -> bool {
+    !rustix::system::uname().release().to_bytes().starts_with(b"6.")
 }
 
 fn hits(program: &Program) -> Vec<(Probe, Event)> {
