@@ -6,6 +6,7 @@
 
 use regalloc2::{Operand as Constraint, OperandConstraint, OperandKind, OperandPos};
 use regalloc2::{RegClass, VReg};
+use smallvec::{SmallVec, smallvec};
 
 use super::emit::{Scratch, scratch_for};
 use super::instruction::{Alu, Condition, R0, R1, R2};
@@ -39,9 +40,11 @@ pub enum Action<'a> {
     Return(Option<i32>),
 }
 
+type Operands = SmallVec<[Constraint; 4]>;
+
 pub struct Node<'a> {
     pub action: Action<'a>,
-    pub operands: Vec<Constraint>,
+    pub operands: Operands,
     pub location: Location,
 }
 
@@ -49,8 +52,8 @@ pub struct Node<'a> {
 pub struct NodeBlock {
     pub nodes: std::ops::Range<usize>,
     /// For a branch: where it goes if the condition holds, then where otherwise.
-    pub successors: Vec<regalloc2::Block>,
-    pub predecessors: Vec<regalloc2::Block>,
+    pub successors: SmallVec<[regalloc2::Block; 2]>,
+    pub predecessors: SmallVec<[regalloc2::Block; 2]>,
     pub parameters: Vec<VReg>,
     pub arguments: Vec<VReg>,
 }
@@ -86,8 +89,8 @@ pub fn select<'a>(segment: &'a Function, storage: &StoragePlan, is_large: bool) 
     }
 
     let mut selection = Selection {
-        nodes: Vec::new(),
-        blocks: Vec::new(),
+        nodes: Vec::with_capacity(segment.size()),
+        blocks: Vec::with_capacity(count),
         is_large,
         masks: Masks::default(),
         value_count: segment.value_count,
@@ -136,7 +139,7 @@ pub fn select<'a>(segment: &'a Function, storage: &StoragePlan, is_large: bool) 
 }
 
 impl<'a> Selection<'a> {
-    fn push(&mut self, action: Action<'a>, operands: Vec<Constraint>) {
+    fn push(&mut self, action: Action<'a>, operands: Operands) {
         self.nodes.push(Node { action, operands, location: self.location });
     }
 
@@ -156,7 +159,7 @@ impl<'a> Selection<'a> {
             Operand::Value(value) => virtual_register(value),
             Operand::Constant(constant) => {
                 let register = virtual_register(self.new_value());
-                self.push(Action::Constant(constant), vec![Constraint::reg_def(register)]);
+                self.push(Action::Constant(constant), smallvec![Constraint::reg_def(register)]);
                 register
             }
         }
@@ -172,8 +175,8 @@ impl<'a> Selection<'a> {
 
     fn jump(&mut self, target: &Target, numbers: &[usize], parameters: Vec<VReg>) {
         let arguments = target.arguments.iter().map(|&argument| self.in_register(argument)).collect();
-        self.push(Action::Jump, Vec::new());
-        let successors = vec![regalloc2::Block::new(numbers[target.block.index()])];
+        self.push(Action::Jump, Operands::new());
+        let successors = smallvec![regalloc2::Block::new(numbers[target.block.index()])];
         self.end_block(NodeBlock { successors, parameters, arguments, ..Default::default() });
     }
 
@@ -203,7 +206,7 @@ impl<'a> Selection<'a> {
     /// The same number, of which the verifier knows nothing.
     fn hide(&mut self, operand: Operand) -> Operand {
         let zero = self.new_value();
-        self.push(Action::HiddenZero, vec![Constraint::reg_def(virtual_register(zero))]);
+        self.push(Action::HiddenZero, smallvec![Constraint::reg_def(virtual_register(zero))]);
         self.alu(zero.into(), Alu::Xor, operand)
     }
 
@@ -227,7 +230,7 @@ impl<'a> Selection<'a> {
 
     fn other(&mut self, instruction: &'a Instruction, storage: &StoragePlan) {
         let scratch = scratch_for(&instruction.operation, storage);
-        let mut operands = Vec::new();
+        let mut operands = Operands::new();
         if let Scratch::Registers(count) = scratch {
             operands.extend((0..count).map(|_| Constraint::reg_temp(virtual_register(self.new_value()))));
         }
@@ -263,7 +266,7 @@ impl<'a> Selection<'a> {
         let result = self.new_value();
         self.masks.note_alu(result, left, operation, right);
         if operation == Alu::Divide && self.is_large && !matches!(right, Operand::Constant(1..=0x7fff_ffff)) {
-            let operands = vec![
+            let operands: Operands = smallvec![
                 Constraint::reg_fixed_def(virtual_register(result), physical(R0)),
                 Constraint::reg_fixed_use(self.in_register(left), physical(R1)),
                 Constraint::reg_fixed_use(self.in_register(right), physical(R2)),
@@ -271,7 +274,7 @@ impl<'a> Selection<'a> {
             self.push(Action::SharedDivision, operands);
             return result.into();
         }
-        let mut operands = vec![
+        let mut operands: Operands = smallvec![
             Constraint::reg_reuse_def(virtual_register(result), 1),
             Constraint::reg_use(self.in_register(left)),
         ];

@@ -1,5 +1,7 @@
 //! Questions about a function's control flow.
 
+use smallvec::{SmallVec, smallvec};
+
 use super::{BlockId, Function};
 
 /// The reachable blocks in reverse postorder: each comes after its predecessors, back edges apart.
@@ -52,7 +54,8 @@ impl Flow {
         let mut seen = vec![false; function.blocks.len()];
         let mut order = Vec::with_capacity(function.blocks.len());
         // Taking the last successor first puts the first one next in the reversed order, as the source has it.
-        let mut path = vec![(Function::ENTRY, function[Function::ENTRY].terminator.successors())];
+        let mut path: SmallVec<[_; 32]> =
+            smallvec![(Function::ENTRY, function[Function::ENTRY].terminator.successors())];
         seen[Function::ENTRY.index()] = true;
         while let Some((block, remaining)) = path.last_mut() {
             let Some(next) = remaining.next_back() else {

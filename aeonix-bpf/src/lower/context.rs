@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 
 use super::entries::Hidden;
 use super::growth::growing_parts;
-use super::literal::{config_shape, encode, literal_shape};
+use super::literal::{config_shape, encode};
 use super::shape::{Capacities, Holder, Shape};
 use super::unit::Signature;
 use crate::abi::memory::settings;
@@ -89,15 +89,6 @@ impl<'a> Context<'a> {
                 offset,
             });
             context.configs.push((Place::start_of(Space::Constants).plus(offset), shape));
-        }
-        for (position, state) in program.states.iter().enumerate() {
-            if let (Some(initial), Content::Value(ty)) = (&state.initial, &state.content) {
-                context.capacities.fit(
-                    Holder::Content(StateId::new(position)),
-                    ty,
-                    Some(&literal_shape(initial)),
-                );
-            }
         }
         context
     }

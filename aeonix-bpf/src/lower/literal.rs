@@ -1,8 +1,10 @@
 //! Values that are known to the compiler, as bytes.
 
-use super::shape::{Room, Shape, parts};
-use crate::abi::{FULL_CAPACITY, Location, Origin, WORD, word_at};
-use crate::check::tree::{Expression, ExpressionKind};
+use smallvec::SmallVec;
+
+use super::shape::{Holder, Room, Shape, parts};
+use crate::abi::{FULL_CAPACITY, Location, Origin, StateId, WORD, word_at};
+use crate::check::tree::{Content, Expression, ExpressionKind, Program};
 use crate::check::types::Type;
 
 pub fn is_literal(expression: &Expression) -> bool {
@@ -16,6 +18,16 @@ pub fn is_literal(expression: &Expression) -> bool {
         ExpressionKind::Repeat(inner) | ExpressionKind::Some(inner) => is_literal(inner),
         _ => false,
     }
+}
+
+/// The states that start with a value, each with the shape that holds it.
+pub fn initial_shapes(program: &Program) -> impl Iterator<Item = (Holder, &Type, Shape)> {
+    program.states.iter().enumerate().filter_map(|(position, state)| match (&state.initial, &state.content) {
+        (Some(initial), Content::Value(ty)) => {
+            Some((Holder::Content(StateId::new(position)), ty, literal_shape(initial)))
+        }
+        _ => None,
+    })
 }
 
 pub fn literal_shape(literal: &Expression) -> Shape {
@@ -76,13 +88,16 @@ fn fill(literal: &Expression, shape: &Shape, bytes: &mut [u8]) {
     match (&literal.kind, shape) {
         (ExpressionKind::Integer(integer), _) => put(&integer.to_le_bytes()),
         (ExpressionKind::Bool(truth), _) => put(&[u8::from(*truth)]),
-        (ExpressionKind::Text(text), _) => put(&encode_text(text)),
+        (ExpressionKind::Text(text), _) => {
+            put(&(text.len() as u64).to_le_bytes());
+            bytes[WORD as usize..][..text.len()].copy_from_slice(text);
+        }
         (ExpressionKind::Some(payload), Shape::Group(parts)) => {
             put(&[1]);
             fill(payload, &parts[1], &mut bytes[WORD as usize..]);
         }
         (ExpressionKind::Aggregate(fields), _) => {
-            let parts: Vec<_> = shape.parts().collect();
+            let parts: SmallVec<[_; 4]> = shape.parts().collect();
             for (position, field) in fields {
                 let (offset, shape) = parts[*position];
                 fill(field, shape, &mut bytes[offset as usize..]);

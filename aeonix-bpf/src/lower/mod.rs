@@ -51,9 +51,10 @@ pub fn lower_for_result(program: &Program, state: StateId) -> Result<(Module, Sh
 
 fn lower_with(program: &Program, capacities: &mut Capacities) -> Result<Module, Refusal> {
     // A round that finds a variable too small for what is put in it widens the variable, and is run again.
-    let inputs = inputs::find(program);
+    let mut known = inputs::find(program);
+    known.extend(literal::initial_shapes(program));
     loop {
-        for (holder, ty, shape) in &inputs {
+        for (holder, ty, shape) in &known {
             capacities.fit(*holder, ty, Some(shape));
         }
         let mut context = Context::new(program, capacities);
@@ -64,9 +65,9 @@ fn lower_with(program: &Program, capacities: &mut Capacities) -> Result<Module, 
         }
         context.only_added_to = totals::states_only_added_to(&context.module.functions);
         entries::lower_plans(&mut context);
-        let module = context.finish()?;
-        if capacities.end_round() {
-            return Ok(module);
+        if context.is_refused() || !context.capacities.is_stale() {
+            return context.finish();
         }
+        capacities.next_round();
     }
 }

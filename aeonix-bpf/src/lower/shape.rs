@@ -189,13 +189,16 @@ struct Known {
 const MOST_ROUNDS: u32 = 8;
 
 impl Capacities {
-    /// Gives whether the round's code can be kept.
-    pub fn end_round(&mut self) -> bool {
-        self.round += 1;
+    /// Whether this round has written code for a shape that has grown since.
+    pub fn is_stale(&self) -> bool {
+        self.is_stale
+    }
+
+    pub fn next_round(&mut self) {
+        (self.round, self.is_stale) = (self.round + 1, false);
         if self.round == MOST_ROUNDS {
             self.shapes.clear();
         }
-        !std::mem::take(&mut self.is_stale)
     }
 
     /// Makes the holder wide enough for `wanted`, and gives its shape.

@@ -78,6 +78,9 @@ pub fn take_block(function: &mut Function, block: BlockId) -> Block {
 
 /// Keeps only these blocks, in this order. They must start with the entry and jump only to one another.
 pub fn arrange_blocks(function: &mut Function, order: &[BlockId]) {
+    if order.iter().copied().eq(function.block_ids()) {
+        return;
+    }
     let mut renamed = vec![Function::ENTRY; function.blocks.len()];
     for (position, block) in order.iter().enumerate() {
         renamed[block.index()] = BlockId::new(position);

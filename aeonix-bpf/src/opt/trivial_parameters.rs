@@ -2,6 +2,7 @@
 //!
 //! One replacement can make other parameters trivial, around loops too, and all of those are found.
 
+use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::rewrite::{Substitution, retain_parameters};
@@ -9,32 +10,36 @@ use crate::ir::{Function, Operand, Value};
 
 pub fn run(function: &mut Function) -> bool {
     let mut pending: Vec<Value> =
-        function.blocks[1..].iter().flat_map(|block| block.parameters.clone()).collect();
+        function.blocks[1..].iter().flat_map(|block| &block.parameters).copied().collect();
     if pending.is_empty() {
         return false;
     }
-    let mut sources = vec![SmallVec::<[Operand; 2]>::new(); function.value_count as usize];
-    let mut receivers = vec![SmallVec::<[Value; 4]>::new(); function.value_count as usize];
+    // Few of a function's values are passed on, so tables by value would cost more to make than to use.
+    let mut sources: FxHashMap<Value, SmallVec<[Operand; 2]>> = FxHashMap::default();
+    let mut receivers: FxHashMap<Value, SmallVec<[Value; 4]>> = FxHashMap::default();
+    sources.reserve(pending.len());
+    receivers.reserve(2 * pending.len());
     for target in function.blocks.iter().flat_map(|block| block.terminator.edges()) {
         for (&parameter, &argument) in function[target.block].parameters.iter().zip(&target.arguments) {
-            sources[parameter.index()].push(argument);
+            sources.entry(parameter).or_default().push(argument);
             if let Operand::Value(argument) = argument {
-                receivers[argument.index()].push(parameter);
+                receivers.entry(argument).or_default().push(parameter);
             }
         }
     }
 
     let mut substitution = Substitution::new(function);
     while let Some(parameter) = pending.pop() {
-        let Some(source) = only_source(parameter, &mut sources[parameter.index()], &mut substitution) else {
+        let Some(source) = only_source(parameter, sources.entry(parameter).or_default(), &mut substitution)
+        else {
             continue;
         };
         substitution.set(parameter, source);
-        let mut affected = std::mem::take(&mut receivers[parameter.index()]);
+        let mut affected = receivers.remove(&parameter).unwrap_or_default();
         if let Operand::Value(source) = source {
             // Only the source itself, or a parameter that receives both, can have become trivial. So it is
             // enough to look at the shorter list, which keeps the whole within n log n.
-            let merged = &mut receivers[source.index()];
+            let merged = receivers.entry(source).or_default();
             if merged.len() < affected.len() {
                 std::mem::swap(merged, &mut affected);
             }

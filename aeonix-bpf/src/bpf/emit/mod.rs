@@ -6,6 +6,7 @@ mod memory;
 mod output;
 
 use regalloc2::{Allocation, Edit, InstOrEdit};
+use smallvec::SmallVec;
 
 pub use self::facts::{needs_context, needs_task, reads_any_memory};
 use super::assembler::{Assembler, Label};
@@ -128,7 +129,7 @@ impl Emitter<'_, '_> {
         let (saves_of_nothing, mut edits) = (saves_of_nothing(selection, allocation), 0);
         for (position, &number) in written.iter().enumerate() {
             self.code.bind(labels[number]);
-            let targets: Vec<Label> =
+            let targets: SmallVec<[Label; 2]> =
                 selection.blocks[number].successors.iter().map(|to| labels[to.index()]).collect();
             let next = written.get(position + 1).map(|&next| labels[next]);
             for step in steps(number) {
@@ -175,10 +176,10 @@ impl Emitter<'_, '_> {
                 self.values.clear();
                 self.values
                     .extend(node.operands.iter().map(|each| each.vreg()).zip(allocations.iter().copied()));
-                self.scratch = match scratch {
-                    Scratch::Registers(count) => (0..count).map(operand).collect(),
-                    Scratch::Helpers => Vec::new(),
-                };
+                self.scratch.clear();
+                if let Scratch::Registers(count) = scratch {
+                    self.scratch.extend((0..count).map(operand));
+                }
                 self.instruction(instruction);
             }
         }
