@@ -28,6 +28,7 @@ pub mod kernel;
 mod lower;
 #[doc(hidden)]
 pub mod opt;
+mod parallel;
 mod refusal;
 mod source;
 #[doc(hidden)]
@@ -66,6 +67,7 @@ fn to_module(source: &Source, options: &Options, reporter: &mut Reporter) -> Opt
     let program = check::check(source, options, reporter)?;
     let mut module = reporter.accept(lower::lower(&program))?;
     drop(program);
+    reporter.accept(bpf::limits::check_entry_count(&module))?;
     opt::optimise(&mut module, options.build);
     Some(module)
 }

@@ -7,16 +7,14 @@ use super::builder::Builder;
 use super::cut::{PATH_LIMITS, Segmenter, Slots, adapt_entry, split_at_dispatches};
 use super::emit::{Setting, reads_any_memory};
 use super::image::{MapId, Reference, RoutineId};
-use super::placement::{Frame, Placed, Placer, SHARED_STACK, WHOLE_STACK};
+use super::limits::{LARGEST_FRAME, Limit, MOST_OBJECT_ROUTINES, MOST_STEPS, has_tail_calls};
+use super::placement::{Frame, Placed, Placer};
 use super::program::ProgramWriter;
 use super::storage::StoragePlan;
 use super::task_frames::FRAME_START;
 use crate::abi::{self, Build, Location, Probe, Trigger};
 use crate::ir::{Entry, Function, Module, Operation};
 use crate::refusal::Refusal;
-
-/// The verifier gives up at a million. The rest is a margin against kernels that count differently.
-pub const MOST_STEPS: u64 = 950_000;
 
 /// A program is cut more finely than it has to be if that brings its estimate below this, so that it loads fast.
 const COMFORTABLE_STEPS: u64 = 250_000;
@@ -26,19 +24,6 @@ const MOST_ROUTINES: usize = 256;
 const MOST_MAPS: usize = 64;
 /// Of tail calls whose slot is constant.
 const MOST_TAIL_CALL_SITES: usize = 1024;
-
-/// The kernel moves the whole program for each division that it guards, each helper that it inlines and each
-/// branch that it finds dead, which takes minutes in a large one. So above this many IR instructions, a program
-/// has the first two only once, in shared routines, and hides from the verifier what its branches depend on.
-const LARGE_PROGRAM: usize = 4_000;
-
-/// Of the whole object. aya's memory grows with the square of a section's routines, to 400 MB at this many.
-const MOST_OBJECT_ROUTINES: usize = 5_000;
-
-/// Of the whole object. Each is loaded on its own, and brings up to four more routines.
-const MOST_TAIL_CALLED: usize = 768;
-
-pub const LARGEST_FRAME: u32 = 16 << 20;
 
 pub struct EntryCompiler<'a> {
     module: &'a Module,
@@ -70,7 +55,7 @@ enum Attempt {
 }
 
 impl<'a> EntryCompiler<'a> {
-    pub fn new(module: &'a Module, storage: &'a StoragePlan, build: Build) -> Self {
+    pub fn new(module: &'a Module, storage: &'a StoragePlan, build: Build, spare_programs: usize) -> Self {
         let mut instructions = module.functions.iter().flat_map(Function::instructions);
         let can_stop = instructions.any(|each| matches!(each.operation, Operation::Stop { .. }))
             || module.entries.iter().any(|entry| entry.trigger.is_slow_to_attach(&entry.necessity));
@@ -81,7 +66,7 @@ impl<'a> EntryCompiler<'a> {
             builder: Builder::new(module, storage),
             can_stop,
             hook_frames_end: 0,
-            spare_programs: MOST_TAIL_CALLED,
+            spare_programs,
         }
     }
 
@@ -102,11 +87,7 @@ impl<'a> EntryCompiler<'a> {
         };
         let image = &mut self.builder.image;
         if image.routines.len() > MOST_OBJECT_ROUTINES {
-            return Err(Refusal {
-                location: programs.location,
-                message: format!("the program needs too many kernel functions by here; the limit is {MOST_OBJECT_ROUTINES}"),
-                help: "each unit that starts a run takes up to five, and so does each function that an fentry or fexit wildcard matches; join units, or use kprobe for the wildcard".into(),
-            });
+            return Err(Limit::Routines.passed_at(programs.location));
         }
         image.entries.push(abi::Entry {
             trigger: entry.trigger.clone(),
@@ -125,9 +106,7 @@ impl<'a> EntryCompiler<'a> {
         let probe = if let Trigger::Probe(probe) = &entry.trigger { Some(probe) } else { None };
         let function = &self.module.functions[entry.function.index()];
         let root = adapt_entry(function, probe.is_none().then_some(slots.header));
-        // In user code a run's frame is known only to the program that claimed it.
-        let has_tail_calls = self.build.tail_calls && !probe.is_some_and(Probe::is_in_user_code);
-        let roots = if has_tail_calls {
+        let roots = if has_tail_calls(entry, self.build) {
             split_at_dispatches(self.module, root, slots, self.spare_programs)
         } else {
             vec![root]
@@ -158,39 +137,18 @@ impl<'a> EntryCompiler<'a> {
         limits: &[&[u64]],
         slots: &mut Slots,
     ) -> Result<Attempt, Refusal> {
-        let refuse =
-            |message: String, help: &str| Refusal { location: programs.location, message, help: help.into() };
-        let too_long = || {
-            refuse(
-                format!("this unit, with all that it calls, needs more than {MOST_STEPS} instructions"),
-                "the kernel checks no more in one program; divide the work among several units or hooks",
-            )
-        };
         let mut cut = Vec::new();
         for (segmenter, limits) in std::iter::zip(&programs.segmenters, limits) {
-            let limit = limits.first().ok_or_else(too_long)?;
+            let limit = limits.first().ok_or_else(|| Limit::Instructions.passed_at(programs.location))?;
             cut.push(segmenter.cut(*limit, slots));
         }
 
-        let mut placer = Placer::new(self.module, self.storage, slots, cut.iter().flatten());
-        let mut place = |segments| -> Vec<Placed> {
-            let segments: &Vec<Function> = segments;
-            let stack =
-                if programs.probe.is_some() && segments.len() == 1 { WHOLE_STACK } else { SHARED_STACK };
-            let is_large = segments.iter().map(Function::size).sum::<usize>() > LARGE_PROGRAM;
-            segments.iter().map(|segment| placer.place(segment, stack, is_large)).collect()
-        };
-        let placed: Vec<Vec<Placed>> = cut.iter().map(&mut place).collect();
+        let placer = Placer::new(self.module, self.storage, slots, cut.iter().flatten());
+        let placed: Vec<Vec<Placed>> =
+            cut.iter().map(|segments| placer.place_all(segments, programs.probe.is_some())).collect();
         let frame = Frame::new(slots, std::iter::zip(cut.iter().flatten(), placed.iter().flatten()));
         if frame.size() > LARGEST_FRAME {
-            let message = format!(
-                "this unit, with all that it calls, needs more than {} MB of working memory",
-                LARGEST_FRAME >> 20
-            );
-            return Err(refuse(
-                message,
-                "use fewer or smaller arrays and strings, or keep the data in a map",
-            ));
+            return Err(Limit::WorkingMemory.passed_at(programs.location));
         }
 
         let (frames, frame_start) = match programs.probe {
@@ -223,17 +181,11 @@ impl<'a> EntryCompiler<'a> {
             let (routines, maps) = self.linked_with_last_program();
             cost.steps = cost.steps.saturating_add(self.builder.library_steps(&routines));
             if maps > MOST_MAPS {
-                let message = format!(
-                    "this unit, with all that it calls, uses {maps} kernel maps, and the kernel allows {MOST_MAPS}"
-                );
-                return Err(refuse(
-                    message,
-                    "join several maps into one, with a tuple as its key or a struct as its value",
-                ));
+                return Err(Limit::Maps.passed_at(programs.location));
             }
             // Cutting more finely only adds instructions.
             if cost.length > MOST_STEPS {
-                return Err(too_long());
+                return Err(Limit::Instructions.passed_at(programs.location));
             }
             if cost.steps > MOST_STEPS
                 || cost.longest_routine > LONGEST_ROUTINE

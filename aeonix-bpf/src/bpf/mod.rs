@@ -18,6 +18,7 @@ pub mod image;
 mod inquiries;
 pub mod instruction;
 mod library;
+pub(crate) mod limits;
 pub mod listing;
 mod masks;
 mod placement;
@@ -40,7 +41,8 @@ use crate::refusal::Refusal;
 pub fn generate(module: &Module, build: Build) -> Result<Image, Refusal> {
     let storage = StoragePlan::new(module);
     let module = &*storage.without_task_keys(module);
-    let mut compiler = EntryCompiler::new(module, &storage, build);
+    let spare_programs = limits::check(module, &storage, build)?;
+    let mut compiler = EntryCompiler::new(module, &storage, build, spare_programs);
     module.entries.iter().try_for_each(|entry| compiler.compile(entry))?;
     support::add_support_programs(&mut compiler.builder);
     Ok(compiler.builder.image)

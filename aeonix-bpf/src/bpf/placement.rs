@@ -13,6 +13,7 @@ use super::storage::StoragePlan;
 use crate::abi::WORD;
 use crate::ir::flow::Flow;
 use crate::ir::{Bounded, Function, Module, Operand, Operation, SlotId, Space, Touch};
+use crate::parallel;
 
 /// Words at the top of the stack that emitted code keeps for itself.
 pub mod reserved {
@@ -28,13 +29,18 @@ pub mod reserved {
 }
 
 /// Of the kernel's 512 bytes, for a segment that calls at most a routine and its callback.
-pub const WHOLE_STACK: u32 = 416;
+const WHOLE_STACK: u32 = 416;
 
 /// For a probe's first segment and for the one that its driver runs, which share the stack with three frames of
 /// the driver and with a routine and its callback, at 32 bytes each.
-pub const SHARED_STACK: u32 = 160;
+const SHARED_STACK: u32 = 160;
 
 const LARGEST_STACK_SLOT: u32 = 128;
+
+/// The kernel moves the whole program for each division that it guards, each helper that it inlines and each
+/// branch that it finds dead, which takes minutes in a large one. So above this many IR instructions, a program
+/// has the first two only once, in shared routines, and hides from the verifier what its branches depend on.
+const LARGE_PROGRAM: usize = 4_000;
 
 /// A segment with its registers and stack settled.
 pub struct Placed<'a> {
@@ -70,7 +76,6 @@ pub struct Placer<'a> {
     slots: &'a Slots,
     /// The slots that must lie in the frame.
     lasting: FxHashSet<SlotId>,
-    context: regalloc2::Ctx,
 }
 
 impl<'a> Placer<'a> {
@@ -83,10 +88,25 @@ impl<'a> Placer<'a> {
     ) -> Self {
         let mut lasting = FxHashSet::from_iter([slots.header]);
         segments.for_each(|segment| find_lasting(module, slots, segment, &mut lasting));
-        Placer { storage, slots, lasting, context: regalloc2::Ctx::default() }
+        Placer { storage, slots, lasting }
     }
 
-    pub fn place<'b>(&mut self, segment: &'b Function, stack_size: u32, is_large: bool) -> Placed<'b> {
+    /// Places the segments of one program.
+    pub fn place_all<'b>(&self, segments: &'b [Function], is_probe: bool) -> Vec<Placed<'b>> {
+        let stack_size = if is_probe && segments.len() == 1 { WHOLE_STACK } else { SHARED_STACK };
+        let size = segments.iter().map(Function::size).sum();
+        parallel::map(segments.iter(), size, |segment, context| {
+            self.place(segment, stack_size, size > LARGE_PROGRAM, context)
+        })
+    }
+
+    fn place<'b>(
+        &self,
+        segment: &'b Function,
+        stack_size: u32,
+        is_large: bool,
+        context: &mut regalloc2::Ctx,
+    ) -> Placed<'b> {
         let mut stack = FxHashMap::default();
         let mut used = reserved::SIZE;
         let mut has_frame = false;
@@ -103,10 +123,10 @@ impl<'a> Placer<'a> {
         }
         let stack_spills = (stack_size - used) / WORD;
         let selection = select(segment, self.storage, is_large);
-        let mut allocation = allocate(&selection, has_frame, &mut self.context);
+        let mut allocation = allocate(&selection, has_frame, context);
         if !has_frame && allocation.num_spillslots > stack_spills as usize {
             has_frame = true;
-            allocation = allocate(&selection, has_frame, &mut self.context);
+            allocation = allocate(&selection, has_frame, context);
         }
         Placed { selection, allocation, stack, has_frame, spill_start: used, stack_spills }
     }

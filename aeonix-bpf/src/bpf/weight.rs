@@ -20,7 +20,10 @@ impl Weight {
         let terminator = Weight { length: 2 + 2 * arguments as u64, paths: 1 };
         block.instructions.iter().map(|each| Weight::of(&each.operation, storage)).fold(
             terminator,
-            |sum, next| Weight { length: sum.length + next.length, paths: sum.paths * next.paths },
+            |sum, next| Weight {
+                length: sum.length + next.length,
+                paths: sum.paths.saturating_mul(next.paths),
+            },
         )
     }
 

@@ -87,6 +87,13 @@ impl Function {
         Function { name, location, blocks: vec![Block::new(location)], value_count: 0, result_count }
     }
 
+    /// A function that takes and gives as much as this one, and has no body.
+    pub fn outline(&self) -> Self {
+        let mut outline = Function::new(self.name.clone(), self.location, self.result_count);
+        outline[Function::ENTRY].parameters.clone_from(&self[Function::ENTRY].parameters);
+        outline
+    }
+
     pub fn new_value(&mut self) -> Value {
         self.value_count += 1;
         Value(self.value_count - 1)

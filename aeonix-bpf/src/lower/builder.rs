@@ -67,7 +67,7 @@ impl<'a, 'program> Lowerer<'a, 'program> {
         let weight = match operation {
             Operation::Collection { .. } => 30,
             Operation::Copy { .. } | Operation::Emit { .. } | Operation::EmitBuffer { .. } => 6,
-            _ => 1,
+            _ => 3,
         };
         self.context.count_operations(weight, self.location);
         let results: smallvec::SmallVec<[Value; 2]> =

@@ -23,8 +23,8 @@ use crate::refusal::Refusal;
 /// The most bytes of all constants, and of all plain states.
 const LARGEST_DATA: usize = 16 << 20;
 
-/// The most operations of a whole program, which bounds the time and memory of the later stages.
-const MOST_OPERATIONS: u32 = 750_000;
+/// The most operations of a whole program, which bounds the time and memory up to the back end's own limits.
+const MOST_OPERATIONS: u32 = 1_100_000;
 
 pub struct Context<'a> {
     pub program: &'a Program,

@@ -31,6 +31,7 @@ use std::ops::Range;
 
 use crate::abi::Build;
 use crate::ir::{self, Function, FunctionId, Module};
+use crate::parallel;
 
 /// In each round, the passes on functions repeat until they find nothing more, and then the others run once.
 const PASSES: &[Pass] = &[
@@ -78,10 +79,10 @@ enum Run {
 
 /// Makes the module smaller and faster. Without [`Build::optimise`] it only prepares for tail calls.
 pub fn optimise(module: &mut Module, build: Build) {
-    check("lowering", module, None);
+    check("lowering", || ir::verify(module));
     if !build.optimise {
         for pass in PASSES.iter().filter(|pass| matches!(pass.run, Run::Growing(_))) {
-            apply(pass, module, None, build);
+            pass.apply(module, build);
         }
         return;
     }
@@ -93,15 +94,10 @@ pub fn optimise(module: &mut Module, build: Build) {
             .filter(|pass| pass.rounds.contains(&round))
             .partition(|pass| matches!(pass.run, Run::Function(_) | Run::Costly(_)));
         settled.resize(module.functions.len(), None);
-        for (index, size) in settled.iter_mut().enumerate() {
-            if *size != Some(module.functions[index].size()) {
-                let is_settled = settle(&on_functions, module, FunctionId::new(index), build);
-                *size = (is_settled && round >= INLINED.start).then(|| module.functions[index].size());
-            }
-        }
+        settle_all(&on_functions, module, &mut settled, round >= INLINED.start);
         let mut changed = settled.contains(&None);
         for pass in on_module {
-            if apply(pass, module, None, build) {
+            if pass.apply(module, build) {
                 changed = true;
                 if matches!(pass.run, Run::Growing(_)) || module.functions.len() != settled.len() {
                     settled.clear();
@@ -120,8 +116,24 @@ pub(crate) fn remove_unused(module: &mut Module) {
     module.functions.iter_mut().for_each(|function| _ = dead_code::run(function));
 }
 
+/// Settles each function whose size is not the one noted for it. It notes the new size only `with_costly` passes.
+fn settle_all(passes: &[&Pass], module: &mut Module, settled: &mut [Option<usize>], with_costly: bool) {
+    let mut functions = std::mem::take(&mut module.functions);
+    if cfg!(debug_assertions) {
+        module.functions = functions.iter().map(Function::outline).collect();
+    }
+    let all = std::iter::zip(&mut functions, settled).enumerate();
+    let due: Vec<_> = all.filter(|(_, (function, size))| **size != Some(function.size())).collect();
+    let total = due.iter().map(|(_, (function, _))| function.size()).sum();
+    parallel::map(due.into_iter(), total, |(index, (function, size)), (): &mut ()| {
+        let is_settled = settle(passes, module, FunctionId::new(index), function);
+        *size = (is_settled && with_costly).then(|| function.size());
+    });
+    module.functions = functions;
+}
+
 /// Repeats the passes on one function, and says whether the costly ones found nothing.
-fn settle(passes: &[&Pass], module: &mut Module, function: FunctionId, build: Build) -> bool {
+fn settle(passes: &[&Pass], module: &Module, id: FunctionId, function: &mut Function) -> bool {
     let (mut changes, mut is_settled) = (0, true);
     // By pass: how many changes there had been when it last started. It has nothing to do until there is another.
     let mut seen = vec![None; passes.len()];
@@ -129,7 +141,8 @@ fn settle(passes: &[&Pass], module: &mut Module, function: FunctionId, build: Bu
         for (pass, seen) in std::iter::zip(passes, &mut seen) {
             let is_costly = matches!(pass.run, Run::Costly(_));
             let is_due = if is_costly { repeat == 1 } else { seen.replace(changes) != Some(changes) };
-            if is_due && apply(pass, module, Some(function), build) {
+            if is_due && pass.apply_to(function) {
+                check(pass.name, || ir::verify_function(module, id, function));
                 changes += 1;
                 is_settled &= !is_costly;
             }
@@ -138,25 +151,30 @@ fn settle(passes: &[&Pass], module: &mut Module, function: FunctionId, build: Bu
     is_settled
 }
 
-/// Runs a pass once, and says whether it changed something. A pass on functions needs the `function`.
-fn apply(pass: &Pass, module: &mut Module, function: Option<FunctionId>, build: Build) -> bool {
-    let changed = match pass.run {
-        Run::Function(run) | Run::Costly(run) => {
-            function.is_some_and(|id| run(&mut module.functions[id.index()]))
-        }
-        Run::Module(run) => run(module),
-        Run::Growing(run) => run(module, build),
-    };
-    if changed || function.is_none() {
-        check(pass.name, module, function);
+impl Pass {
+    /// Runs a pass on functions once, and says whether it changed something.
+    fn apply_to(&self, function: &mut Function) -> bool {
+        matches!(self.run, Run::Function(run) | Run::Costly(run) if run(function))
     }
-    changed
+
+    /// The same for any pass and the whole module.
+    fn apply(&self, module: &mut Module, build: Build) -> bool {
+        let changed = match self.run {
+            Run::Function(run) | Run::Costly(run) => {
+                module.functions.iter_mut().fold(false, |changed, function| run(function) | changed)
+            }
+            Run::Module(run) => run(module),
+            Run::Growing(run) => run(module, build),
+        };
+        check(self.name, || ir::verify(module));
+        changed
+    }
 }
 
-/// In a debug build, blames `stage` if the function, or else the whole module, is not valid.
-fn check(stage: &str, module: &Module, function: Option<FunctionId>) {
+/// In a debug build, blames `stage` if the IR is not valid.
+fn check(stage: &str, verify: impl FnOnce() -> Result<(), String>) {
     if cfg!(debug_assertions)
-        && let Err(error) = function.map_or_else(|| ir::verify(module), |id| ir::verify_function(module, id))
+        && let Err(error) = verify()
     {
         panic!("`{stage}` left invalid IR: {error}");
     }

@@ -27,7 +27,8 @@ pub const PROGRAMS: &[Program] = programs![
     branches_that_double_the_paths,
     masks_that_double_the_paths,
     thousands_of_divisions,
-    a_thousand_map_operations
+    a_thousand_map_operations,
+    as_many_maps_as_the_limit
 ];
 
 struct Case {
@@ -284,5 +285,13 @@ fn a_thousand_map_operations(case: &mut Case) {
         put!(case.body, "{name}[x & 15] += x");
         map[case.x as usize & 15] = map[case.x as usize & 15].wrapping_add(case.x);
         case.mix(&format!("{name}[(x >> 4) & 15]"), map[(case.x >> 4) as usize & 15]);
+    }
+}
+
+fn as_many_maps_as_the_limit(case: &mut Case) {
+    for number in 0..55 {
+        put!(case.top, "state map{number}: map<int, int>");
+        put!(case.body, "loop i in 0..(seed & 3) {{ map{number}[seed + i] = x + i }}");
+        case.mix(&format!("map{number}[seed + 1]"), case.x.wrapping_add(1));
     }
 }

@@ -10,10 +10,11 @@ use crate::abi::memory::{
 };
 use crate::abi::{Manifest, State, Storage, Tier, TierKind, Trigger, WORD};
 use crate::bpf::image::{Map, MapKind};
+use crate::bpf::limits;
 use crate::kernel::MapDefinition;
 
 /// An entry's working memory, with the header of its frame.
-const LARGEST_FRAME: u32 = (16 << 20) + 64;
+const LARGEST_FRAME: u32 = limits::LARGEST_FRAME + 64;
 /// Several times what the compiler makes in advance for a state with keys.
 const MOST_PREALLOCATED: u64 = 4 << 20;
 /// The loader sets the number of entries itself.

@@ -27,7 +27,7 @@ pub fn verify(module: &Module) -> Result<(), String> {
     verify_interface(module)?;
     let mut waits = Vec::with_capacity(module.functions.len());
     for (index, function) in module.functions.iter().enumerate() {
-        verify_function(module, FunctionId::new(index))?;
+        verify_function(module, FunctionId::new(index), function)?;
         waits.push(function.instructions().any(|instruction| match instruction.operation {
             Operation::Call { function, .. } => waits[function.index()],
             Operation::Request { .. } => true,
@@ -55,9 +55,8 @@ pub fn verify(module: &Module) -> Result<(), String> {
     Ok(())
 }
 
-/// Checks one function, given that those before it are sound.
-pub(crate) fn verify_function(module: &Module, id: FunctionId) -> Result<(), String> {
-    let function = &module.functions[id.index()];
+/// Checks one function, given that those before it are sound. Of those, [outlines](Function::outline) are enough.
+pub(crate) fn verify_function(module: &Module, id: FunctionId, function: &Function) -> Result<(), String> {
     verify_shape(module, id, function)
         .and_then(|()| verify_flow(function))
         .map_err(|error| format!("f{} `{}`: {error}", id.0, function.name))

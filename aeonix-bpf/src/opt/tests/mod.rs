@@ -27,16 +27,14 @@ fn compare(name: &str, module: &Module) {
 fn each_pass_alone() {
     for pass in PASSES {
         let mut module = read_case(pass.name);
-        let functions = match pass.run {
-            Run::Function(_) | Run::Costly(_) => {
-                (0..module.functions.len()).map(|index| Some(FunctionId::new(index))).collect()
+        let before = module.clone();
+        let changed = pass.apply(&mut module, Build::default());
+        assert_eq!(changed, module != before && pass.name != "renumber", "{}", pass.name);
+        if let Run::Function(run) | Run::Costly(run) = pass.run {
+            for function in &before.functions {
+                let mut after = function.clone();
+                assert_eq!(run(&mut after), after != *function, "{} on {}", pass.name, function.name);
             }
-            Run::Module(_) | Run::Growing(_) => vec![None],
-        };
-        for function in functions {
-            let before = module.clone();
-            let changed = apply(pass, &mut module, function, Build::default());
-            assert_eq!(changed, module != before && pass.name != "renumber", "{} on {function:?}", pass.name);
         }
         compare(pass.name, &module);
     }
@@ -68,7 +66,7 @@ fn a_pass_that_breaks_the_module_is_named() {
         rounds: ALL,
         run: Run::Function(|function| function.blocks[0].instructions.pop().is_some()),
     };
-    apply(&careless, &mut module, Some(FunctionId(0)), Build::default());
+    settle_all(&[&careless], &mut module, &mut [None], false);
 }
 
 #[test]
