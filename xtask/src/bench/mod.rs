@@ -9,6 +9,7 @@ mod comparison;
 mod contenders;
 mod events;
 mod jobs;
+mod refusals;
 mod running;
 mod scale;
 mod start;
@@ -69,7 +70,13 @@ pub fn run(options: &Options) -> Result<ExitCode> {
 fn measure(options: &Options, commands: &Path, baseline: &Path) -> Result<()> {
     let bpftrace = options.bpftrace.as_deref().unwrap_or("bpftrace".as_ref());
     let contenders = Contenders::new(commands, baseline, (!options.no_bpftrace).then_some(bpftrace))?;
-    let lists = [events::comparisons, start::comparisons, code::comparisons, scale::comparisons];
+    let lists = [
+        events::comparisons,
+        start::comparisons,
+        code::comparisons,
+        scale::comparisons,
+        refusals::comparisons,
+    ];
     let all: Vec<_> = lists.into_iter().flat_map(|list| list(&contenders)).collect();
     let chosen = choose(&all, &options.filter)?;
     println!("{}. Medians, with the least and the greatest. Rounds: {}.\n", machine()?, options.rounds);

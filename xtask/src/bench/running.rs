@@ -16,11 +16,17 @@ use crate::host;
 /// A folder for the output of one run at a time.
 pub struct Scratch(TempDir);
 
-/// A command that has succeeded.
+/// A command that has ended as it should.
 pub struct Finished {
     output: File,
     errors: String,
     pub milliseconds: f64,
+}
+
+/// What it took a command to give an error.
+pub struct Refused {
+    pub milliseconds: f64,
+    pub megabytes: f64,
 }
 
 impl Scratch {
@@ -34,6 +40,10 @@ impl Scratch {
 
     /// Runs a command with its output in a new file, which goes with the result, before the disk has to take it.
     pub fn run(&self, command: &mut Command) -> Result<Finished> {
+        self.run_to_status(command, 0)
+    }
+
+    fn run_to_status(&self, command: &mut Command, status: i32) -> Result<Finished> {
         let path = self.path("output");
         command.stdout(File::create(&path)?);
         let output = File::open(&path)?;
@@ -43,15 +53,32 @@ impl Scratch {
             command.output().with_context(|| format!("cannot start `{}`", host::describe(command)))?;
         let milliseconds = started.elapsed().as_secs_f64() * 1e3;
         let errors = String::from_utf8_lossy(&ended.stderr).into_owned();
-        ensure!(ended.status.success(), "`{}` failed: {errors:.2000}", host::describe(command));
+        ensure!(
+            ended.status.code() == Some(status),
+            "`{}` ended with {}: {errors:.2000}",
+            host::describe(command),
+            ended.status
+        );
         Ok(Finished { output, errors, milliseconds })
     }
 
     /// Also gives the most megabytes that were resident. A child of this process would start from its own figure.
     pub fn run_for_memory(&self, command: &Command) -> Result<(Finished, f64)> {
+        self.watch_memory(command, 0)
+    }
+
+    /// The command must fail, with these words in its error.
+    pub fn run_for_refusal(&self, command: &Command, reason: &str) -> Result<Refused> {
+        let (Finished { errors, milliseconds, .. }, megabytes) = self.watch_memory(command, 1)?;
+        ensure!(errors.contains(reason), "its error lacks \"{reason}\": {errors:.2000}");
+        Ok(Refused { milliseconds, megabytes })
+    }
+
+    fn watch_memory(&self, command: &Command, status: i32) -> Result<(Finished, f64)> {
         let mut timed = Command::new("time");
-        timed.args(["--format=%M", "--output"]).arg(self.path("peak"));
-        let finished = self.run(timed.arg(command.get_program()).args(command.get_args()))?;
+        timed.args(["--quiet", "--format=%M", "--output"]).arg(self.path("peak"));
+        let finished =
+            self.run_to_status(timed.arg(command.get_program()).args(command.get_args()), status)?;
         Ok((finished, fs::read_to_string(self.path("peak"))?.trim().parse::<f64>()? * 1024.0 / 1e6))
     }
 }

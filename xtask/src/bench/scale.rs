@@ -12,7 +12,7 @@ use super::events::CALLS;
 use super::jobs::{COUNT, Job, PRINT};
 
 /// These take seconds each.
-const MOST_ROUNDS: usize = 3;
+pub const MOST_ROUNDS: usize = 3;
 
 pub fn comparisons(contenders: &Contenders) -> Vec<Comparison<'_>> {
     let tenfold = |name: &str, unit, usual: u64, measure: fn(&Contenders, u64) -> Result<Sample>| {
@@ -65,7 +65,8 @@ fn print_a_map(contenders: &Contenders, keys: u64) -> Result<Sample> {
     Ok(Sample { remark: Some(format!("{megabytes:.0} MB")), ..milliseconds.into() })
 }
 
-fn compile_lines(contenders: &Contenders, lines: u64) -> Result<Sample> {
+/// A program with a branch, a loop, a call or a map update on most of its lines.
+pub fn dense_lines(lines: u64) -> String {
     const TEN_LINES: &str = "\
 unit stepN(n: int) -> int {
     state x = n * N + seed
@@ -79,8 +80,12 @@ unit stepN(n: int) -> int {
 seed = stepN(seed)
 ";
     let units: String = (0..lines / 10).map(|number| TEN_LINES.replace('N', &number.to_string())).collect();
+    format!("state seed = 1\nexpose state seen: map<int, int>\n{units}")
+}
+
+fn compile_lines(contenders: &Contenders, lines: u64) -> Result<Sample> {
     let path = contenders.scratch.path("large.ax");
-    fs::write(&path, format!("state seed = 1\nexpose state seen: map<int, int>\n{units}"))?;
+    fs::write(&path, dense_lines(lines))?;
     let (finished, megabytes) = contenders.scratch.run_for_memory(&contenders.compile(&path))?;
     Ok(Sample { remark: Some(format!("{megabytes:.0} MB")), ..finished.milliseconds.into() })
 }
