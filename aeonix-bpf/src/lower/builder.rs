@@ -63,6 +63,10 @@ impl<'a, 'program> Lowerer<'a, 'program> {
     }
 
     pub fn push(&mut self, operation: Operation, result_count: u32) -> Vec<Operand> {
+        self.append(operation, result_count).iter().map(|&result| result.into()).collect()
+    }
+
+    fn append(&mut self, operation: Operation, result_count: u32) -> &[Value] {
         // In proportion to the machine code, so that few programs get past this limit to fail at the verifier's.
         let weight = match operation {
             Operation::Collection { .. } => 30,
@@ -70,23 +74,17 @@ impl<'a, 'program> Lowerer<'a, 'program> {
             _ => 3,
         };
         self.context.count_operations(weight, self.location);
-        let results: smallvec::SmallVec<[Value; 2]> =
-            (0..result_count).map(|_| self.function.new_value()).collect();
-        let operands = results.iter().map(|&result| result.into()).collect();
-        self.function[self.current].instructions.push(Instruction {
-            results,
-            operation,
-            location: self.location,
-        });
-        operands
+        let results = (0..result_count).map(|_| self.function.new_value()).collect();
+        let instruction = Instruction { results, operation, location: self.location };
+        &self.function[self.current].instructions.push_mut(instruction).results
     }
 
     pub fn perform(&mut self, operation: Operation) {
-        self.push(operation, 0);
+        self.append(operation, 0);
     }
 
     pub fn compute(&mut self, operation: Operation) -> Operand {
-        self.push(operation, 1)[0]
+        self.append(operation, 1)[0].into()
     }
 
     /// Arithmetic of the compiler's own making, which is folded at once so that known offsets stay constant.
