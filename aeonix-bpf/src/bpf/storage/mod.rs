@@ -193,8 +193,10 @@ fn shapes(state: &State, usage: &Usage, for_speed: bool) -> Vec<Shape> {
     let has_word_key = matches!(keys.layout, Layout::Integer(_) | Layout::Bool);
     // Neither task storage nor an array can stop at a given number of keys.
     let has_free_capacity = has_word_key && keys.capacity == abi::DEFAULT_CAPACITY;
+    // Linux 6 locks task storage by CPU, and fails an operation that finds it locked. A hook deep in the kernel
+    // can fire under that lock, and one in user code can be preempted while it holds it.
     let is_per_thread = !usage.has_key_besides_thread
-        && !usage.is_used_deep_in_kernel
+        && !usage.is_used_on_other_hooks
         && usage.probes > 0
         && !usage.is_used_off_probes;
     if has_free_capacity && is_per_thread && !usage.is_listed && value_size <= LARGEST_TASK_VALUE {

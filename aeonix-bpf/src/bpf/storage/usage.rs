@@ -29,8 +29,8 @@ pub struct Usage {
     pub is_used_off_probes: bool,
     /// Whether a probe uses it that another task can interrupt.
     pub is_used_in_user_code: bool,
-    /// Whether a probe uses it that can fire where a task's storage cannot be allocated or is locked.
-    pub is_used_deep_in_kernel: bool,
+    /// Whether a probe uses it that is not on a system call.
+    pub is_used_on_other_hooks: bool,
     pub has_large_key: bool,
     pub has_key_besides_thread: bool,
 }
@@ -64,7 +64,7 @@ pub fn usage_of_states(module: &Module) -> Vec<Usage> {
                 // The entries that are not required stand in for `sys_enter` during `execve`.
                 let is_on_syscall = probe.syscall_side().is_some()
                     || matches!(entry.necessity, Necessity::Optional | Necessity::Fallback);
-                usage.is_used_deep_in_kernel |= !is_on_syscall && !probe.is_in_user_code();
+                usage.is_used_on_other_hooks |= !is_on_syscall;
             }
         }
         std::iter::zip(&mut usage, probes)
