@@ -3,6 +3,7 @@
 mod context;
 mod files;
 mod generated;
+mod preemption;
 mod process;
 mod settings;
 mod test;
