@@ -38,11 +38,12 @@ impl Tally {
 
     fn count(&mut self, name: &str, output: &str, result: Result<bool>) {
         let verdicts: Vec<_> = output.lines().filter_map(parse_verdict).collect();
-        let failed: usize = verdicts.iter().map(|(_, failed)| failed).sum();
-        self.passed += verdicts.iter().map(|(passed, _)| passed).sum::<usize>();
-        self.failed += failed;
         let failures =
             output.lines().filter_map(|line| line.strip_prefix("test ")?.strip_suffix("... FAILED"));
+        // A VM that is booted again gave no verdict the first time, but what failed then still counts.
+        let failed = verdicts.iter().map(|(_, failed)| failed).sum::<usize>().max(failures.clone().count());
+        self.passed += verdicts.iter().map(|(passed, _)| passed).sum::<usize>();
+        self.failed += failed;
         self.remarks.extend(failures.map(|test| format!("FAILED {name}: {}", test.trim_end())));
         let trouble = match result {
             Err(error) => error,
@@ -109,6 +110,11 @@ mod tests {
         let mut tally = Tally::default();
         tally.count("stage", output, result);
         (tally.passed, tally.failed)
+    }
+
+    #[test]
+    fn a_failure_before_a_second_boot_counts() {
+        assert_eq!(counts(&format!("test a ... FAILED\n{PASSING}"), Ok(true)), (3, 1));
     }
 
     #[test]

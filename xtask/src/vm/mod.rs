@@ -1,6 +1,7 @@
 //! `cargo xtask vm`: a virtual machine without a network, booted for one command.
 
 mod channel;
+mod console;
 pub mod guest;
 mod image;
 mod modules;

@@ -8,17 +8,20 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 
 use super::channel::Message;
+use super::console::Console;
 use super::{GUEST, HOME, Image, PROGRAMS, guest, modules};
 use crate::host;
 use crate::kernels::Kernel;
 
 const QEMU: &str = "qemu-system-x86_64";
 
-/// The test suite traces the whole system only where it finds `aeonix.test_vm` here.
-const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet rdinit=/bin/init oops=panic panic=-1 mitigations=off no_timer_check preempt=full aeonix.test_vm=1";
+/// The test suite traces the whole system only where it finds `aeonix.test_vm` here. A deadlocked kernel still
+/// sends signs of life, so a task that stays blocked in it must end the VM.
+const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet rdinit=/bin/init oops=panic panic=-1 \
+    sysctl.kernel.hung_task_panic=1 mitigations=off no_timer_check preempt=full aeonix.test_vm=1";
 
 /// How long a VM may go without a sign of life, its boot included.
 const PATIENCE: Duration = Duration::from_secs(180);
@@ -27,14 +30,21 @@ const PATIENCE: Duration = Duration::from_secs(180);
 const DISKS: [&str; 2] = ["vda", "vdb"];
 const DISK_SIZE: u64 = 256 << 20;
 
-/// How much of the console to show when a VM dies.
-const CONSOLE_LINES: usize = 60;
-
 /// Runs a command in a new VM, and gives its exit status. Its standard error goes to ours.
 pub fn execute(kernel: &Kernel, mut image: Image, command: &[String], output: &mut dyn Write) -> Result<u8> {
+    image.write(guest::COMMAND_FILE, serde_json::to_vec(command)?);
+    let (mut result, mut console) = boot(kernel, image.clone(), output)?;
+    if result.is_err() && console.shows_the_purge_deadlock() {
+        eprintln!("xtask: Linux {} met its deadlock in freeing programs; running once more", kernel.name);
+        (result, console) = boot(kernel, image, output)?;
+    }
+    result.map_err(|error| console.explain(error))
+}
+
+/// The inner error says how the VM died.
+fn boot(kernel: &Kernel, image: Image, output: &mut dyn Write) -> Result<(Result<u8>, Console)> {
     let scratch = host::scratch_in(&host::target())?;
     let console = scratch.path().join("console");
-    image.write(guest::COMMAND_FILE, serde_json::to_vec(command)?);
     let mut qemu = machine(kernel, image, &format!("{PROGRAMS}/{GUEST} guest"), scratch.path())?
         .args(["-serial", &format!("file:{}", console.display()), "-serial", "stdio"])
         .stdin(Stdio::null())
@@ -44,14 +54,7 @@ pub fn execute(kernel: &Kernel, mut image: Image, command: &[String], output: &m
     let result = listen(&mut qemu, output);
     qemu.kill()?;
     qemu.wait()?;
-    result.map_err(|error| {
-        let console = String::from_utf8_lossy(&fs::read(console).unwrap_or_default()).into_owned();
-        let lines: Vec<_> = console.lines().collect();
-        match &lines[lines.len().saturating_sub(CONSOLE_LINES)..] {
-            [] => error,
-            end => anyhow!("{error:#}; its console ends:\n{}", end.join("\n")),
-        }
-    })
+    Ok((result, Console::read(&console)))
 }
 
 /// Gives the terminal to a shell in a new VM.
