@@ -98,7 +98,7 @@ impl Kernel {
         self.unchecked_command("aeonix-load", arguments)
     }
 
-    /// Panics if the loader would trace processes that this test may not.
+    /// Panics if the loader would trace processes that this test may not, and picks the VM's preemption mode.
     #[track_caller]
     pub fn prepare_to_load(&self, arguments: &[&str]) {
         assert!(

@@ -29,7 +29,6 @@ const START_UP: &[&str] = &[
     "ip link set lo up",
 ];
 
-#[derive(Clone)]
 pub struct Image {
     /// The mode and content of each path. A folder sorts before what is in it, as the kernel needs.
     files: BTreeMap<PathBuf, (u32, Vec<u8>)>,

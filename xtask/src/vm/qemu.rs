@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufReader, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
@@ -32,20 +32,21 @@ const DISK_SIZE: u64 = 256 << 20;
 
 /// Runs a command in a new VM, and gives its exit status. Its standard error goes to ours.
 pub fn execute(kernel: &Kernel, mut image: Image, command: &[String], output: &mut dyn Write) -> Result<u8> {
-    image.write(guest::COMMAND_FILE, serde_json::to_vec(command)?);
-    let (mut result, mut console) = boot(kernel, image.clone(), output)?;
-    if result.is_err() && console.shows_the_purge_deadlock() {
-        eprintln!("xtask: Linux {} met its deadlock in freeing programs; running once more", kernel.name);
-        (result, console) = boot(kernel, image, output)?;
-    }
-    result.map_err(|error| console.explain(error))
-}
-
-/// The inner error says how the VM died.
-fn boot(kernel: &Kernel, image: Image, output: &mut dyn Write) -> Result<(Result<u8>, Console)> {
     let scratch = host::scratch_in(&host::target())?;
     let console = scratch.path().join("console");
-    let mut qemu = machine(kernel, image, &format!("{PROGRAMS}/{GUEST} guest"), scratch.path())?
+    image.write(guest::COMMAND_FILE, serde_json::to_vec(command)?);
+    let initramfs = save(kernel, image, &format!("{PROGRAMS}/{GUEST} guest"), scratch.path())?;
+    let mut run = || boot(machine(kernel, &initramfs, scratch.path())?, &console, output);
+    let mut result = run();
+    if result.is_err() && Console::read(&console).shows_the_purge_deadlock() {
+        eprintln!("xtask: Linux {} met its deadlock in freeing programs; running once more", kernel.name);
+        result = run();
+    }
+    result.map_err(|error| Console::read(&console).explain(error))
+}
+
+fn boot(mut machine: Command, console: &Path, output: &mut dyn Write) -> Result<u8> {
+    let mut qemu = machine
         .args(["-serial", &format!("file:{}", console.display()), "-serial", "stdio"])
         .stdin(Stdio::null())
         .stdout(Stdio::piped())
@@ -54,20 +55,26 @@ fn boot(kernel: &Kernel, image: Image, output: &mut dyn Write) -> Result<(Result
     let result = listen(&mut qemu, output);
     qemu.kill()?;
     qemu.wait()?;
-    Ok((result, Console::read(&console)))
+    result
 }
 
 /// Gives the terminal to a shell in a new VM.
 pub fn interact(kernel: &Kernel, image: Image) -> Result<()> {
     let scratch = host::scratch_in(&host::target())?;
     let job = format!("/bin/sh -c 'cd {HOME}; PATH={PROGRAMS}:/bin exec cttyhack sh'");
-    host::run(machine(kernel, image, &job, scratch.path())?.args(["-serial", "mon:stdio"]))
+    let initramfs = save(kernel, image, &job, scratch.path())?;
+    host::run(machine(kernel, &initramfs, scratch.path())?.args(["-serial", "mon:stdio"]))
 }
 
-fn machine(kernel: &Kernel, mut image: Image, job: &str, scratch: &Path) -> Result<Command> {
+fn save(kernel: &Kernel, mut image: Image, job: &str, scratch: &Path) -> Result<PathBuf> {
     let initramfs = scratch.join("initramfs");
     modules::add(&mut image, kernel)?;
     image.save(job, &initramfs).context("cannot write the VM's file system")?;
+    Ok(initramfs)
+}
+
+/// Each call makes the disks blank again.
+fn machine(kernel: &Kernel, initramfs: &Path, scratch: &Path) -> Result<Command> {
     let mut qemu = Command::new(QEMU);
     qemu.args(["-nodefaults", "-display", "none", "-nic", "none", "-no-reboot", "-smp", "2", "-m", "2G"]);
     qemu.args(processor()?);
