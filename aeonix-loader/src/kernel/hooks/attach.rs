@@ -6,7 +6,7 @@ use aeonix_bpf::abi::{MOST_PATTERNS, Probe, Sampler};
 
 use super::functions::Functions;
 use super::resolve::missing_tracepoint;
-use super::{Holder, Hook, Place, Skipped, Target, nothing_traceable};
+use super::{Holder, Hook, Place, Skipped, Target, nothing_traceable, uprobes};
 use crate::error::{Error, Result};
 use crate::kernel::{Instance, Purpose};
 use crate::sys::rights;
@@ -88,9 +88,7 @@ impl Hook {
             {
                 return functions.missing(&name.to_string_lossy());
             }
-            (Place::Code { .. }, _, libc::EACCES) if rights::are_uprobes_reserved() => {
-                format!("this kernel keeps uprobes for administrators; {}", rights::UPROBE_REMEDY)
-            }
+            (Place::Code(_), _, errno) if let Some(reason) = uprobes::explain(errno) => reason,
             (_, _, libc::EACCES) if let Some(problem) = rights::perf_restriction() => {
                 format!("{problem}; {}", rights::PERF_REMEDY)
             }
@@ -104,9 +102,6 @@ impl Hook {
             (Place::Trampoline, ..) => {
                 format!("the kernel cannot put a trampoline there ({error}); try a kprobe")
             }
-            (Place::Code { .. }, _, UNSUPPORTED_INSTRUCTION | libc::EOPNOTSUPP | libc::ENOEXEC) => {
-                "the kernel cannot probe the instruction there".into()
-            }
             (_, Probe::Sampler(sampler), errno) if let Some(reason) = explain_sampler(sampler, errno) => {
                 reason
             }
@@ -116,12 +111,9 @@ impl Hook {
     }
 }
 
-/// `ENOTSUPP`, which the kernel does not mean to let out.
-const UNSUPPORTED_INSTRUCTION: i32 = 524;
-
 fn can_share(left: &Target, right: &Target) -> bool {
     match (&left.place, &right.place) {
-        (Place::Code { path: left, .. }, Place::Code { path: right, .. }) => left == right,
+        (Place::Code(left), Place::Code(right)) => left.can_share(right),
         _ => true,
     }
 }

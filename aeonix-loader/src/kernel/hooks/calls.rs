@@ -10,7 +10,7 @@ use aya::programs::{Program, ProgramError};
 use aya_obj::generated::perf_type_id;
 
 use super::functions::Functions;
-use super::{Hook, Link, Place, Target};
+use super::{Hook, Link, Place, Target, uprobes};
 use crate::error::system_cause;
 use crate::kernel::{Instance, Purpose};
 use crate::sys::event::{Event, source_number};
@@ -85,8 +85,7 @@ impl Hook {
         Ok(vec![link?])
     }
 
-    /// aya needs tracefs mounted for a tracepoint, gives a kprobe no cookie, and knows no semaphores. It refuses
-    /// a uprobe's cookie where it cannot read the kernel's version.
+    /// aya needs tracefs mounted for a tracepoint, and gives a kprobe no cookie.
     fn attach_to_event(
         &self,
         entry: usize,
@@ -98,10 +97,7 @@ impl Hook {
         let attach = |event: Event<'_>| program::attach_event(program, event.open()?.as_fd(), target.cookie);
         let link = match target.place {
             Place::Tracepoint { id, .. } => attach(Event::Tracepoint { id }).map(Link::new),
-            Place::Code { ref path, offset, semaphore } => {
-                attach(Event::Uprobe { source: source("uprobe")?, path, offset, semaphore, on_return })
-                    .map(Link::new)
-            }
+            Place::Code(ref code) => code.attach(program, target.cookie),
             Place::Function { ref name, address } => {
                 let source = source("kprobe")?;
                 let at = |address| {
@@ -132,25 +128,20 @@ impl Hook {
         targets: &[Target],
     ) -> io::Result<Vec<Link>> {
         let (program, on_return) = (instance.loaded(name)?, self.is_on_return());
-        let words = targets.iter().map(|target| match target.place {
-            Place::Code { offset, semaphore, .. } => [offset, semaphore, target.cookie],
-            Place::Function { address, .. } => [address, 0, target.cookie],
+        if let Place::Code(_) = targets[0].place {
+            return uprobes::attach_many(program, targets);
+        }
+        let function = |target: &Target| match target.place {
+            Place::Function { address, .. } => (address, target.cookie),
             _ => unreachable!("a set holds functions or code"),
-        });
-        Ok(vec![if let Place::Code { path, .. } = &targets[0].place {
-            Link::new(program::attach_code(program, path, &words.collect::<Vec<_>>(), on_return)?)
-        } else {
-            let functions: Vec<_> = words.map(|[address, _, cookie]| (address, cookie)).collect();
-            Link::Kprobes {
-                descriptor: program::attach_functions(program, &functions, on_return)?,
-                entry,
-                told: 0,
-            }
-        }])
+        };
+        let functions: Vec<_> = targets.iter().map(function).collect();
+        let descriptor = program::attach_functions(program, &functions, on_return)?;
+        Ok(vec![Link::Kprobes { descriptor, entry, told: 0 }])
     }
 
     fn is_on_return(&self) -> bool {
-        matches!(self.probe, Probe::Set { kind: SetKind::Kretprobe | SetKind::Uretprobe, .. })
+        matches!(self.probe, Probe::Set { kind: SetKind::Kretprobe, .. })
     }
 }
 

@@ -10,6 +10,7 @@ pub mod functions;
 mod links;
 mod resolve;
 mod sets;
+mod uprobes;
 
 use std::collections::HashMap;
 use std::ffi::CString;
@@ -63,11 +64,7 @@ enum Place {
         name: CString,
         address: u64,
     },
-    Code {
-        path: CString,
-        offset: u64,
-        semaphore: u64,
-    },
+    Code(uprobes::Code),
     Cpu(u32),
 }
 

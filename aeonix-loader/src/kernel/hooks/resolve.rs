@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use aeonix_bpf::Kernel;
-use aeonix_bpf::abi::{Entry, Manifest, Probe};
+use aeonix_bpf::abi::{Entry, Manifest, Probe, SetKind};
 use aya_obj::generated::{bpf_attach_type, bpf_prog_type};
 
 use super::functions::{Functions, Traceable};
@@ -57,6 +57,9 @@ impl<'a> Resolver<'a> {
                     Purpose::Function(function.clone())
                 };
                 (purpose, vec![target(trampoline_name(function, on_return), Place::Trampoline)])
+            }
+            Probe::Set { kind: kind @ (SetKind::Uprobe | SetKind::Uretprobe | SetKind::Usdt), patterns } => {
+                self.resolve_code(entry, *kind, patterns, instance)?
             }
             Probe::Set { kind, patterns } => self.resolve_set(entry, *kind, patterns, instance)?,
             Probe::Sampler(sampler) => {

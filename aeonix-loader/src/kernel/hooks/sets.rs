@@ -1,7 +1,6 @@
 //! Expands the patterns of a [`Probe::Set`](aeonix_bpf::abi::Probe::Set), and describes its targets to the program.
 
 use std::collections::HashMap;
-use std::os::unix::ffi::OsStrExt;
 
 use aeonix_bpf::abi::{Entry, MOST_PATTERNS, Necessity, SetKind, StateId, Storage, Targets, WORD};
 
@@ -12,11 +11,10 @@ use crate::binary;
 use crate::error::{Doing, Error, Result};
 use crate::kernel::{Instance, Purpose};
 use crate::sys::event::source_number;
-use crate::sys::rights;
 
 /// Up to this many targets get a link each. A shared link takes a second pass over the object, and one to kernel
 /// functions has room for only a few unfinished calls of each.
-const FEW_TARGETS: usize = 8;
+pub(super) const FEW_TARGETS: usize = 8;
 
 /// What tells targets apart, whatever pattern found them.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -25,13 +23,13 @@ pub(super) enum Identity {
     Code { file: (u64, u64), offset: u64 },
 }
 
-struct Found {
-    identity: Identity,
+pub(super) struct Found {
+    pub identity: Identity,
     /// Without its kind.
-    name: String,
+    pub name: String,
     /// Several kernel functions may have one name.
-    places: Vec<Place>,
-    arguments: Option<Vec<u8>>,
+    pub places: Vec<Place>,
+    pub arguments: Option<Vec<u8>>,
 }
 
 impl Resolver<'_> {
@@ -42,26 +40,36 @@ impl Resolver<'_> {
         patterns: &[String],
         instance: &Instance,
     ) -> Result<(Purpose, Vec<Target>)> {
-        let is_in_kernel = matches!(kind, SetKind::Kprobe | SetKind::Kretprobe);
-        let hook = |pattern: &str| format!("{}:{pattern}", kind.name());
-        if source_number(if is_in_kernel { "kprobe" } else { "uprobe" }).is_none() {
-            let reason = if is_in_kernel {
-                "this kernel was built without kprobes (CONFIG_KPROBE_EVENTS); `fentry:` or a tracepoint may serve"
-            } else {
-                "this kernel was built without uprobes (CONFIG_UPROBE_EVENTS)"
-            };
-            return Err(Error::Unavailable { hook: hook(&patterns[0]), reason: reason.into() });
+        if source_number("kprobe").is_none() {
+            let reason = "this kernel was built without kprobes (CONFIG_KPROBE_EVENTS); `fentry:` or a tracepoint may serve";
+            return Err(Error::Unavailable {
+                hook: format!("{}:{}", kind.name(), patterns[0]),
+                reason: reason.into(),
+            });
         }
+        let find = |resolver: &mut Self, pattern: &str| resolver.find_functions(kind, pattern);
+        let targets = self.gather(entry, kind, patterns, instance, find)?;
+        let has_address = |target: &Target| !matches!(target.place, Place::Function { address: 0, .. });
+        let is_many =
+            targets.len() > FEW_TARGETS && targets.iter().all(has_address) && features::has_many_kprobes();
+        Ok((if is_many { Purpose::Special(features::MANY_KPROBES) } else { Purpose::Plain }, targets))
+    }
 
+    /// Gives each target that `find` has for some pattern once, with its cookie.
+    pub(super) fn gather(
+        &mut self,
+        entry: &Entry,
+        kind: SetKind,
+        patterns: &[String],
+        instance: &Instance,
+        mut find: impl FnMut(&mut Self, &str) -> Result<Vec<Found>>,
+    ) -> Result<Vec<Target>> {
+        let hook = |pattern: &str| format!("{}:{pattern}", kind.name());
         let mut all = Vec::<(Found, u64, bool)>::new();
         let mut positions = HashMap::new();
         for (bit, pattern) in (MOST_PATTERNS..).map(|position| 1 << position).zip(patterns) {
             let skipped_before = self.skipped.len();
-            let found = if is_in_kernel {
-                self.find_functions(kind, pattern)?
-            } else {
-                self.find_code(entry, kind, pattern)?
-            };
+            let found = find(self, pattern)?;
             let is_named = entry.necessity == Necessity::Required && !pattern.contains(['*', '|']);
             if let Some(example) =
                 self.skipped.get(skipped_before).filter(|_| found.is_empty() && !pattern.contains('|'))
@@ -90,20 +98,7 @@ impl Resolver<'_> {
             let target = |place| Target { name: name.clone(), place, cookie: bits | number, is_required };
             targets.extend(found.places.into_iter().map(target));
         }
-        let has_address = |target: &Target| !matches!(target.place, Place::Function { address: 0, .. });
-        let purpose = match is_in_kernel {
-            // A uprobe of its own is a perf event, for which kernels ask more than for a shared link.
-            false if !rights::is_administrator() && features::has_many_uprobes() => {
-                Purpose::Special(features::MANY_UPROBES)
-            }
-            _ if targets.len() <= FEW_TARGETS => Purpose::Plain,
-            true if targets.iter().all(has_address) && features::has_many_kprobes() => {
-                Purpose::Special(features::MANY_KPROBES)
-            }
-            false if features::has_many_uprobes() => Purpose::Special(features::MANY_UPROBES),
-            _ => Purpose::Plain,
-        };
-        Ok((purpose, targets))
+        Ok(targets)
     }
 
     fn find_functions(&mut self, kind: SetKind, pattern: &str) -> Result<Vec<Found>> {
@@ -152,38 +147,6 @@ impl Resolver<'_> {
             }
         }
         Ok(all)
-    }
-
-    fn find_code(&mut self, entry: &Entry, kind: SetKind, pattern: &str) -> Result<Vec<Found>> {
-        let unavailable = |error: binary::BinaryError| Error::Unavailable {
-            hook: format!("{}:{pattern}", kind.name()),
-            reason: error.to_string(),
-        };
-        let find = if kind == SetKind::Usdt { binary::markers } else { binary::functions };
-        let matches = find(pattern, self.process).map_err(unavailable)?;
-        if kind == SetKind::Uretprobe {
-            matches.allow_returns().map_err(unavailable)?;
-        }
-        self.skipped.extend(matches.skipped.into_iter().map(|message| Skipped { message }));
-        let path = c_string(matches.path.as_os_str().as_bytes())?;
-        let found = matches.sites.into_iter().map(|site| {
-            Ok(Found {
-                identity: Identity::Code { file: matches.file, offset: site.offset },
-                places: vec![Place::Code {
-                    path: path.clone(),
-                    offset: site.offset,
-                    semaphore: site.semaphore,
-                }],
-                arguments: entry
-                    .targets
-                    .arguments
-                    .map(|_| site.argument_words(entry.targets.arguments_read))
-                    .transpose()
-                    .map_err(unavailable)?,
-                name: site.name,
-            })
-        });
-        found.collect()
     }
 
     /// Writes a target's entry into a hidden state, if the program has that state.
