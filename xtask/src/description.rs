@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 
 use crate::cargo::Programs;
 use crate::host;
-use crate::kernels::{self, Kernel, NEWEST};
+use crate::kernels::{self, DEFAULT, Kernel};
 use crate::vm::{self, Image};
 
 /// The files of tracefs claim to be empty, so they are copied before they are archived.
@@ -17,20 +17,20 @@ const COLLECT: &str = "mkdir -p /tmp/out/tracefs && mount -t tracefs tracefs /mn
     && cp --parents events/*/*/format /tmp/out/tracefs && cp /sys/kernel/btf/vmlinux /tmp/out/btf \
     && tar c -C /tmp/out . | gzip -1";
 
-/// Gives a folder with `btf` and `tracefs/` of the newest test kernel, which is booted for them the first time.
+/// Gives a folder with `btf` and `tracefs/` of the default test kernel, which is booted for them the first time.
 pub fn get(programs: &Programs) -> Result<PathBuf> {
-    let kernel = Kernel::get(NEWEST)?;
-    let cache = kernels::folder(NEWEST)?;
+    let kernel = Kernel::get(DEFAULT)?;
+    let cache = kernels::folder(DEFAULT)?;
     let folder = cache.join("description");
     if folder.exists() {
         return Ok(folder);
     }
-    eprintln!("xtask: reading the types and tracepoints of Linux {NEWEST}");
+    eprintln!("xtask: reading the types and tracepoints of Linux {DEFAULT}");
     let scratch = host::scratch_in(&cache)?;
     let (archive, unpacked) = (scratch.path().join("archive"), scratch.path().join("unpacked"));
     let command = ["sh", "-c", COLLECT].map(String::from);
     let status = vm::execute(&kernel, Image::bare(programs)?, &command, &mut File::create(&archive)?)?;
-    ensure!(status == 0, "cannot read the types and tracepoints of Linux {NEWEST}");
+    ensure!(status == 0, "cannot read the types and tracepoints of Linux {DEFAULT}");
     fs::create_dir(&unpacked)?;
     host::run(Command::new("tar").arg("xf").arg(archive).arg("-C").arg(&unpacked))?;
     host::publish(&unpacked, &folder)?;

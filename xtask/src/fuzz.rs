@@ -22,7 +22,7 @@ pub struct Options {
     #[arg(long)]
     seed: Option<u64>,
     /// Run them in a VM, not on the running kernel
-    #[arg(long, value_name = "6.1|6.12|PATH")]
+    #[arg(long, value_name = "6.1|6.12|unstable|PATH")]
     kernel: Option<String>,
     /// How many programs to work on at once
     #[arg(long)]

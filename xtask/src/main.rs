@@ -1,5 +1,6 @@
 //! `cargo xtask`: sets a machine up, and builds, tests and shows Aeonix on it.
 
+mod archive;
 mod baseline;
 mod bench;
 mod c_lint;
@@ -38,7 +39,7 @@ enum Task {
     Bench(bench::Options),
     /// Build a tarball and a Debian package
     Dist(dist::Options),
-    /// Write the compiler's table of system calls anew, from the newest test kernel
+    /// Write the compiler's table of system calls anew, from the default test kernel
     Syscalls,
     /// What a virtual machine runs once it has booted
     #[command(hide = true)]

@@ -1,11 +1,10 @@
 //! Fetches Debian's Prometheus for the tests. It is unpacked and never installed, since that would start a service.
 
-use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use crate::archive::Archive;
 use crate::vm::{self, Image};
 use crate::{host, packages};
 
@@ -34,11 +33,8 @@ fn fetch(folder: &Path) -> Result<()> {
     let unpacked = host::scratch_in(&host::target())?;
     let programs = unpacked.path().join("usr/bin");
     for name in PROGRAMS.into_iter().filter(|name| !programs.join(name).exists()) {
-        let scratch = host::scratch_in(unpacked.path())?;
-        let download = || host::read(Command::new("apt-get").args(["download", name]).current_dir(&scratch));
-        download().or_else(|_| packages::update_lists().and_then(|()| download()))?;
-        let package = fs::read_dir(&scratch)?.next().context("apt-get downloaded nothing")??.path();
-        host::run(Command::new("dpkg-deb").arg("-x").arg(package).arg(unpacked.path()))?;
+        let unpack = || Archive::own().unpack(&[name], unpacked.path());
+        unpack().or_else(|_| packages::update_lists().and_then(|()| unpack()))?;
     }
     host::publish(&programs, folder)
 }

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use tempfile::TempDir;
 
 use crate::cargo::Programs;
-use crate::kernels::Kernel;
+use crate::kernels::{self, Kernel};
 use crate::tally::Tally;
 use crate::vm::{self, Image};
 use crate::{description, host, prometheus, tally};
@@ -48,9 +48,9 @@ impl Suite {
             Ok(objects) => objects.path().to_owned(),
             Err(error) => return tally.check("compiling the kernel tests", Err(error)),
         };
+        let main = kernels.iter().find(|kernel| kernel.name == kernels::DEFAULT).unwrap_or(first);
         let run = &|kernel: &Kernel, output: &mut dyn Write| {
-            let is_last = kernels.last().is_some_and(|last| last.name == kernel.name);
-            self.run_in_vm(kernel, &objects, is_last, output)
+            self.run_in_vm(kernel, &objects, kernel.name == main.name, output)
         };
         thread::scope(|scope| {
             let start = |kernel| {

@@ -1,4 +1,4 @@
-//! Writes the compiler's table of system calls from the newest test kernel, so that compiling needs no root.
+//! Writes the compiler's table of system calls from the default test kernel, so that compiling needs no root.
 
 use std::fs;
 use std::path::Path;

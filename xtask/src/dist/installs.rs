@@ -146,7 +146,7 @@ fn compile_and_trace(bin: &Path, programs: &Programs) -> Result<()> {
     image.write(&format!("{}/probe.ax", vm::HOME), PROGRAM);
     let mut output = Vec::new();
     let status = vm::execute(
-        &Kernel::get(kernels::NEWEST)?,
+        &Kernel::get(kernels::DEFAULT)?,
         image,
         &["sh", "-ec", TRIAL].map(String::from),
         &mut output,

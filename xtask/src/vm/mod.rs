@@ -34,9 +34,12 @@ pub const HOME: &str = "/aeonix";
 #[command(group = clap::ArgGroup::new("job").args(["filter", "shell", "command"]))]
 #[command(group = clap::ArgGroup::new("own_job").args(["shell", "command"]))]
 pub struct Options {
-    /// The kernel to boot [default: 6.1 and 6.12 for the tests, 6.12 for a command]
-    #[arg(long, value_name = "6.1|6.12|PATH")]
+    /// The kernel to boot [default: all three for the tests, 6.12 for a command]
+    #[arg(long, value_name = "6.1|6.12|unstable|PATH")]
     kernel: Option<String>,
+    /// Add this to the kernel's command line
+    #[arg(long = "append", value_name = "ARGUMENT")]
+    kernel_arguments: Vec<String>,
     /// Run only the tests with one of these in their name
     #[arg(long, value_name = "TEXT,...")]
     filter: Option<String>,
@@ -51,12 +54,18 @@ pub struct Options {
     command: Vec<String>,
 }
 
+impl Options {
+    fn get_kernel(&self, name: &str) -> Result<Kernel> {
+        Ok(Kernel::get(name)?.with_arguments(&self.kernel_arguments))
+    }
+}
+
 pub fn run(options: &Options) -> Result<ExitCode> {
     packages::install(packages::FOR_VM)?;
     if options.command.is_empty() && !options.shell {
         return run_tests(options);
     }
-    let kernel = Kernel::get(options.kernel.as_deref().unwrap_or(kernels::NEWEST))?;
+    let kernel = options.get_kernel(options.kernel.as_deref().unwrap_or(kernels::DEFAULT))?;
     let mut image = Image::new(&Programs::build()?)?;
     for file in &options.files {
         let name = file.file_name().with_context(|| format!("--file {} has no name", file.display()))?;
@@ -70,7 +79,7 @@ pub fn run(options: &Options) -> Result<ExitCode> {
 
 fn run_tests(options: &Options) -> Result<ExitCode> {
     let names = options.kernel.as_deref().map_or(kernels::VERSIONS.to_vec(), |name| vec![name]);
-    let kernels = names.into_iter().map(Kernel::get).collect::<Result<Vec<_>>>()?;
+    let kernels = names.into_iter().map(|name| options.get_kernel(name)).collect::<Result<Vec<_>>>()?;
     let mut suite = Suite::new(Programs::build()?, options.filter.clone());
     let mut tally = Tally::default();
     suite.run_in_vms(&kernels, &mut tally);

@@ -7,7 +7,7 @@ use anyhow::Result;
 use super::Image;
 use crate::kernels::Kernel;
 
-/// Loaded at boot, in this order, for the disks. A kernel may have any of them built in.
+/// Loaded at boot, in this order, for the disks and for the modules of [`OFFERED`]. A kernel may have any of them built in.
 const LOADED: &[&str] = &[
     "drivers/virtio/virtio_ring",
     "drivers/virtio/virtio",
@@ -15,10 +15,18 @@ const LOADED: &[&str] = &[
     "drivers/virtio/virtio_pci_modern_dev",
     "drivers/virtio/virtio_pci",
     "drivers/block/virtio_blk",
+    "lib/libcrc32c",
 ];
 
-/// Left in [`FOLDER`] for tests to load.
-const OFFERED: &[&str] = &["drivers/block/loop", "drivers/net/veth", "net/sched/sch_netem"];
+/// Left in [`FOLDER`] for tests to load. Debian's cloud kernels have ext4 built in.
+const OFFERED: &[&str] = &[
+    "drivers/block/loop",
+    "drivers/net/dummy",
+    "drivers/net/tun",
+    "drivers/net/veth",
+    "fs/xfs/xfs",
+    "net/sched/sch_netem",
+];
 
 const FOLDER: &str = "/modules";
 

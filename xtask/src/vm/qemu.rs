@@ -21,7 +21,7 @@ const QEMU: &str = "qemu-system-x86_64";
 /// The test suite traces the whole system only where it finds `aeonix.test_vm` here. A deadlocked kernel still
 /// sends signs of life, so a task that stays blocked in it must end the VM.
 const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet rdinit=/bin/init oops=panic panic=-1 \
-    sysctl.kernel.hung_task_panic=1 mitigations=off no_timer_check preempt=full aeonix.test_vm=1";
+    sysctl.kernel.hung_task_panic=1 mitigations=off no_timer_check aeonix.test_vm=1";
 
 /// How long a VM may go without a sign of life, its boot included.
 const PATIENCE: Duration = Duration::from_secs(180);
@@ -78,7 +78,8 @@ fn machine(kernel: &Kernel, initramfs: &Path, scratch: &Path) -> Result<Command>
     let mut qemu = Command::new(QEMU);
     qemu.args(["-nodefaults", "-display", "none", "-nic", "none", "-no-reboot", "-smp", "2", "-m", "2G"]);
     qemu.args(processor()?);
-    qemu.arg("-kernel").arg(&kernel.image).arg("-initrd").arg(initramfs).args(["-append", KERNEL_ARGUMENTS]);
+    qemu.arg("-kernel").arg(&kernel.image).arg("-initrd").arg(initramfs);
+    qemu.arg("-append").arg(format!("{KERNEL_ARGUMENTS} {}", kernel.arguments.join(" ")));
     for name in DISKS {
         let disk = scratch.join(name);
         File::create(&disk)?.set_len(DISK_SIZE)?;
