@@ -26,6 +26,7 @@ pub mod symbols;
 #[cfg(test)]
 mod tests;
 mod text;
+mod user_hooks;
 mod value;
 
 pub use addresses::*;
@@ -42,6 +43,7 @@ pub use sink::*;
 pub use sinks::*;
 pub use snapshot::*;
 pub use text::*;
+pub use user_hooks::*;
 pub use value::*;
 
 pub use self::object::*;

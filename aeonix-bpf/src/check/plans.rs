@@ -133,7 +133,7 @@ impl Checker<'_> {
             if Some(unit) == self.main {
                 starts.append(&mut main_starts);
             }
-            let starts = without_repeats(starts);
+            let starts = within_pattern_limit(without_repeats(starts));
             // One start's errors are enough: the others would repeat them.
             if let Some(unfit) = starts.iter().find(|start| !graph.can_run(unit, start)) {
                 self.refuse_unmet_needs(graph, unit, unfit);
@@ -180,6 +180,14 @@ impl Started {
                 Place::Set(kind, _) => Place::Set(*kind, String::new()),
                 other => other.clone(),
             };
+            // Patterns for different binaries cannot be joined, and share no target.
+            if let Some(&at) = shared.get(&probe)
+                && let Trigger::Probe(full @ Probe::Set { patterns, .. }) = &roots[at].trigger
+                && full.is_in_user_code()
+                && patterns.len() == MOST_PATTERNS
+            {
+                shared.remove(&probe);
+            }
             let at = *shared.entry(probe).or_insert_with(|| {
                 roots.push(self.root(start, with_records));
                 roots.len() - 1
@@ -248,6 +256,27 @@ impl Started {
         let budget = self.budget.unwrap_or(start.default_budget());
         Root { trigger, syscalls, name, necessity: start.necessity.clone(), unit: self.unit, budget }
     }
+}
+
+/// If a unit has more hooks than a probe has patterns, those in one binary become alternatives of one.
+fn within_pattern_limit(starts: Vec<Start>) -> Vec<Start> {
+    if starts.iter().filter(|start| matches!(start.place, Place::Set(..))).count() <= MOST_PATTERNS {
+        return starts;
+    }
+    let (mut kept, mut positions) = (Vec::<Start>::new(), FxHashMap::default());
+    for start in starts {
+        if let Place::Set(kind, pattern) = &start.place
+            && let (prefix, names) = kind.split_last_part(pattern)
+            && !prefix.is_empty()
+            && let at = *positions.entry((*kind, prefix.to_owned())).or_insert(kept.len())
+            && let Some(Start { place: Place::Set(_, first), .. }) = kept.get_mut(at)
+        {
+            first.extend(["|", names]);
+        } else {
+            kept.push(start);
+        }
+    }
+    kept
 }
 
 fn once() -> Start {

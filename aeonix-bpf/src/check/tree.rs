@@ -39,7 +39,7 @@ pub struct Program {
 #[derive(Debug)]
 pub struct Plan {
     pub attach: Vec<String>,
-    /// In source order. A unit stands at most once for each trigger, and once for each kind of set.
+    /// In source order. A unit stands at most once for each trigger, and once for each target of a set.
     pub roots: Vec<Root>,
 }
 

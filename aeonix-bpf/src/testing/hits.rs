@@ -52,7 +52,7 @@ pub fn reaches(place: &Place, trigger: &Trigger) -> bool {
             function == own && on_return == side
         }
         (Place::Set(kind, target), Probe::Set { kind: own, patterns }) => {
-            kind == own && matching_patterns(patterns, target) != 0
+            kind == own && matching_patterns(*kind, patterns, target) != 0
         }
         (Place::Sampler(sampler), Probe::Sampler(own)) => sampler == own,
         _ => false,
@@ -60,15 +60,10 @@ pub fn reaches(place: &Place, trigger: &Trigger) -> bool {
 }
 
 /// A bit for each.
-fn matching_patterns(patterns: &[String], target: &str) -> i64 {
+fn matching_patterns(kind: SetKind, patterns: &[String], target: &str) -> i64 {
     let fits = |pattern: &String| {
-        // An alternative without a binary's name has that of the one before it.
-        let mut prefix = "";
-        pattern.split('|').any(|alternative| {
-            let (own, last) = alternative.split_at(alternative.rfind(':').map_or(0, |colon| colon + 1));
-            prefix = if own.is_empty() { prefix } else { own };
-            matches(&format!("{prefix}{last}"), target)
-        })
+        let (prefix, names) = kind.split_last_part(pattern);
+        names.split('|').any(|name| matches(&format!("{prefix}{name}"), target))
     };
     patterns.iter().enumerate().map(|(position, pattern)| i64::from(fits(pattern)) << position).sum()
 }
@@ -101,7 +96,9 @@ pub fn context(
         (Place::Set(kind, target), Trigger::Probe(Probe::Set { patterns, .. })) => {
             let number = targets.iter().position(|known| known == target).unwrap_or(targets.len());
             targets.extend((number == targets.len()).then(|| target.clone()));
-            event.other_facts.insert(Fact::Cookie, matching_patterns(patterns, target) << 32 | number as i64);
+            event
+                .other_facts
+                .insert(Fact::Cookie, matching_patterns(*kind, patterns, target) << 32 | number as i64);
             describe_target(entry.targets, number, &format!("{}:{target}", kind.name()), memory);
         }
         _ => {}

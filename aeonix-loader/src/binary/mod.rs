@@ -15,7 +15,7 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
-use aeonix_bpf::abi::marker;
+use aeonix_bpf::abi::{marker, split_function_hook, split_usdt_hook};
 use arguments::Argument;
 use elf::Contents;
 pub use elf::debug_file;
@@ -72,19 +72,15 @@ pub enum BinaryError {
 
 /// The functions that `BINARY:FUNCTION` matches. The binary is looked for as `process` sees it.
 pub fn functions(pattern: &str, process: Option<u32>) -> Result<Matches, BinaryError> {
-    let parts = pattern.split_once(':').filter(|(binary, name)| !binary.is_empty() && !name.is_empty());
-    let (binary, name) =
-        parts.ok_or_else(|| BinaryError::Form { pattern: pattern.into(), form: "BINARY:FUNCTION" })?;
+    let (binary, name) = split_function_hook(pattern)
+        .ok_or_else(|| BinaryError::Form { pattern: pattern.into(), form: "BINARY:FUNCTION" })?;
     search(binary, process, |contents| functions::find(contents, name))
 }
 
-/// The USDTs that `BINARY:PROVIDER:NAME` matches. `BINARY:NAME` stands for any provider.
+/// The USDTs that `BINARY:PROVIDER:NAME` matches.
 pub fn markers(pattern: &str, process: Option<u32>) -> Result<Matches, BinaryError> {
-    let (binary, provider, name) = match pattern.split(':').collect::<Vec<_>>()[..] {
-        [binary, provider, name] if !binary.is_empty() => (binary, provider, name),
-        [binary, name] if !binary.is_empty() => (binary, "*", name),
-        _ => return Err(BinaryError::Form { pattern: pattern.into(), form: "BINARY:PROVIDER:NAME" }),
-    };
+    let (binary, provider, name) = split_usdt_hook(pattern)
+        .ok_or_else(|| BinaryError::Form { pattern: pattern.into(), form: "BINARY:PROVIDER:NAME" })?;
     search(binary, process, |contents| {
         let sites = markers::find(contents, provider, name)?;
         let warning = markers::warn_of_semaphores(contents, &sites);

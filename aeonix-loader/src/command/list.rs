@@ -1,9 +1,10 @@
 //! `--list`: the hooks that this machine has.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 
 use aeonix_bpf::Kernel;
-use aeonix_bpf::abi::ParameterContext;
+use aeonix_bpf::abi::{ParameterContext, split_function_hook, split_usdt_hook};
 use aeonix_bpf::kernel::perf_events::sampler_hooks;
 use aeonix_bpf::kernel::syscall_table::{self, SyscallKind};
 use aeonix_bpf::kernel::{CType, matches, syscall_numbers};
@@ -186,10 +187,8 @@ impl Listing<'_> {
 
     /// What the pattern leaves out after its binary matches anything.
     fn user_code(&mut self, kind: &str) -> Result {
-        let (find, parts): (fn(&str, _) -> _, _) =
-            if kind == "usdt" { (binary::markers, 3) } else { (binary::functions, 2) };
-        let mut pattern = self.pattern[kind.len() + 1..].to_owned();
-        pattern += &":*".repeat(usize::saturating_sub(parts, pattern.split(':').count()));
+        let find = if kind == "usdt" { binary::markers } else { binary::functions };
+        let pattern = completed(&self.pattern[kind.len() + 1..], kind == "usdt");
         let unavailable = |error: binary::BinaryError| Error::Unavailable {
             hook: self.pattern.into(),
             reason: error.to_string(),
@@ -201,4 +200,17 @@ impl Listing<'_> {
             self.push(format!("{kind}:{}", site.name), |_| Ok(site.describe_arguments()))
         })
     }
+}
+
+/// Adds a `*` for each part that is left out. Only the file system can tell a colon in a path from one after it.
+fn completed(target: &str, is_usdt: bool) -> String {
+    let is_file = |text: &str| text.contains('/') && Path::new(text).is_file();
+    let missing = match target.rsplit_once(':') {
+        _ if !is_usdt => usize::from(is_file(target) || split_function_hook(target).is_none()),
+        Some((binary, _)) if !is_file(target) => {
+            usize::from(is_file(binary) || split_usdt_hook(target).is_none())
+        }
+        _ => 2,
+    };
+    format!("{target}{}", ":*".repeat(missing))
 }

@@ -5,8 +5,7 @@
 use aeonix_grammar::words::closest;
 
 use super::{Place, SYSCALL_HOOKS, Start, samplers};
-use crate::abi::{Necessity, SetKind, Tracepoint};
-
+use crate::abi::{Necessity, SetKind, Tracepoint, split_function_hook, split_usdt_hook};
 use crate::check::{did_you_mean, listed};
 use crate::diagnostics::Site;
 use crate::kernel::syscall_table::KERNEL_NAMES;
@@ -48,7 +47,8 @@ pub fn parse(hook: &str, site: Option<Site>, kernel: &Kernel) -> Result<Vec<Star
     let malformed = |help: &str| Err(Error::new(format!("`{hook}` is not a hook"), help));
     let single =
         |place| Ok(vec![Start { place, name: hook.to_owned(), necessity: Necessity::Required, site }]);
-    let set = |kind| single(Place::Set(kind, parts[1..].join(":")));
+    let target = hook.split_once(':').map_or("", |(_, target)| target);
+    let set = |kind| single(Place::Set(kind, target.to_owned()));
     let is_complete = parts.iter().all(|part| !part.is_empty());
     let (last, prefix) = (parts[parts.len() - 1], &hook[..hook.rfind(':').map_or(0, |colon| colon + 1)]);
     let is_name = last.split('|').all(|name| {
@@ -60,9 +60,9 @@ pub fn parse(hook: &str, site: Option<Site>, kernel: &Kernel) -> Result<Vec<Star
                 .map(Place::Sampler)
                 .map_or_else(|help| malformed(&help), single);
         }
-        ["uprobe", _, _, ..] if is_complete => return set(SetKind::Uprobe),
-        ["uretprobe", _, _, ..] if is_complete => return set(SetKind::Uretprobe),
-        ["usdt", _, _, _, ..] if is_complete => return set(SetKind::Usdt),
+        ["uprobe", ..] if split_function_hook(target).is_some() => return set(SetKind::Uprobe),
+        ["uretprobe", ..] if split_function_hook(target).is_some() => return set(SetKind::Uretprobe),
+        ["usdt", ..] if split_usdt_hook(target).is_some() => return set(SetKind::Usdt),
         ["kprobe", _] if is_name => return set(SetKind::Kprobe),
         ["kretprobe", _] if is_name => return set(SetKind::Kretprobe),
         [kind @ ("fentry" | "fexit"), _] if is_name => {
