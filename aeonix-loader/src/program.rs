@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 
 use aeonix_bpf::abi::memory::CONSTANT_SECTION;
-use aeonix_bpf::abi::{Build, Entry, Manifest, Trigger, find_section, follow_configs, set_config};
+use aeonix_bpf::abi::{
+    Build, Entry, Manifest, ObjectError, Recipe, Trigger, find_section, follow_configs, set_config,
+};
 use aeonix_bpf::{Diagnostics, Kernel, Source};
 
 use crate::error::{Error, Result};
@@ -46,19 +48,25 @@ impl Program {
         })
     }
 
-    /// Takes an object from `aeonix-bpf compile`. If it has no code for `main` on exactly the `attach` hooks,
-    /// the source that it carries is compiled for them.
+    /// Takes an object from `aeonix-bpf compile`. If it is of an older format, or has no code for `main` on
+    /// exactly the `attach` hooks, the source that it carries is compiled.
     pub fn from_object(object: Vec<u8>, attach: &[String]) -> Result<Program> {
-        let manifest = Manifest::from_object(&object)?;
-        let wanted = BTreeSet::from_iter(attach);
-        match manifest.plans.iter().position(|plan| BTreeSet::from_iter(&plan.attach) == wanted) {
-            Some(plan) => Ok(Program { object, manifest, kernel: running_kernel(), plan, warnings: None }),
-            None => {
-                let program = Program::compile(&Source::embedded(&manifest), manifest.build, attach)?;
-                // Whoever compiled the object has seen them.
-                Ok(Program { warnings: None, ..program })
+        let (source, build) = match Manifest::from_object(&object) {
+            Err(ObjectError::Older { .. }) => {
+                let recipe = Recipe::from_object(&object)?;
+                (Source::upgraded(&recipe), recipe.build)
             }
-        }
+            manifest => {
+                let (manifest, wanted) = (manifest?, BTreeSet::from_iter(attach));
+                let plan = manifest.plans.iter().position(|plan| BTreeSet::from_iter(&plan.attach) == wanted);
+                if let Some(plan) = plan {
+                    return Ok(Program { object, manifest, kernel: running_kernel(), plan, warnings: None });
+                }
+                (Source::embedded(&manifest), manifest.build)
+            }
+        };
+        // Whoever compiled the object has seen the warnings.
+        Ok(Program { warnings: None, ..Program::compile(&source, build, attach)? })
     }
 
     /// Gives a `config` another value. A string is taken as it is, and any other value is written as in source.

@@ -43,10 +43,8 @@ pub struct Interface {
     /// The constants that can be set at load time.
     pub configs: Vec<Config>,
     /// What has to be found out about the kernel before anything runs.
-    #[serde(default)]
     pub relocations: Vec<Relocation>,
     /// The names of the `extern unit`s that the program calls, each with its module's path.
-    #[serde(default)]
     pub externs: Vec<String>,
 }
 
@@ -61,7 +59,6 @@ pub struct Output {
     /// inside an array takes only its length, rounded up to a word, in place of its capacity.
     pub values: Vec<Layout>,
     /// Whether it runs on a hook.
-    #[serde(default)]
     pub is_on_hook: bool,
 }
 
@@ -277,7 +274,6 @@ pub struct State {
     /// Whether it is printed when the trace ends.
     pub exposed: bool,
     /// Whether the compiler has made it, to hold a `reg` or for a hook, so that nobody else may write it.
-    #[serde(default)]
     pub is_internal: bool,
     /// Its keys, if it is a map.
     pub keys: Option<Keys>,
@@ -298,7 +294,6 @@ pub struct Keys {
     /// How many the map holds.
     pub capacity: u32,
     /// Whether the program does more to a value than add to it, so that the values of two keys have no sum.
-    #[serde(default)]
     pub is_assigned: bool,
 }
 

@@ -7,8 +7,19 @@ use super::{ConfigId, Interface, LossId, Necessity, Probe, Targets};
 /// The name of the manifest's section.
 pub const MANIFEST_SECTION: &str = ".aeonix";
 
-/// The version that this compiler writes, and the newest that its loader reads.
-pub const MANIFEST_VERSION: u32 = 1;
+/// The version that this compiler writes. The loader compiles the [`Recipe`] of an older one.
+pub const MANIFEST_VERSION: u32 = 2;
+
+/// The members of a manifest that every version has: all that it takes to compile the object again.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+pub struct Recipe {
+    /// The format's version.
+    pub version: u32,
+    /// The source files, the root file first.
+    pub files: Vec<SourceFile>,
+    /// How they were compiled.
+    pub build: Build,
+}
 
 /// Everything about an object but its code.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -39,7 +50,6 @@ pub struct SourceFile {
     /// The decoded text.
     pub text: String,
     /// Whether the first name of `module` is a package's, whose other modules the file links by their short paths.
-    #[serde(default)]
     pub is_in_package: bool,
 }
 
@@ -130,17 +140,14 @@ pub struct Entry {
     /// The program to attach or run, then the programs that are reached by tail calls.
     pub programs: Vec<String>,
     /// For each of the programs, the most steps that the verifier can take on it.
-    #[serde(default)]
     pub steps: Vec<u64>,
     /// The program array, if there are tail calls. Slot `n` is for `programs[n]`; slot 0 stays empty.
     pub program_array: Option<String>,
     /// Where hits that the kernel skipped are counted, by the loader.
     pub missed: Option<LossId>,
     /// What to do if it cannot be attached.
-    #[serde(default)]
     pub necessity: Necessity,
     /// What it wants to know of its targets.
-    #[serde(default)]
     pub targets: Targets,
 }
 
@@ -157,7 +164,6 @@ pub enum Trigger {
         /// In nanoseconds.
         period: u64,
         /// Where the period comes from, if it can be set. See [`follow_configs`](super::follow_configs).
-        #[serde(default)]
         config: Option<TimerConfig>,
     },
     /// After each batch of records, other than its own.

@@ -6,8 +6,9 @@ use object::elf::{ELFMAG, EM_BPF};
 use object::read::elf::{ElfFile64, FileHeader};
 use object::{LittleEndian, Object, ObjectSection, ObjectSymbol};
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 
-use super::{MANIFEST_SECTION, MANIFEST_VERSION, Manifest};
+use super::{MANIFEST_SECTION, MANIFEST_VERSION, Manifest, Recipe};
 
 /// The name of the section with an object's checksum. An object need not have one.
 pub const CHECKSUM_SECTION: &str = ".aeonix.sum";
@@ -34,6 +35,12 @@ pub enum ObjectError {
         /// The manifest's version.
         version: u64,
     },
+    /// It comes from an older compiler, so only its [`Recipe`] can be read.
+    #[error("has manifest version {version}, which this release runs by compiling its source")]
+    Older {
+        /// The manifest's version.
+        version: u32,
+    },
     /// It is cut short, garbled or inconsistent.
     #[error("is a damaged object: {0}")]
     Damaged(String),
@@ -50,32 +57,55 @@ impl Manifest {
 
     /// Checks the manifest only against itself.
     pub(crate) fn from_section(object: &[u8]) -> Result<Manifest, ObjectError> {
-        let range = find_section(object, MANIFEST_SECTION)?.ok_or(ObjectError::NoManifest)?;
-        Manifest::from_json(&object[range])
+        Manifest::from_json(manifest_text(object)?)
     }
 
     pub(super) fn from_json(json: &[u8]) -> Result<Manifest, ObjectError> {
-        /// The one member that every version keeps. It is read first, since the rest may have changed shape.
-        #[derive(Deserialize)]
-        struct Versioned {
-            version: u64,
+        if let version @ ..MANIFEST_VERSION = version_of(json)? {
+            return Err(ObjectError::Older { version });
         }
-
-        let garbled = |error: serde_json::Error| {
-            // serde quotes the offending text, which may be long.
-            let reason: String = error.to_string().chars().take(200).collect();
-            ObjectError::Damaged(format!("its manifest cannot be read ({})", reason.escape_debug()))
-        };
-        match serde_json::from_slice::<Versioned>(json).map_err(garbled)?.version {
-            0 => return Err(ObjectError::Damaged("its manifest has version 0".into())),
-            version if version > MANIFEST_VERSION.into() => return Err(ObjectError::Newer { version }),
-            _ => {}
-        }
-        let manifest: Manifest = serde_json::from_slice(json).map_err(garbled)?;
+        let manifest: Manifest = parse(json)?;
         super::consistency::check(&manifest)
             .map_err(|flaw| ObjectError::Damaged(format!("in its manifest, {flaw}")))?;
         Ok(manifest)
     }
+}
+
+impl Recipe {
+    /// Reads it from an object of this version or an older one, which must match its checksum if it has one.
+    pub fn from_object(object: &[u8]) -> Result<Recipe, ObjectError> {
+        let json = manifest_text(object)?;
+        version_of(json)?;
+        let recipe = parse(json)?;
+        crate::elf::reader::is_sealed(object).map_err(ObjectError::Damaged)?;
+        Ok(recipe)
+    }
+}
+
+fn manifest_text(object: &[u8]) -> Result<&[u8], ObjectError> {
+    Ok(&object[find_section(object, MANIFEST_SECTION)?.ok_or(ObjectError::NoManifest)?])
+}
+
+/// It is read on its own, since the rest may have changed shape.
+fn version_of(json: &[u8]) -> Result<u32, ObjectError> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        version: u64,
+    }
+
+    match parse::<Versioned>(json)?.version {
+        0 => Err(ObjectError::Damaged("its manifest has version 0".into())),
+        version if version > MANIFEST_VERSION.into() => Err(ObjectError::Newer { version }),
+        version => Ok(version as u32),
+    }
+}
+
+fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, ObjectError> {
+    serde_json::from_slice(json).map_err(|error| {
+        // serde quotes the offending text, which may be long.
+        let reason: String = error.to_string().chars().take(200).collect();
+        ObjectError::Damaged(format!("its manifest cannot be read ({})", reason.escape_debug()))
+    })
 }
 
 /// Whether a file starts as an ELF file does. Source text never does.

@@ -136,7 +136,6 @@ impl Trigger {
 
 /// Hidden maps in which the loader describes each target of a [`Probe::Set`], under the low half of its cookie.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
 pub struct Targets {
     /// The target's hook, such as `kprobe:vfs_read`, in the layout [`Targets::NAME`].
     pub names: Option<super::StateId>,

@@ -10,8 +10,9 @@ mod trust;
 
 use std::fmt::Write;
 
-use crate::abi::{Manifest, ObjectError, escaped};
-use crate::elf::reader;
+use crate::abi::{Manifest, ObjectError, Recipe, SourceFile, escaped};
+use crate::elf::reader::{self, Contents};
+use crate::{Compiled, Options, Source, compile};
 
 /// For names that are printed many times. No path is longer.
 const LONGEST_SHOWN: usize = 4200;
@@ -28,23 +29,63 @@ pub enum Part {
 
 /// Those parts of the report on an object, in the order given.
 pub fn report(object: &[u8], parts: &[Part]) -> Result<String, ObjectError> {
-    let manifest = Manifest::from_section(object)?;
-    let contents = reader::read(object, &manifest).map_err(ObjectError::Damaged)?;
-    // Even the summary must not pass over an instruction that has no known meaning.
-    let listing = code::listing(&contents, &manifest).map_err(ObjectError::Damaged)?;
+    let sections = match Manifest::from_section(object) {
+        Err(ObjectError::Older { .. }) => of_older(object)?,
+        // The verdict takes a compile, which only the summary needs.
+        manifest if parts.contains(&Part::Summary) => of_present(object, &manifest?, trust::describe)?,
+        manifest => of_present(object, &manifest?, |_, _, _| String::new())?,
+    };
     let part = |part: &Part| match part {
-        Part::Summary => {
-            trust::describe(object, &manifest, &contents) + &summary::describe(&manifest, &contents)
-        }
-        Part::Source => source(&manifest),
-        Part::Code => listing.clone(),
+        Part::Summary => sections.summary.as_str(),
+        Part::Source => &sections.source,
+        Part::Code => &sections.code,
     };
     Ok(parts.iter().map(part).collect::<Vec<_>>().join("\n"))
 }
 
-fn source(manifest: &Manifest) -> String {
+#[derive(Default)]
+struct Sections {
+    summary: String,
+    source: String,
+    code: String,
+}
+
+fn of_present(
+    object: &[u8],
+    manifest: &Manifest,
+    heading: impl Fn(&[u8], &Manifest, &Contents<'_>) -> String,
+) -> Result<Sections, ObjectError> {
+    let contents = reader::read(object, manifest).map_err(ObjectError::Damaged)?;
+    Ok(Sections {
+        // Even the summary must not pass over an instruction that has no known meaning.
+        code: code::listing(&contents, manifest).map_err(ObjectError::Damaged)?,
+        summary: heading(object, manifest, &contents) + &summary::describe(manifest, &contents),
+        source: source(&manifest.files),
+    })
+}
+
+/// The loader would run what its source compiles to now, so that is what is described.
+fn of_older(object: &[u8]) -> Result<Sections, ObjectError> {
+    let recipe = Recipe::from_object(object)?;
+    let heading = trust::describe_older(&recipe, reader::is_sealed(object).map_err(ObjectError::Damaged)?);
+    let sections = match compile(&Source::upgraded(&recipe), &Options::default().with_build(recipe.build)) {
+        Ok(Compiled { object, .. }) => {
+            of_present(&object, &Manifest::from_section(&object)?, |_, _, _| heading.clone())?
+        }
+        Err(errors) => {
+            let first = errors.iter().next().map(|error| shown(error.message())).unwrap_or_default();
+            Sections {
+                summary: format!("{heading}  It does not compile here: {first}\n"),
+                ..Sections::default()
+            }
+        }
+    };
+    Ok(Sections { source: source(&recipe.files), ..sections })
+}
+
+fn source(files: &[SourceFile]) -> String {
     let mut out = String::new();
-    for file in &manifest.files {
+    for file in files {
         _ = writeln!(out, "{}Source of {}", if out.is_empty() { "" } else { "\n" }, shown(&file.name));
         for (number, line) in (1..).zip(file.text.lines()) {
             _ = writeln!(out, "{number:>8} | {}", escaped(line.replace('\t', "    ").as_bytes()));

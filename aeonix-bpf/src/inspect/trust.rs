@@ -1,7 +1,7 @@
 //! Tells how far an object's account of itself can be believed.
 
 use super::shown;
-use crate::abi::{Manifest, SourceFile};
+use crate::abi::{Manifest, Recipe, SourceFile};
 use crate::elf::reader::Contents;
 use crate::{Options, Source, compile};
 
@@ -15,16 +15,29 @@ Not confirmed: compiling the source that it carries gives another file. It comes
   which kernel data it reads, are only the object's own claims.
 ";
 
+const RECOMPILED: &str = "  \
+Recompiled: it is of an older format, so the loader compiles the source that it carries, with this release's
+  standard library, and runs that. This report is on the result.
+";
+
 pub fn describe(object: &[u8], manifest: &Manifest, contents: &Contents<'_>) -> String {
     let slots: usize = contents.code.routines.iter().map(|routine| routine.slots.len()).sum();
     format!(
         "Object\n  Manifest version {}, {slots} instructions in {} routines, {}.\n{}{}",
         manifest.version,
         contents.code.routines.len(),
-        if contents.is_sealed { "checksum correct" } else { "no checksum" },
+        seal(contents.is_sealed),
         if is_reproducible(object, manifest) { CONFIRMED } else { UNCONFIRMED },
         manifest.files.iter().filter_map(foreign_standard_module).collect::<String>(),
     )
+}
+
+pub fn describe_older(recipe: &Recipe, is_sealed: bool) -> String {
+    format!("Object\n  Manifest version {}, {}.\n{RECOMPILED}", recipe.version, seal(is_sealed))
+}
+
+fn seal(is_sealed: bool) -> &'static str {
+    if is_sealed { "checksum correct" } else { "no checksum" }
 }
 
 /// A reader would pass over a file that is named as part of the standard library.

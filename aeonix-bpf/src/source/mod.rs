@@ -10,7 +10,7 @@ use aeonix_grammar::ast;
 use aeonix_grammar::limits::SOURCE_SIZE;
 
 pub(crate) use self::packages::{Flaw, Packages};
-use crate::abi::{Manifest, SourceFile};
+use crate::abi::{Manifest, Recipe, SourceFile};
 
 const STANDARD_MODULES: &[Standard] = include!(concat!(env!("OUT_DIR"), "/standard_modules.rs"));
 
@@ -68,6 +68,14 @@ impl Source {
     /// The files that an object was compiled from, as its manifest holds them. Nothing is read from disk.
     pub fn embedded(manifest: &Manifest) -> Source {
         Source::bundle(manifest.files.clone())
+    }
+
+    /// The files of an object from an older release, with this release's standard library in place of its own.
+    pub fn upgraded(recipe: &Recipe) -> Source {
+        let is_kept = |(position, file): &(usize, &SourceFile)| *position == 0 || !Source::is_standard(file);
+        Source::bundle(
+            recipe.files.iter().enumerate().filter(is_kept).map(|(_, file)| file.clone()).collect(),
+        )
     }
 
     /// A root file, then the modules that it may link.

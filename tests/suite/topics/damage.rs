@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use aeonix_bpf::abi::{CHECKSUM_SECTION, find_section};
+use aeonix_bpf::abi::{CHECKSUM_SECTION, MANIFEST_VERSION, find_section};
 use object::{Object, ObjectSection};
 
 use super::compatibility::kept_object;
@@ -34,7 +34,7 @@ fn cases() -> Vec<(Vec<u8>, &'static str)> {
     const SECTION_HEADER: usize = 64;
     const SIZE_IN_HEADER: usize = 32;
 
-    let sealed = kept_object(1);
+    let sealed = kept_object(MANIFEST_VERSION);
     let open = unsealed(sealed.clone());
     let with = |at: usize, bytes: &[u8]| [&open[..at], bytes, &open[at + bytes.len()..]].concat();
     let start = |section| find_section(&open, section).unwrap().unwrap().start;
@@ -74,10 +74,13 @@ fn the_loader_names_the_flaw(kernel: &Kernel) {
 }
 
 fn a_new_layout_is_no_damage(tools: &Tools) {
-    let path = tools.write("stripped.o", kept_object(1));
+    let path = tools.write("stripped.o", kept_object(MANIFEST_VERSION));
     let note = format!("--add-section=.note.owner={}", tools.write("note", "ours"));
     run(tools.command("llvm-objcopy", &["--strip-debug", &note, &path])).assert_status(0);
-    assert!(fs::read(&path).unwrap() != kept_object(1), "the file should have been laid out anew");
+    assert!(
+        fs::read(&path).unwrap() != kept_object(MANIFEST_VERSION),
+        "the file should have been laid out anew"
+    );
     run(tools.command("aeonix-bpf", &["inspect", &path]))
         .assert_status(0)
         .assert_stdout_has("checksum correct");

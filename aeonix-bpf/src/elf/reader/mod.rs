@@ -84,13 +84,22 @@ pub fn read<'a>(object: &'a [u8], manifest: &Manifest) -> Result<Contents<'a>, F
     let tables = Tables::read(section(&file, ".BTF.ext")?, &types, &code)?;
 
     // This comes last, since it cannot say what has changed.
-    let is_sealed = file.section_by_name(CHECKSUM_SECTION).is_some();
+    let is_sealed = is_sealed(object)?;
+    Ok(Contents { code, maps, types, tables, constants: section(&file, CONSTANT_SECTION)?, is_sealed })
+}
+
+/// Whether it has a checksum. One that does not match is a flaw.
+pub fn is_sealed(object: &[u8]) -> Result<bool, Flaw> {
+    let file = Elf::parse(object).map_err(garbled)?;
+    if file.section_by_name(CHECKSUM_SECTION).is_none() {
+        return Ok(false);
+    }
+    check_sections(&file, object.len())?;
     require(
-        !is_sealed
-            || checksum::compute(&file).is_some_and(|sum| section(&file, CHECKSUM_SECTION) == Ok(&sum)),
+        checksum::compute(&file).is_some_and(|sum| section(&file, CHECKSUM_SECTION) == Ok(&sum)),
         "it has changed since it was compiled, and no longer matches its checksum",
     )?;
-    Ok(Contents { code, maps, types, tables, constants: section(&file, CONSTANT_SECTION)?, is_sealed })
+    Ok(true)
 }
 
 fn check_sections(file: &Elf<'_>, file_size: usize) -> Result<(), Flaw> {
