@@ -69,6 +69,7 @@ fn to_module(source: &Source, options: &Options, reporter: &mut Reporter) -> Opt
     drop(program);
     reporter.accept(bpf::limits::check_entry_count(&module))?;
     opt::optimise(&mut module, options.build);
+    bpf::add_expiry_hooks(&mut module);
     Some(module)
 }
 

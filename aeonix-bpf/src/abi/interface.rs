@@ -262,6 +262,8 @@ pub enum LossKind {
     Spawn,
     /// Hits of a hook that did not run.
     Missed,
+    /// Operations on a map that the kernel failed, for lack of memory or because the map was locked.
+    MapError,
 }
 
 /// One top-level `state`, or the state behind one `count(...)` or its kin.
@@ -295,6 +297,19 @@ pub struct Keys {
     pub capacity: u32,
     /// Whether the program does more to a value than add to it, so that the values of two keys have no sum.
     pub is_assigned: bool,
+    /// If each entry ends with the thread whose id is its key: which ids those are.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub per_thread: Option<ThreadIds>,
+}
+
+/// A numbering of threads. The two differ only for a loader inside a PID namespace.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ThreadIds {
+    /// That of the loader's namespace, as `task.tid` and `tid_of` give it.
+    Loader,
+    /// That of the initial namespace, as tracepoints' records have it.
+    Kernel,
 }
 
 /// One `config`.

@@ -55,6 +55,7 @@ impl LossKind {
             LossKind::Fault => "fault",
             LossKind::Spawn => "spawn",
             LossKind::Missed => "missed",
+            LossKind::MapError => "map_error",
         }
     }
 }
@@ -93,6 +94,7 @@ impl fmt::Display for Loss<'_> {
             }
             LossKind::Truncated => ("truncated", "value", "values", message),
             LossKind::Unreadable => ("failed", "read", "reads", "the memory was unreadable"),
+            LossKind::MapError => ("failed", "map operation", "map operations", message),
             LossKind::Spawn => ("did not spawn", "process", "processes", "it could not be started"),
             LossKind::Missed => {
                 ("missed", "hit", "hits", "the kernel skipped them, as it does while a hook is busy")

@@ -33,6 +33,7 @@ mod weight;
 use self::entry::EntryCompiler;
 use self::image::Image;
 use self::storage::StoragePlan;
+pub use self::storage::add_expiry_hooks;
 use crate::abi::Build;
 use crate::ir::Module;
 use crate::refusal::Refusal;

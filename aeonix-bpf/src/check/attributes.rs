@@ -92,9 +92,9 @@ impl<'a> Checker<'a> {
         Some(Trigger::Timer { period: period as u64, config })
     }
 
-    /// How many keys a map holds.
-    pub(super) fn capacity(&mut self, declaration: &'a ast::Declaration) -> u32 {
-        let mut capacity = None;
+    /// How many keys a map holds, and whether it is `#per_thread`.
+    pub(super) fn map_attributes(&mut self, declaration: &'a ast::Declaration) -> (u32, bool) {
+        let (mut capacity, mut is_per_thread) = (None, false);
         for attribute in &declaration.attributes {
             match (attribute.name.text.as_str(), &attribute.argument) {
                 ("capacity", _) if capacity.is_some() => {
@@ -103,10 +103,11 @@ impl<'a> Checker<'a> {
                 ("capacity", AttributeArgument::Value(value)) => {
                     capacity = self.constant_within(value, "a capacity", 1..=CAPACITY.into());
                 }
+                ("per_thread", AttributeArgument::None) => is_per_thread = true,
                 _ => self.refuse_attribute(attribute, "a `state`"),
             }
         }
-        capacity.map_or(DEFAULT_CAPACITY, |capacity| capacity as u32)
+        (capacity.map_or(DEFAULT_CAPACITY, |capacity| capacity as u32), is_per_thread)
     }
 
     /// For a unit that the kernel or the loader starts.
@@ -134,14 +135,19 @@ impl<'a> Checker<'a> {
                 let help = "write `#capacity 1000` above `state m: map<K, V>`";
                 self.error(span, "`#capacity` takes a number of keys, and stands before a map", help)
             }
+            "#per_thread" => {
+                let help = "write `#per_thread` above `state m: map<int, V>`, whose keys are thread ids";
+                self.error(span, "`#per_thread` takes no argument, and stands before a map", help)
+            }
             "#init" | "#update" | "#final" => {
                 self.error(span, format!("`{name}` takes no argument"), "remove what follows it")
             }
             _ => {
-                let help = did_you_mean(&name, UNIT_ATTRIBUTES.into_iter().chain(["#capacity"]))
-                    .unwrap_or_else(|| {
-                        format!("a unit takes {}; a comment starts with `//`", listed(UNIT_ATTRIBUTES))
-                    });
+                let help =
+                    did_you_mean(&name, UNIT_ATTRIBUTES.into_iter().chain(["#capacity", "#per_thread"]))
+                        .unwrap_or_else(|| {
+                            format!("a unit takes {}; a comment starts with `//`", listed(UNIT_ATTRIBUTES))
+                        });
                 self.error(span, format!("unknown attribute `{name}`"), help)
             }
         };

@@ -46,9 +46,15 @@ impl<'a> Checker<'a> {
         }
         match (self.state_type_word(syntax), &syntax.kind) {
             (Some("map"), TypeKind::Named(_, types)) if let [key, value] = &types[..] => {
-                let (capacity, ty, content) =
-                    (self.capacity(declaration), self.resolve_type(key), self.content(value));
-                Some((Some(Keys { ty: self.key_of_some_size(ty, key.span)?, capacity }), content?))
+                let ((capacity, is_per_thread), ty, content) =
+                    (self.map_attributes(declaration), self.resolve_type(key), self.content(value));
+                let ty = self.key_of_some_size(ty, key.span)?;
+                if is_per_thread && !matches!(ty, Type::Integer(integer) if integer.bits >= 32) {
+                    let message =
+                        format!("the keys of a `#per_thread` map are thread ids, which `{ty}` cannot hold");
+                    self.error(key.span, message, "write `map<int, ...>`");
+                }
+                Some((Some(Keys { ty, capacity, is_per_thread }), content?))
             }
             (Some("map"), _) => {
                 self.error(

@@ -49,7 +49,9 @@ impl<'a> Checker<'a> {
         };
         let (keys, key) = match key.map(|(ty, key)| (self.key_of_some_size(ty, span), key)) {
             Some((None, key)) => return self.diverging(vec![value, key], span),
-            Some((Some(ty), key)) => (Some(Keys { ty, capacity: DEFAULT_CAPACITY }), Some(key)),
+            Some((Some(ty), key)) => {
+                (Some(Keys { ty, capacity: DEFAULT_CAPACITY, is_per_thread: false }), Some(key))
+            }
             None => (None, None),
         };
         let ty = value.ty.widened();

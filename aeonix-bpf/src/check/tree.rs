@@ -110,6 +110,8 @@ pub struct State {
 pub struct Keys {
     pub ty: Type,
     pub capacity: u32,
+    /// Whether they are thread ids, and an entry ends with its thread.
+    pub is_per_thread: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]

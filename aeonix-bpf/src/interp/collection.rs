@@ -14,6 +14,7 @@ pub struct Collection {
     capacity: usize,
     key_size: usize,
     value_size: usize,
+    is_per_thread: bool,
 }
 
 impl Collection {
@@ -22,7 +23,8 @@ impl Collection {
             state.keys.as_ref().map_or((1, 0), |keys| (keys.capacity, keys.layout.size()));
         let [capacity, key_size, value_size] =
             [capacity, key_size, state.content.size()].map(|size| size as usize);
-        Collection { entries: BTreeMap::new(), capacity, key_size, value_size }
+        let is_per_thread = state.keys.as_ref().is_some_and(|keys| keys.per_thread.is_some());
+        Collection { entries: BTreeMap::new(), capacity, key_size, value_size, is_per_thread }
     }
 
     pub fn zero(&self) -> Vec<u8> {
@@ -35,6 +37,17 @@ impl Collection {
             self.entries.insert(key.to_vec(), self.zero());
         }
         self.entries.get_mut(key).map(Vec::as_mut_slice)
+    }
+}
+
+impl Memory {
+    /// Removes a thread's entries from the `#per_thread` maps.
+    pub fn end_thread(&mut self, id: i64) {
+        for storage in &mut self.states {
+            if let Storage::Collection(Collection { entries, is_per_thread: true, .. }) = storage {
+                entries.remove(id.to_le_bytes().as_slice());
+            }
+        }
     }
 }
 

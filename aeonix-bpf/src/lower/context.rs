@@ -12,7 +12,7 @@ use super::unit::Signature;
 use crate::abi::memory::settings;
 use crate::abi::{
     self, Counted, Layout, Location, LossId, LossKind, LossSite, Relocation, RelocationId, StateId, Subject,
-    WORD,
+    ThreadIds, WORD,
 };
 use crate::check::limits::LARGEST_VALUE;
 use crate::check::tree::{Content, Offer, Program, UnitId};
@@ -38,6 +38,8 @@ pub struct Context<'a> {
     pub only_added_to: BTreeSet<StateId>,
     /// The maps whose values some unit changes other than by adding.
     pub assigned: BTreeSet<StateId>,
+    /// The `#per_thread` maps that get a key from a tracepoint's record.
+    pub keyed_by_records: BTreeSet<StateId>,
     pub configs: Vec<(Place, Shape)>,
     pub offers: FxHashMap<Offer, SlotId>,
     /// The two tables behind `syscall.name`, once they are among the constants.
@@ -65,6 +67,7 @@ impl<'a> Context<'a> {
             budget: SlotId(0),
             only_added_to: BTreeSet::new(),
             assigned: BTreeSet::new(),
+            keyed_by_records: BTreeSet::new(),
             configs: Vec::new(),
             offers: FxHashMap::default(),
             syscall_names: None,
@@ -102,10 +105,13 @@ impl<'a> Context<'a> {
             let mut initial = Vec::new();
             let keys = state.keys.as_ref().map(|keys| {
                 let shape = self.shape(Holder::Key(id), &keys.ty, None, state.location);
+                let ids =
+                    if self.keyed_by_records.contains(&id) { ThreadIds::Kernel } else { ThreadIds::Loader };
                 abi::Keys {
                     layout: shape.layout(&keys.ty, &self.program.unit_names),
                     capacity: keys.capacity,
                     is_assigned: self.assigned.contains(&id),
+                    per_thread: keys.is_per_thread.then_some(ids),
                 }
             });
             let content = match &state.content {
@@ -192,7 +198,12 @@ impl<'a> Context<'a> {
         let position = self.hidden.iter().position(|(known, _)| *known == hidden).unwrap_or_else(|| {
             let words = |length| Layout::Array { element: Layout::INT.into(), length };
             let layout = if key_words == 1 { Layout::INT } else { words(key_words) };
-            let keys = Some(abi::Keys { layout, capacity: abi::DEFAULT_CAPACITY, is_assigned: true });
+            let keys = Some(abi::Keys {
+                layout,
+                capacity: abi::DEFAULT_CAPACITY,
+                is_assigned: true,
+                per_thread: None,
+            });
             let content = abi::Content::Value(words(size / WORD));
             let state = abi::State {
                 name: "hook".into(),

@@ -4,6 +4,7 @@ use super::builder::{Lowerer, is_false, is_true};
 use super::memory::Padding;
 use super::shape::{Holder, Room, Shape};
 use super::value::Lowered;
+use super::walk::is_record_field;
 use crate::abi::{Buckets, HostCall, LossId, LossKind, RequestId, StateId, WORD, summary};
 use crate::check::tree::{Access, Block, Content, Expression, Figure, Keys, Pattern, StateEntry};
 use crate::check::types::Type;
@@ -35,6 +36,9 @@ impl<'program> Lowerer<'_, 'program> {
     /// Evaluates the entry's key, if it has one, and lays it out so that equal keys are equal bytes.
     pub fn key(&mut self, entry: &StateEntry) -> Option<Option<Place>> {
         let Some(key) = &entry.key else { return Some(None) };
+        if self.keys(entry.state).is_per_thread && is_record_field(key, self.source(), self.context.program) {
+            self.context.keyed_by_records.insert(entry.state);
+        }
         let value = self.expression(key)?;
         let shape = self.key_shape(entry.state, Some(&value.shape(&self.keys(entry.state).ty)));
         let place = Place::from(self.temporary(shape.size()));

@@ -1,8 +1,9 @@
-//! Finds the locals that a piece of the typed tree changes.
+//! Finds the locals that a piece of the typed tree changes, and where a value comes from.
 
 use rustc_hash::FxHashSet;
 
-use crate::check::tree::{Expression, ExpressionKind, LocalId, Pattern};
+use crate::abi::Subject;
+use crate::check::tree::{Expression, ExpressionKind, LocalId, Pattern, Program, Unit};
 
 /// The locals from outside the expression that are assigned to anywhere in it. One that it declares may have been
 /// lowered already, as in a loop's bounds, but has no value on the paths that follow.
@@ -17,6 +18,29 @@ pub fn assigned_locals(expression: &Expression) -> Vec<LocalId> {
     locals.sort();
     locals.dedup();
     locals
+}
+
+/// Whether the value is a field of a tracepoint's record, as it is or through the unit's locals.
+pub fn is_record_field(value: &Expression, unit: &Unit, program: &Program) -> bool {
+    match &value.kind {
+        ExpressionKind::KernelField(_, field) => {
+            matches!(program.relocations[field.index()].subject, Subject::TracepointField { .. })
+        }
+        ExpressionKind::Narrow(wide) => is_record_field(wide, unit, program),
+        ExpressionKind::Block(block) => {
+            block.value.as_ref().is_some_and(|value| is_record_field(value, unit, program))
+        }
+        ExpressionKind::Local(local) => {
+            let mut is_field = false;
+            unit.body.walk(&mut |each| {
+                if let ExpressionKind::Declare(Pattern::Bind(declared), first) = &each.kind {
+                    is_field |= declared == local && is_record_field(first, unit, program);
+                }
+            });
+            is_field
+        }
+        _ => false,
+    }
 }
 
 fn add_bound(pattern: &Pattern, locals: &mut FxHashSet<LocalId>) {

@@ -36,6 +36,11 @@ fn other_side(place: &Place) -> Option<(Place, bool)> {
     })
 }
 
+/// Whether the thread is gone after a hit at the place.
+pub fn ends_thread(place: &Place) -> bool {
+    reaches(place, &Trigger::Probe(Probe::RawTracepoint("sched_process_exit".into())))
+}
+
 /// Whether a hit at the place runs what has this trigger.
 pub fn reaches(place: &Place, trigger: &Trigger) -> bool {
     let Trigger::Probe(probe) = trigger else { return false };

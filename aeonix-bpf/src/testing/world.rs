@@ -106,7 +106,7 @@ impl<'a, 'b> World<'a, 'b> {
     /// Gives whether it ran without a fault. An error says why it could not run.
     fn fire(&mut self, firing: &Firing, values: &[Value], memory: &mut Memory) -> Result<bool, String> {
         let Firing { hook, place, destinations } = firing;
-        if !self.is_heard(place) {
+        if !self.is_heard(place) && !hits::ends_thread(place) {
             return Err(format!(
                 "no unit runs on `{hook}`; `#attach` puts one there, and `--attach` puts `main` there"
             ));
@@ -185,6 +185,9 @@ impl<'a, 'b> World<'a, 'b> {
                 .interrupt(memory, entry, &mut event, &mut self.output)
                 .map_err(|error| error.to_string())?;
             self.output.report_losses(memory).map_err(|error| error.to_string())?;
+        }
+        if hits::ends_thread(place) {
+            memory.end_thread(event.thread_id);
         }
         if self.output.runtime.begin_update() {
             for entry in module.entries.iter().filter(|entry| entry.trigger == abi::Trigger::Update) {

@@ -51,7 +51,8 @@ impl Generator {
             String::new()
         };
         let (name, exposure) = (self.name("m"), if habit == Habit::PerThread { "" } else { "expose " });
-        let declaration = format!("{}{exposure}state {name}: {ty}\n", removable(&capacity));
+        let lifetime = if habit == Habit::PerThread && !self.dice.one_in(4) { "#per_thread\n" } else { "" };
+        let declaration = format!("{}{exposure}state {name}: {ty}\n", removable(&(capacity + lifetime)));
         self.tables.push(Table { name, key, value, habit });
         Some(declaration)
     }

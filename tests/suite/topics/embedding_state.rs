@@ -21,7 +21,7 @@ expose state by_number: map<int, int>
 expose state by_name: map<string, int>
 expose state shared: map<int, int>
 expose state sizes: stats
-state per_thread: map<int, int>
+#per_thread state per_thread: map<int, int>
 
 #attach sys_enter_getppid
 unit hit() {

@@ -38,6 +38,7 @@ mod losses;
 mod metrics;
 mod object_format;
 mod packages;
+mod per_thread;
 mod privileges;
 mod probe_tests;
 mod scope;
@@ -76,6 +77,7 @@ pub fn tests() -> Vec<Test> {
         metrics::tests(),
         object_format::tests(),
         packages::tests(),
+        per_thread::tests(),
         privileges::tests(),
         probe_tests::tests(),
         scope::tests(),

@@ -4,7 +4,7 @@ use super::*;
 use crate::abi::layout::summary;
 
 fn declare(key: Option<Layout>, content: Content) -> State {
-    let keys = key.map(|layout| Keys { layout, capacity: 100, is_assigned: false });
+    let keys = key.map(|layout| Keys { layout, capacity: 100, is_assigned: false, per_thread: None });
     State {
         name: "m".into(),
         location: HERE,
