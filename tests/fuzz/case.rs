@@ -25,10 +25,6 @@ pub const BUILDS: [Build; 4] = [
 /// Small rings are quicker to make. A run that overflows the first is repeated with the second.
 const BUFFERS: [u32; 2] = [64 << 10, 128 << 20];
 
-/// Where the kernel [skips hits](skips_hits), a run with a missed one says nothing of the program, and is repeated.
-/// A hit that is missed through the compiler's fault is missed every time.
-const MOST_REPEATS: usize = 10;
-
 pub struct Case {
     pub expected: Transcript,
     pub objects: Vec<(Build, Vec<u8>)>,
@@ -89,6 +85,11 @@ impl Case {
         Ok(Case { expected, objects: objects.collect::<Result<_, _>>()? })
     }
 
+    /// The last of [`BUILDS`] is the default, and the last without tail calls has the same code where that is left out.
+    pub fn into_default_build(mut self) -> Case {
+        Case { objects: self.objects.pop().into_iter().collect(), ..self }
+    }
+
     /// Runs each object in the kernel, and compares.
     pub fn run(&self, program: &Program, loader: &mut Loader) -> Result<(), Failure> {
         for (build, object) in &self.objects {
@@ -99,14 +100,9 @@ impl Case {
                         .map_err(|error| failure("the loader fails", format!("{error:#}")))
                 })
             };
-            let (mut buffer, mut seen) = (BUFFERS[0], trace(BUFFERS[0])?);
-            for _ in 0..MOST_REPEATS {
-                if seen.has_lost(LossKind::Events) && buffer == BUFFERS[0] {
-                    buffer = BUFFERS[1];
-                } else if !(seen.has_lost(LossKind::Missed) && skips_hits()) {
-                    break;
-                }
-                seen = trace(buffer)?;
+            let mut seen = trace(BUFFERS[0])?;
+            if seen.has_lost(LossKind::Events) {
+                seen = trace(BUFFERS[1])?;
             }
             if let Some(difference) = self.expected.difference(&seen) {
                 return Err(failure("the kernel disagrees", difference));
@@ -129,11 +125,6 @@ impl Case {
         let object = |(position, build)| Ok((build, fs::read(folder.join(format!("{seed}-{position}.o")))?));
         Ok(Case { expected, objects: builds.into_iter().enumerate().map(object).collect::<Result<_>>()? })
     }
-}
-
-/// Whether the kernel may skip a hook while a task is preempted in it. On Linux 6, any missed hit is a failure.
-fn skips_hits() -> bool {
-    !rustix::system::uname().release().to_bytes().starts_with(b"6.")
 }
 
 fn hits(program: &Program) -> Vec<(Probe, Event)> {

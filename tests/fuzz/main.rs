@@ -37,6 +37,9 @@ struct Options {
     /// How many programs to work on at once [default: twice the CPUs, since the kernel makes each wait]
     #[arg(long)]
     jobs: Option<usize>,
+    /// Run only the default build of each program
+    #[arg(long)]
+    brief: bool,
     /// Only print the programs
     #[arg(long)]
     print: bool,
@@ -120,6 +123,7 @@ fn work(options: &Options, progress: &Mutex<Progress>) -> Result<()> {
             case.map_or(Ok(()), |case| case.save(folder, seed))?;
             continue;
         }
+        let case = if options.brief { case.map(Case::into_default_build) } else { case };
         let loader = loader.get_or_insert_with(Loader::new);
         match case.and_then(|case| case.run(&program, loader).map(|()| case.objects.len())) {
             Ok(loads) => {

@@ -14,9 +14,12 @@ pub struct Settings {
     /// Run the tests that need a kernel, in place of those that do not
     #[arg(long)]
     pub kernel: bool,
-    /// Leave out the tests that need only one kernel, since another run has them
+    /// Leave out the tests that need only one kernel, and all builds but the default, since another run has them
     #[arg(long, requires = "kernel")]
     pub brief: bool,
+    /// Run only the tests that need a machine with many possible CPUs
+    #[arg(long, requires = "kernel")]
+    pub many_cpus: bool,
     /// Only compile the file tests' objects
     #[arg(long, requires = "objects")]
     pub prepare: bool,

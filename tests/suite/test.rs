@@ -24,6 +24,8 @@ pub enum Body {
     /// It is slow in an emulator and does not depend on the kernel's version, so one VM is enough.
     OneKernel(Box<dyn FnOnce(&Kernel) + Send>),
     VmOnly(Box<dyn FnOnce(&Vm) + Send>),
+    /// It runs in a VM of its own kind, with 512 possible CPUs of which two are there.
+    ManyCpus(Box<dyn FnOnce(&Vm) + Send>),
 }
 
 /// Shared by the tests that may run side by side. One that traces the whole system would see the others.
@@ -39,11 +41,13 @@ thread_local! {
 impl Test {
     pub fn runs_here(&self) -> bool {
         match self.body {
+            Body::ManyCpus(_) => settings().many_cpus,
+            _ if settings().many_cpus => false,
             Body::Anywhere(_) => !settings().kernel,
             Body::Described(_) => !settings().kernel && settings().description.is_some(),
             Body::Kernel(_) => settings().kernel,
             Body::OneKernel(_) => settings().kernel && !settings().brief,
-            Body::VmOnly(_) => settings().kernel && context::is_in_vm(),
+            Body::VmOnly(_) => settings().kernel && (context::is_in_vm() || settings().libtest.list),
         }
     }
 
@@ -58,7 +62,7 @@ impl Test {
     }
 
     pub fn runs_alone(&self) -> bool {
-        matches!(self.body, Body::VmOnly(_))
+        matches!(self.body, Body::VmOnly(_) | Body::ManyCpus(_))
     }
 
     pub fn into_trial(self) -> Trial {
@@ -72,7 +76,7 @@ impl Test {
         let result = catch(|| match self.body {
             Body::Anywhere(body) | Body::Described(body) => body(&Tools::new()),
             Body::Kernel(body) | Body::OneKernel(body) => body(&Kernel::new()),
-            Body::VmOnly(body) => body(&Vm::new()),
+            Body::VmOnly(body) | Body::ManyCpus(body) => body(&Vm::new()),
         });
         TIMES.lock().unwrap().push((start.elapsed(), self.name));
         result

@@ -56,6 +56,14 @@ impl Archive {
         Ok(names.map(String::from).collect())
     }
 
+    /// A package, and all that installing it would bring along.
+    pub fn closure(&self, name: &str) -> Result<Vec<String>> {
+        let query = ["install", "--simulate", "--no-install-recommends", name];
+        let plan = host::read(self.command("apt-get").args(query))?;
+        let names = plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next());
+        Ok(names.map(String::from).collect())
+    }
+
     /// Unpacks the packages into one folder. None of their scripts runs.
     pub fn unpack(&self, names: &[impl AsRef<str>], folder: &Path) -> Result<()> {
         let downloads = host::scratch_in(folder.parent().context("the folder has no parent")?)?;

@@ -9,9 +9,9 @@ use std::{io, thread};
 use anyhow::{Context, Result};
 
 use crate::cargo::Programs;
+use crate::host;
 use crate::kernels::Kernel;
 use crate::vm::{self, Image};
-use crate::{host, packages};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -62,7 +62,7 @@ impl Options {
 
 /// An emulated machine keeps about one core busy, so there is one for each. No batch starts after one has failed.
 fn run_in_vms(options: &Options, seed: u64, programs: &Programs, kernel: &str) -> Result<bool> {
-    packages::install(packages::FOR_VM)?;
+    vm::set_up()?;
     let kernel = Kernel::get(kernel)?;
     let (next, has_failed) = (AtomicU64::new(0), AtomicBool::new(false));
     let work = || -> Result<()> {

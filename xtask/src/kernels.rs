@@ -34,6 +34,8 @@ pub struct Kernel {
     pub modules: Option<PathBuf>,
     /// What its command line has beyond that of every VM.
     pub arguments: Vec<String>,
+    /// How many CPUs it makes room for, if more than the VM has.
+    pub possible_cpus: Option<u32>,
 }
 
 impl Kernel {
@@ -43,7 +45,13 @@ impl Kernel {
             let versions = VERSIONS.join(", ");
             ensure!(Path::new(name).is_file(), "the kernel `{name}` is neither a file nor one of {versions}");
             let modules = Some(Path::new(name).with_file_name("kernel")).filter(|tree| tree.is_dir());
-            return Ok(Kernel { name: name.into(), image: name.into(), modules, arguments: Vec::new() });
+            return Ok(Kernel {
+                name: name.into(),
+                image: name.into(),
+                modules,
+                arguments: Vec::new(),
+                possible_cpus: None,
+            });
         }
         let folder = folder(name)?;
         if !folder.exists() {
@@ -63,12 +71,13 @@ impl Kernel {
             .with_context(|| format!("delete {} to fetch it again", folder.display()))?;
         // Full preemption brings out races. The newest kernel runs as its users get it.
         let arguments = (name != UNSTABLE).then(|| "preempt=full".to_owned()).into_iter().collect();
-        Ok(Kernel { name: name.into(), image, modules: tree.map(|tree| tree.join("kernel")), arguments })
-    }
-
-    pub fn with_arguments(mut self, arguments: &[impl AsRef<str>]) -> Kernel {
-        self.arguments.extend(arguments.iter().map(|argument| argument.as_ref().to_owned()));
-        self
+        Ok(Kernel {
+            name: name.into(),
+            image,
+            modules: tree.map(|tree| tree.join("kernel")),
+            arguments,
+            possible_cpus: None,
+        })
     }
 }
 

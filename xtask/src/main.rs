@@ -13,6 +13,7 @@ mod host;
 mod kernels;
 mod packages;
 mod prometheus;
+mod stages;
 mod suite;
 mod syscalls;
 mod tally;

@@ -19,14 +19,13 @@ const BINUTILS: Package = Package { name: "binutils", program: "strip" };
 const BPFTOOL: Package = Package { name: "bpftool", program: "bpftool" };
 const BUSYBOX: Package = Package { name: "busybox-static", program: "busybox" };
 const LLVM: Package = Package { name: "llvm", program: "llvm-objdump" };
-const QEMU: Package = Package { name: "qemu-system-x86", program: "qemu-system-x86_64" };
 const SETPRIV: Package = Package { name: "util-linux", program: "setpriv" };
 const STRACE: Package = Package { name: "strace", program: "strace" };
 
 /// What the tests without a kernel run.
 pub const FOR_INTERPRETER_TESTS: &[Package] = &[LLVM];
-/// What it takes to make and boot a virtual machine, and what the kernel tests run.
-pub const FOR_VM: &[Package] = &[BINUTILS, BPFTOOL, BUSYBOX, QEMU, SETPRIV, STRACE];
+/// What it takes to make a virtual machine, and what the kernel tests run.
+pub const FOR_VM: &[Package] = &[BINUTILS, BPFTOOL, BUSYBOX, SETPRIV, STRACE];
 
 /// What the benchmark's C baseline is built with.
 pub const FOR_BASELINE: &[Package] = &[

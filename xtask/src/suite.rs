@@ -3,16 +3,58 @@
 use std::io::Write;
 use std::path::Path;
 use std::process::Command;
-use std::thread;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use tempfile::TempDir;
 
 use crate::cargo::Programs;
 use crate::kernels::{self, Kernel};
 use crate::tally::Tally;
 use crate::vm::{self, Image};
-use crate::{description, host, prometheus, tally};
+use crate::{description, host, prometheus, stages, tally};
+
+/// The possible CPUs of the machine for the tests of memory use.
+const MANY_CPUS: u32 = 512;
+
+/// One VM's share of the kernel tests.
+struct Boot {
+    kernel: Kernel,
+    part: Part,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Part {
+    /// With every build of each file test, and the tests for which one kernel is enough.
+    Whole,
+    Brief,
+    ManyCpus,
+}
+
+impl Part {
+    fn flag(self) -> Option<&'static str> {
+        match self {
+            Part::Whole => None,
+            Part::Brief => Some("--brief"),
+            Part::ManyCpus => Some("--many-cpus"),
+        }
+    }
+}
+
+impl Boot {
+    fn new(mut kernel: Kernel, part: Part) -> Boot {
+        if part == Part::ManyCpus {
+            kernel.possible_cpus = Some(MANY_CPUS);
+        }
+        Boot { kernel, part }
+    }
+
+    fn name(&self) -> String {
+        match self.part {
+            Part::Whole | Part::Brief => self.kernel.name.clone(),
+            Part::ManyCpus => format!("{} with {MANY_CPUS} possible CPUs", self.kernel.name),
+        }
+    }
+}
 
 /// The built suite, and the choice of its tests.
 pub struct Suite {
@@ -40,54 +82,47 @@ impl Suite {
         tally::stream(self.configure(&mut command)?, output)
     }
 
-    /// Runs the kernel tests in one boot of each kernel. They run at once, since an emulated machine keeps only
-    /// about one core busy. The first one's output is shown as it comes, and the others' after it.
+    /// Runs the kernel tests in one boot of each kernel, and those that need many possible CPUs in another.
     pub fn run_in_vms(&mut self, kernels: &[Kernel], tally: &mut Tally) {
-        let [first, others @ ..] = kernels else { return };
-        let objects = match self.objects() {
-            Ok(objects) => objects.path().to_owned(),
-            Err(error) => return tally.check("compiling the kernel tests", Err(error)),
-        };
-        let main = kernels.iter().find(|kernel| kernel.name == kernels::DEFAULT).unwrap_or(first);
-        let run = &|kernel: &Kernel, output: &mut dyn Write| {
-            self.run_in_vm(kernel, &objects, kernel.name == main.name, output)
-        };
-        thread::scope(|scope| {
-            let start = |kernel| {
-                scope.spawn(move || {
-                    let mut kept = Vec::new();
-                    (run(kernel, &mut kept), kept)
-                })
-            };
-            let threads: Vec<_> = others.iter().map(start).collect();
-            tally.stage(&first.name, |output| run(first, output));
-            for (kernel, thread) in others.iter().zip(threads) {
-                tally.stage(&kernel.name, |output| {
-                    let (result, kept) = thread.join().ok().context("its thread panicked")?;
-                    output.write_all(&kept)?;
-                    result
-                });
+        if kernels.is_empty() {
+            return;
+        }
+        let prepared = self.objects().map(|objects| objects.path().to_owned());
+        match prepared.and_then(|objects| Ok((objects, self.plan(kernels)?))) {
+            Ok((objects, boots)) => {
+                stages::run(&boots, Boot::name, |boot, output| self.run_in_vm(boot, &objects, output), tally)
             }
-        });
+            Err(error) => tally.check("compiling the kernel tests", Err(error)),
+        }
     }
 
-    /// With `whole`, it also runs the tests for which one kernel is enough.
-    fn run_in_vm(
-        &self,
-        kernel: &Kernel,
-        objects: &Path,
-        whole: bool,
-        output: &mut dyn Write,
-    ) -> Result<bool> {
+    /// The boots that have tests to run. The longest comes first, so that the short ones fill the time at the end.
+    fn plan(&self, kernels: &[Kernel]) -> Result<Vec<Boot>> {
+        let mut kernels = kernels.to_vec();
+        kernels.sort_by_key(|kernel| kernel.name != kernels::DEFAULT);
+        let (first, others) = kernels.split_at(kernels.len().min(1));
+        let mut boots = Vec::new();
+        for (part, kernels) in [(Part::Whole, first), (Part::Brief, others), (Part::ManyCpus, &kernels)] {
+            let mut list = Command::new(self.programs.path("suite")?);
+            self.configure(&mut list)?.args(["--kernel", "--list"]).args(part.flag());
+            if host::read(&mut list)?.lines().any(|line| line.ends_with(": test")) {
+                boots.extend(kernels.iter().map(|kernel| Boot::new(kernel.clone(), part)));
+            }
+        }
+        Ok(boots)
+    }
+
+    fn run_in_vm(&self, boot: &Boot, objects: &Path, output: &mut dyn Write) -> Result<bool> {
         let mut image = Image::new(&self.programs)?;
         image.add("/objects".as_ref(), objects)?;
-        let places = ["--objects", "/objects", "--programs", vm::PROGRAMS, "--root", vm::HOME];
-        if whole {
+        let mut words = vec!["suite", "--kernel", "--objects", "/objects"];
+        words.extend(["--programs", vm::PROGRAMS, "--root", vm::HOME]);
+        words.extend(boot.part.flag());
+        if boot.part == Part::Whole {
             prometheus::add_to(&mut image)?;
         }
-        let choice = (!whole).then_some("--brief").into_iter().chain(self.filter.as_deref());
-        let words = ["suite", "--kernel"].into_iter().chain(places).chain(choice);
-        Ok(vm::execute(kernel, image, &words.map(String::from).collect::<Vec<_>>(), output)? == 0)
+        let words: Vec<_> = words.into_iter().chain(self.filter.as_deref()).map(String::from).collect();
+        Ok(vm::execute(&boot.kernel, image, &words, output)? == 0)
     }
 
     fn objects(&mut self) -> Result<&TempDir> {

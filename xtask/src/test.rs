@@ -9,7 +9,7 @@ use crate::cargo::{self, Programs};
 use crate::kernels::{self, Kernel};
 use crate::suite::Suite;
 use crate::tally::{self, Tally};
-use crate::{c_lint, dist, host, packages};
+use crate::{c_lint, dist, host, packages, vm};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -77,16 +77,18 @@ pub fn run(options: &Options) -> Result<ExitCode> {
 fn set_up(options: &Options) -> Result<Vec<Kernel>> {
     let versions: Vec<_> =
         kernels::VERSIONS.into_iter().filter(|version| options.includes(version)).collect();
-    // Every run of the suite takes its kernel description from a VM.
     let needs = [
         (options.runs_whole("lint"), packages::FOR_BASELINE),
         (options.runs_whole("lint"), packages::FOR_LINT),
         (options.runs_whole("dist"), packages::FOR_DIST),
         (options.includes("interpreter"), packages::FOR_INTERPRETER_TESTS),
-        (options.runs_suite() || options.runs_whole("dist"), packages::FOR_VM),
     ];
     let needed = needs.into_iter().filter(|(needed, _)| *needed).flat_map(|(_, packages)| packages);
     packages::install(&needed.copied().collect::<Vec<_>>())?;
+    // Every run of the suite takes its kernel description from a VM.
+    if options.runs_suite() || options.runs_whole("dist") {
+        vm::set_up()?;
+    }
     versions.into_iter().map(Kernel::get).collect()
 }
 

@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 
 use self::expectations::Expectations;
-pub use self::objects::BUILDS;
+pub use self::objects::{BUILDS, chosen_builds};
 use crate::context::{Kernel, Tools};
 use crate::process::run;
 use crate::settings::settings;
@@ -148,7 +148,7 @@ impl FileTest {
 
     fn load(&self, kernel: &Kernel) {
         let extra = self.expected.arguments.iter().chain(self.expected.loader_arguments.iter().flatten());
-        for object in objects::get(kernel, &self.name, &self.path, &BUILDS) {
+        for object in objects::get(kernel, &self.name, &self.path, chosen_builds()) {
             let mut arguments = vec![object.to_str().unwrap()];
             arguments.extend(extra.clone().map(|word| word.as_str()));
             self.expected.assert_met_by(&worker::load(kernel, &arguments));

@@ -6,7 +6,6 @@ use std::path::{Path, PathBuf};
 use aeonix_bpf::abi::{CHECKSUM_SECTION, MANIFEST_SECTION};
 use object::{Object, ObjectSection};
 
-use super::list;
 use crate::context::Tools;
 use crate::process::run;
 use crate::settings::settings;
@@ -23,6 +22,11 @@ pub const BUILDS: [Build; 4] = [
     ("unoptimised-branch", &["-O0", "--dispatch", "branch"]),
 ];
 
+/// The builds that this run loads.
+pub fn chosen_builds() -> &'static [Build] {
+    if settings().brief { &BUILDS[..1] } else { &BUILDS }
+}
+
 /// Beside a folder of prepared objects that could not be made: why not.
 const FAILURE_EXTENSION: &str = "failure";
 
@@ -34,7 +38,8 @@ pub fn get(tools: &Tools, name: &str, source: &Path, builds: &[Build]) -> Vec<Pa
     if let Ok(failure) = fs::read_to_string(folder.with_extension(FAILURE_EXTENSION)) {
         panic!("{name} did not compile: {failure}");
     }
-    let objects = if folder.is_dir() { list(&folder) } else { Vec::new() };
+    let objects = builds.iter().map(|(build, _)| folder.join(format!("{build}.o")));
+    let objects: Vec<_> = objects.filter(|object| object.exists()).collect();
     assert!(!objects.is_empty(), "{name} was not prepared; a test of an example must be named after it");
     objects
 }

@@ -15,7 +15,9 @@ tests! {
 
 fn generated_programs_agree(kernel: &Kernel) {
     let summary = format!("{COUNT} of {COUNT} programs from seed 0 agree");
-    run(fuzzer(kernel)).assert_status(0).assert_stdout_has(&summary);
+    let mut command = fuzzer(kernel);
+    command.args(settings().brief.then_some("--brief"));
+    run(command).assert_status(0).assert_stdout_has(&summary);
 }
 
 /// Compiles the programs once, outside the emulator. What fails here fails again in the test, which reports it.

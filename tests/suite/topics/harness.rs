@@ -2,6 +2,9 @@
 
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
 
 use crate::context::{Kernel, Tools, Vm};
 use crate::files::expectations::Expectations;
@@ -11,7 +14,8 @@ use crate::test::catch;
 tests! {
     Anywhere: a_wrong_run_fails, a_mistaken_file_is_refused, hooks_need_a_scope, a_process_can_be_driven;
     Kernel: strace_counts_what_the_workload_was_told;
-    VmOnly: a_vm_has_disks_and_only_loopback;
+    VmOnly: a_vm_has_disks_and_only_loopback, a_vm_runs_its_cpus_in_parallel;
+    ManyCpus: a_vm_can_have_many_possible_cpus;
 }
 
 fn a_wrong_run_fails(_: &Tools) {
@@ -80,4 +84,32 @@ fn strace_counts_what_the_workload_was_told(kernel: &Kernel) {
 fn a_vm_has_disks_and_only_loopback(vm: &Vm) {
     let script = "cat /sys/block/vd[ab]/size; ls /sys/class/net; nproc";
     run(vm.command("bash", &["-c", script])).assert_stdout(&["524288", "524288", "lo", "2"]);
+}
+
+/// Tasks that take turns cannot come between the two halves of one instruction, but another CPU can.
+fn a_vm_runs_its_cpus_in_parallel(_: &Vm) {
+    const STEPS: u64 = 1_000_000;
+    #[expect(unsafe_code)]
+    fn add_unlocked(count: &AtomicU64) {
+        // SAFETY: it is a relaxed load and a relaxed store of the atomic.
+        unsafe { std::arch::asm!("inc qword ptr [{}]", in(reg) count.as_ptr()) }
+    }
+    let loses_updates = || {
+        let count = AtomicU64::new(0);
+        thread::scope(|scope| {
+            for _ in 0..2 {
+                scope.spawn(|| (0..STEPS).for_each(|_| add_unlocked(&count)));
+            }
+        });
+        count.load(Ordering::Relaxed) < 2 * STEPS
+    };
+    let start = Instant::now();
+    while !loses_updates() {
+        assert!(start.elapsed() < Duration::from_secs(60), "the CPUs never ran at the same time");
+    }
+}
+
+fn a_vm_can_have_many_possible_cpus(_: &Vm) {
+    let cpus = |which| fs::read_to_string(format!("/sys/devices/system/cpu/{which}")).unwrap();
+    assert_eq!(["possible", "online"].map(cpus), ["0-511\n", "0-1\n"]);
 }

@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::context::{Kernel, Tools};
-use crate::files::BUILDS;
+use crate::files::{BUILDS, chosen_builds};
 use crate::process::run;
 
 tests! {
@@ -67,7 +67,7 @@ fn compiling_is_deterministic(tools: &Tools) {
 
 fn bpftool_loads_every_program(kernel: &Kernel) {
     fs::create_dir(kernel.path("pins")).unwrap();
-    for (_, flags) in BUILDS {
+    for (_, flags) in chosen_builds() {
         let object = kernel.compile(SOURCE, flags);
         // Nothing is attached, and the pins go with the private mount namespace.
         let script =

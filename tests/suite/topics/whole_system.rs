@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::context::Vm;
-use crate::files::BUILDS;
+use crate::files::chosen_builds;
 use crate::process::{Process, Signal, run};
 
 tests! {
@@ -38,7 +38,7 @@ unit report() {
 "#;
 
 fn counts_on_two_cpus_are_exact(vm: &Vm) {
-    for (_, flags) in BUILDS {
+    for (_, flags) in chosen_builds() {
         let mut loader = Process::start(vm.loader(&[&vm.compile(COUNTER, flags)]));
         loader.wait_ready();
         run(vm.command("workload", &["threads=0,1", "getsid=50000", "getpriority=20000"])).assert_status(0);

@@ -13,7 +13,7 @@ use self::archives::Archives;
 use self::installs::Way;
 use crate::cargo::Programs;
 use crate::tally::Tally;
-use crate::{host, packages};
+use crate::{host, packages, vm};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
 
@@ -36,7 +36,7 @@ pub fn run(options: &Options) -> Result<ExitCode> {
     if options.check.is_empty() {
         return Ok(ExitCode::SUCCESS);
     }
-    packages::install(packages::FOR_VM)?;
+    vm::set_up()?;
     let mut tally = Tally::default();
     installs::check(&options.check, &archives, options.debug, &Programs::build()?, &mut tally);
     Ok(tally.finish())

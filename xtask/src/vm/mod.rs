@@ -2,6 +2,7 @@
 
 mod channel;
 mod console;
+mod emulator;
 pub mod guest;
 mod image;
 mod modules;
@@ -13,6 +14,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 
+use self::emulator::Emulator;
 pub use self::image::Image;
 pub use self::qemu::execute;
 use crate::cargo::Programs;
@@ -40,6 +42,9 @@ pub struct Options {
     /// Add this to the kernel's command line
     #[arg(long = "append", value_name = "ARGUMENT")]
     kernel_arguments: Vec<String>,
+    /// Give the VM empty sockets, up to this many CPUs in all
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(2..=1024))]
+    possible_cpus: Option<u32>,
     /// Run only the tests with one of these in their name
     #[arg(long, value_name = "TEXT,...")]
     filter: Option<String>,
@@ -56,12 +61,20 @@ pub struct Options {
 
 impl Options {
     fn get_kernel(&self, name: &str) -> Result<Kernel> {
-        Ok(Kernel::get(name)?.with_arguments(&self.kernel_arguments))
+        let mut kernel = Kernel { possible_cpus: self.possible_cpus, ..Kernel::get(name)? };
+        kernel.arguments.extend_from_slice(&self.kernel_arguments);
+        Ok(kernel)
     }
 }
 
-pub fn run(options: &Options) -> Result<ExitCode> {
+/// Installs and fetches what it takes to boot a VM, apart from its kernel.
+pub fn set_up() -> Result<()> {
     packages::install(packages::FOR_VM)?;
+    Emulator::get().map(drop)
+}
+
+pub fn run(options: &Options) -> Result<ExitCode> {
+    set_up()?;
     if options.command.is_empty() && !options.shell {
         return run_tests(options);
     }

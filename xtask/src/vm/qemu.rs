@@ -1,6 +1,6 @@
 //! Boots an image in QEMU.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, BufReader, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -12,11 +12,9 @@ use anyhow::{Context, Result, bail};
 
 use super::channel::Message;
 use super::console::Console;
-use super::{GUEST, HOME, Image, PROGRAMS, guest, modules};
+use super::{Emulator, GUEST, HOME, Image, PROGRAMS, guest, modules};
 use crate::host;
 use crate::kernels::Kernel;
-
-const QEMU: &str = "qemu-system-x86_64";
 
 /// The test suite traces the whole system only where it finds `aeonix.test_vm` here. A deadlocked kernel still
 /// sends signs of life, so a task that stays blocked in it must end the VM.
@@ -75,9 +73,8 @@ fn save(kernel: &Kernel, mut image: Image, job: &str, scratch: &Path) -> Result<
 
 /// Each call makes the disks blank again.
 fn machine(kernel: &Kernel, initramfs: &Path, scratch: &Path) -> Result<Command> {
-    let mut qemu = Command::new(QEMU);
-    qemu.args(["-nodefaults", "-display", "none", "-nic", "none", "-no-reboot", "-smp", "2", "-m", "2G"]);
-    qemu.args(processor()?);
+    let mut qemu = Emulator::get()?.command(kernel.possible_cpus);
+    qemu.args(["-nodefaults", "-display", "none", "-nic", "none", "-no-reboot", "-m", "2G"]);
     qemu.arg("-kernel").arg(&kernel.image).arg("-initrd").arg(initramfs);
     qemu.arg("-append").arg(format!("{KERNEL_ARGUMENTS} {}", kernel.arguments.join(" ")));
     for name in DISKS {
@@ -87,32 +84,6 @@ fn machine(kernel: &Kernel, initramfs: &Path, scratch: &Path) -> Result<Command>
         qemu.arg("-drive").arg(format!("file={file},format=raw,if=virtio,cache=unsafe"));
     }
     Ok(qemu)
-}
-
-fn processor() -> Result<[&'static str; 4]> {
-    if has_kvm() {
-        // Like the emulator, it has no performance counters, so that tests find the same machine either way.
-        return Ok(["-accel", "kvm", "-cpu", "host,pmu=off"]);
-    }
-    // Before 8.1, one emulated CPU can keep running code that the other has just rewritten. The kernel rewrites
-    // itself for every probe, and then panics on a breakpoint that is no longer there. So the CPUs take turns.
-    let version = parse_version(&host::read(Command::new(QEMU).arg("--version"))?);
-    let accelerator = if version >= Some((8, 1)) { "tcg,thread=multi" } else { "tcg,thread=single" };
-    // The emulated CPU is an old one: with all of QEMU's features, our commands take twice as long.
-    Ok(["-accel", accelerator, "-cpu", "Nehalem"])
-}
-
-/// Reads `QEMU emulator version 7.2.22 (...)`.
-fn parse_version(banner: &str) -> Option<(u32, u32)> {
-    let mut numbers = banner.split_once("version ")?.1.split('.').map(|number| number.parse().ok());
-    numbers.next()?.zip(numbers.next()?)
-}
-
-/// Some virtual machines have a `/dev/kvm` without the hardware behind it, so the CPU's flags decide.
-fn has_kvm() -> bool {
-    let cpus = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-    cpus.split_whitespace().any(|flag| flag == "vmx" || flag == "svm")
-        && File::options().read(true).write(true).open("/dev/kvm").is_ok()
 }
 
 fn listen(qemu: &mut Child, output: &mut dyn Write) -> Result<u8> {

@@ -1,0 +1,99 @@
+//! Chooses the QEMU that runs the VMs: the machine's own, or one that is unpacked into the cache.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+
+use crate::archive::Archive;
+use crate::{host, kernels};
+
+const PROGRAM: &str = "qemu-system-x86_64";
+const PACKAGE: &str = "qemu-system-x86";
+
+/// Before 8.1, one emulated CPU can keep running code that another has just rewritten, as the kernel does for every
+/// probe. Before 9.0, the emulator has no x2APIC, and so at most 255 CPUs.
+const OLDEST: (u32, u32) = (9, 0);
+
+pub enum Emulator {
+    Installed,
+    /// The folder of Debian unstable's packages, with their own C library.
+    Unpacked(PathBuf),
+}
+
+impl Emulator {
+    /// Fetches a QEMU unless the machine or the cache has one that is new enough.
+    pub fn get() -> Result<Emulator> {
+        let banner = host::read(Command::new(PROGRAM).arg("--version"));
+        if banner.is_ok_and(|banner| parse_version(&banner) >= Some(OLDEST)) {
+            return Ok(Emulator::Installed);
+        }
+        let folder = kernels::folder("qemu")?;
+        if !folder.exists() {
+            let (major, minor) = OLDEST;
+            fetch(&folder).with_context(|| format!("cannot fetch QEMU; install {major}.{minor} or later"))?;
+        }
+        Ok(Emulator::Unpacked(folder))
+    }
+
+    /// The program, with its choice of processors.
+    pub fn command(&self, possible_cpus: Option<u32>) -> Command {
+        let mut qemu = match self {
+            Emulator::Installed => Command::new(PROGRAM),
+            Emulator::Unpacked(root) => {
+                let libraries = root.join("usr/lib/x86_64-linux-gnu");
+                let mut qemu = Command::new(libraries.join("ld-linux-x86-64.so.2"));
+                qemu.arg("--library-path").arg(&libraries).arg(root.join("usr/bin").join(PROGRAM));
+                for firmware in ["usr/share/qemu", "usr/share/seabios"] {
+                    qemu.arg("-L").arg(root.join(firmware));
+                }
+                qemu.env("QEMU_MODULE_DIR", libraries.join("qemu"));
+                qemu
+            }
+        };
+        // The emulated CPU is an old one: with all of QEMU's features, our commands take twice as long.
+        let emulated = ["-accel", "tcg,thread=multi", "-cpu"];
+        match possible_cpus {
+            // More than 255 take the newer chipset and interrupt controller, which KVM offers only on some hosts.
+            Some(count) => qemu
+                .args(emulated)
+                .args([
+                    "Nehalem,x2apic=on,hypervisor=off",
+                    "-machine",
+                    "q35",
+                    "-smp",
+                    &format!("2,maxcpus={count}"),
+                ])
+                .args(["-device", "intel-iommu,intremap=on,eim=on"])
+                // Linux counts empty sockets only under a hypervisor that it knows, and QEMU can answer as this one.
+                .args(["-smbios", "type=1,serial=VMware"]),
+            // Like the emulator, it has no performance counters, so that tests find the same machine either way.
+            None if has_kvm() => qemu.args(["-accel", "kvm", "-cpu", "host,pmu=off", "-smp", "2"]),
+            None => qemu.args(emulated).args(["Nehalem", "-smp", "2"]),
+        };
+        qemu
+    }
+}
+
+fn fetch(folder: &Path) -> Result<()> {
+    eprintln!("xtask: fetching QEMU into {}", folder.display());
+    let scratch = host::scratch_in(folder.parent().context("the cache has no parent folder")?)?;
+    let archive = Archive::of_release(kernels::UNSTABLE, scratch.path())?;
+    let unpacked = scratch.path().join("unpacked");
+    archive.unpack(&archive.closure(PACKAGE)?, &unpacked)?;
+    host::publish(&unpacked, folder)
+}
+
+/// Reads `QEMU emulator version 7.2.22 (...)`.
+fn parse_version(banner: &str) -> Option<(u32, u32)> {
+    let mut numbers = banner.split_once("version ")?.1.split('.').map(|number| number.parse().ok());
+    numbers.next()?.zip(numbers.next()?)
+}
+
+/// Some virtual machines have a `/dev/kvm` without the hardware behind it, so the CPU's flags decide.
+fn has_kvm() -> bool {
+    let cpus = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    cpus.split_whitespace().any(|flag| flag == "vmx" || flag == "svm")
+        && File::options().read(true).write(true).open("/dev/kvm").is_ok()
+}
