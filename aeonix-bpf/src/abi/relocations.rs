@@ -39,6 +39,8 @@ pub enum Subject {
     Size(KernelTypeName),
     /// An enumerator's value.
     Enumerator {
+        /// The module in which the compiler found it. That is searched first.
+        module: Option<String>,
         /// The enum's name, which is empty if it has none.
         enumeration: String,
         /// The enumerator's.
@@ -51,7 +53,7 @@ pub enum Subject {
         /// The field.
         name: String,
     },
-    /// The offset of a named parameter in a probe's context.
+    /// The offset of a named parameter in a probe's context, or from the stack pointer.
     Parameter {
         /// The kind of context.
         context: ParameterContext,
@@ -59,6 +61,8 @@ pub enum Subject {
         owner: String,
         /// The parameter.
         name: String,
+        /// Which of its words. Only a struct has more than one.
+        word: u8,
     },
     /// A symbol's address.
     Symbol(String),
@@ -73,6 +77,15 @@ pub struct KernelTypeName {
     pub name: String,
     /// Whether the name is that of a typedef, the type itself having none.
     pub is_typedef: bool,
+    /// The module whose definition is meant. That is searched first.
+    pub module: Option<String>,
+}
+
+impl KernelTypeName {
+    /// `struct NAME`
+    pub fn structure(name: &str) -> KernelTypeName {
+        KernelTypeName { kind: MemberKind::Struct, name: name.to_owned(), is_typedef: false, module: None }
+    }
 }
 
 /// A member of a struct or union.
@@ -121,7 +134,8 @@ pub enum Answer {
     Exists,
     /// The offset, size, value or address.
     Value,
-    /// For a field that is an integer or an enum: how many bytes to read, at most 8.
+    /// For a field that is an integer or an enum: how many bytes to read, at most 8. For a parameter: 8 if it is
+    /// on the stack.
     Bytes,
     /// For such a field: how far to shift those to the left.
     LeftShift,

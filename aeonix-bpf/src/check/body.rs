@@ -8,6 +8,7 @@ use super::names::Access;
 use super::tree::{Expression, Local, LocalId};
 use super::types::Type;
 use crate::abi::StateId;
+use crate::kernel::CType;
 
 pub struct Body<'a> {
     pub file: u32,
@@ -19,14 +20,16 @@ pub struct Body<'a> {
     pub constants: FxHashMap<LocalId, Expression>,
     /// The `reg`s that are `u64`s only because the kernel declares their values so.
     pub kernel_words: FxHashSet<LocalId>,
-    /// The kernel's enum that an expression or a `reg` is of, by its span.
-    pub enums: FxHashMap<Span, u32>,
+    /// The kernel's enum or small struct whose bits an expression or a `reg` holds, by its span.
+    pub c_types: FxHashMap<Span, CType>,
     /// How many `exists` there have been, and whether one is in the condition of a `guard` around this statement.
     pub existence_tests: usize,
     pub is_under_exists: bool,
     pub effects: Effects,
     /// The target of the `=` being checked, which is written and not read.
     pub assigned: Option<Span>,
+    /// Whether the value being converted is a key, which must keep all its bits.
+    pub is_converting_key: bool,
     /// For each loop around the current statement, whether a `halt` leaves it.
     pub loops: Vec<bool>,
     /// How many statements so far leave every loop around them.
@@ -68,11 +71,12 @@ impl<'a> Body<'a> {
             locals: Vec::new(),
             constants: FxHashMap::default(),
             kernel_words: FxHashSet::default(),
-            enums: FxHashMap::default(),
+            c_types: FxHashMap::default(),
             existence_tests: 0,
             is_under_exists: false,
             effects: Effects::default(),
             assigned: None,
+            is_converting_key: false,
             loops: Vec::new(),
             ways_out: 0,
             question: None,

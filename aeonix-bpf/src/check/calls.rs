@@ -4,7 +4,7 @@ use aeonix_grammar::Span;
 use aeonix_grammar::ast::{self, Labelled};
 
 use super::Checker;
-use super::builtins::{Description, Inquiry, Operation};
+use super::builtins::{Description, Inquiry, Operation, Shape};
 use super::graph::Call;
 use super::names::Meaning;
 use super::tree::{Expression, ExpressionKind, UnitId};
@@ -146,7 +146,14 @@ impl<'a> Checker<'a> {
             } else {
                 ty.merged(&value.ty, false)
             };
-            values.push(self.convert(value, &ty, syntax.span));
+            values.push(match parameter.shape {
+                Shape::Subject
+                    if matches!(builtin.operation, Operation::Collection(_) | Operation::Search(_)) =>
+                {
+                    self.convert_key(value, &ty, syntax.span)
+                }
+                _ => self.convert(value, &ty, syntax.span),
+            });
         }
         // The default of `or` is not always evaluated.
         if values.iter().any(Expression::diverges) && !matches!(builtin.operation, Operation::Or) {

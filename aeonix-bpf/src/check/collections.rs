@@ -180,7 +180,7 @@ impl<'a> Checker<'a> {
 
     /// `map[key]`
     pub(super) fn entry(&mut self, map: Collection, key: &'a ast::Expression, span: Span) -> Meaning {
-        let key = self.value_of(key, &self.key_type(&map).unwrap_or(Type::Never));
+        let key = self.key(key, &self.key_type(&map).unwrap_or(Type::Never));
         if key.diverges() {
             return key.into();
         }
@@ -203,7 +203,7 @@ impl<'a> Checker<'a> {
     ) -> Expression {
         let other = match self.meaning(map) {
             Meaning::Collection(collection) if let Some(ty) = self.key_type(&collection) => {
-                let entry = Collection::new(collection.entry.state, Some(self.value_of(key, &ty))).entry;
+                let entry = Collection::new(collection.entry.state, Some(self.key(key, &ty))).entry;
                 return self.node(ExpressionKind::Access(entry, Access::Contains), Type::Bool, span);
             }
             meaning => self.meaning_as_value(meaning, map),

@@ -54,7 +54,7 @@ impl<'a> Checker<'a> {
         variable: &'a ast::Variable,
         exposed: bool,
         span: Span,
-        script: Option<&mut Script<'a>>,
+        mut script: Option<&mut Script<'a>>,
     ) {
         let mut early = None;
         if script.as_ref().is_none_or(|script| script.first.is_none()) {
@@ -75,17 +75,29 @@ impl<'a> Checker<'a> {
             .map_or_else(|| (self.initial_value(variable, span), None), |(value, body)| (value, Some(body)));
         let body = body.or_else(|| self.is_settled(&value.expression).then(|| Body::new(self.body.file)));
         if value.ty == Type::Never && !self.reporter.has_errors() && self.awaits_hook() {
+            if let Some(script) =
+                script.take_if(|_| !matches!(variable.pattern.kind, ast::PatternKind::Name(_)))
+            {
+                return self.script_local(variable, value, span, script);
+            }
             let help = format!("write `state {name}: TYPE = ...`, or use a `reg`");
             self.error(span, format!("`{name}` is global, so it cannot take its type from a hook"), help);
         }
-        let state = StateId::new(self.states.len());
-        match (self.define_global(name, variable, value, exposed, span), body, script) {
-            (Some(assignment), Some(body), _) => self.initialiser(name, span, body, assignment),
-            (Some(assignment), None, Some(script)) if state.index() < self.states.len() => {
-                script.push(Step::Store(variable, state, span), assignment)
+        let states = self.states.len();
+        let define = |checker: &mut Self| checker.define_globals(variable, value, exposed, span);
+        match (body, script) {
+            (Some(body), _) => {
+                if let (Some(assignment), body) = self.within(body, define) {
+                    self.initialiser(name, span, body, assignment);
+                }
             }
-            (Some(never), None, Some(script)) => script.push(Step::Local(variable, span), never),
-            _ => {}
+            (None, script) => match (define(self), script) {
+                (Some(assignment), Some(script)) if states < self.states.len() => {
+                    script.push(Step::Store(variable, span), assignment)
+                }
+                (Some(never), Some(script)) => script.push(Step::Local(variable, span), never),
+                _ => {}
+            },
         }
     }
 

@@ -1,14 +1,14 @@
 //! The names at a file's top level.
 
 use aeonix_grammar::Span;
-use aeonix_grammar::ast::{self, DeclarationKind, LinkBinding, Name, PatternKind, VariableKind};
+use aeonix_grammar::ast::{self, DeclarationKind, LinkBinding, Name, VariableKind};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::body::Body;
 use super::modules::{ROOT, declarations, parse};
 use super::structs::{Definition, StructId};
 use super::tree::{Expression, UnitId};
-use super::{Checker, did_you_mean, listed};
+use super::{Checker, did_you_mean, global_patterns, listed};
 use crate::abi::{ConfigId, SourceFile, StateId};
 use crate::source::Source;
 
@@ -70,12 +70,13 @@ impl<'a> Checker<'a> {
                     );
                 }
                 DeclarationKind::Variable(ast::Variable { kind, pattern, .. }) => {
-                    let PatternKind::Name(name) = &pattern.kind else { continue };
-                    // As in any unit, a `reg` may take the name of an earlier one. Neither is then global.
-                    if is_script && *kind == VariableKind::Reg && !regs.insert(name) {
-                        self.define(name, ItemKind::OfMain);
-                    } else {
-                        self.declare(name, Item { kind: ItemKind::Ahead, span: pattern.span, exposed });
+                    for (name, span) in global_patterns::names(pattern) {
+                        // As in any unit, a `reg` may take the name of an earlier one. Neither is then global.
+                        if is_script && *kind == VariableKind::Reg && !regs.insert(name) {
+                            self.define(name, ItemKind::OfMain);
+                        } else {
+                            self.declare(name, Item { kind: ItemKind::Ahead, span, exposed });
+                        }
                     }
                 }
                 DeclarationKind::Struct(name, members) => {

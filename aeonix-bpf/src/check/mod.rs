@@ -23,12 +23,14 @@ mod floats;
 mod flow;
 mod format;
 mod free_names;
+mod global_patterns;
 mod globals;
 mod graph;
 pub(crate) mod hooks;
 mod instances;
 mod items;
 mod kernel;
+mod keys;
 mod labels;
 pub(crate) mod limits;
 mod loops;
@@ -122,7 +124,8 @@ pub(crate) fn check(source: &Source, options: &Options, reporter: &mut Reporter)
     let units = units.into_iter().map(UnitEntry::into_unit).collect();
     let mut program = Program { units, unit_names, states, configs, relocations: Vec::new(), plans, testing };
     counting::make_updates_atomic(&mut program, &graph);
-    kernel::keep_used(&mut program, relocations);
+    keys::guard_lookups(&mut program);
+    kernel::keep_used(&mut program, relocations, &options.kernel);
     if !program.plans.is_empty() {
         counting::warn_of_unread_state(&program, &state_facts, reporter);
     }

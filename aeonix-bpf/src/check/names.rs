@@ -8,9 +8,10 @@ use super::builtins::{self, Description, Operation};
 use super::collections::Collection;
 use super::hooks::arguments::Wanted;
 use super::items::{Item, ItemKind};
-use super::kernel::Memory;
+use super::kernel::{ByValue, Memory};
 use super::structs::StructId;
 use super::tree::{Content, Expression, ExpressionKind, LocalId, State, StateEntry, UnitId};
+use super::types::Type;
 use super::{Checker, did_you_mean, listed};
 use crate::kernel::CType;
 use crate::source::Source;
@@ -42,6 +43,7 @@ pub enum Meaning {
     Struct(StructId),
     Collection(Collection),
     Memory(Box<Memory>),
+    ByValue(Box<ByValue>),
     /// `kernel.sock`
     KernelType(CType),
 }
@@ -148,6 +150,9 @@ impl<'a> Checker<'a> {
     }
 
     fn member(&mut self, owner: &'a ast::Expression, name: &Name, span: Span) -> Meaning {
+        if let Some(module) = self.kernel_module(owner) {
+            return self.kernel_name(Some(module), name, span);
+        }
         match self.meaning(owner) {
             Meaning::Module(file, path) => {
                 let path = format!("{path}.{}", name.text);
@@ -185,7 +190,12 @@ impl<'a> Checker<'a> {
                 self.offered(Wanted::Named(name.text.clone()), span)
             }
             Meaning::Builtin(Description { operation: Operation::Kernel, .. }) => {
-                self.kernel_name(name, span)
+                self.kernel_name(None, name, span)
+            }
+            Meaning::ByValue(value) => self.member_by_value(&value, name, span),
+            Meaning::Value(word, _) if let Some(CType::Structure(structure)) = self.c_type_of(owner) => {
+                let value = ByValue::new(vec![self.retype(word, Type::INT, span)], &structure);
+                self.member_by_value(&value, name, span)
             }
             Meaning::KernelType(ty) => self.member_of_type(&ty, name, span),
             Meaning::Memory(memory) => {
@@ -215,6 +225,7 @@ impl<'a> Checker<'a> {
         let (what, help) = match meaning {
             Meaning::Value(value, _) => return value,
             Meaning::Memory(memory) => return self.read_memory(*memory, None, span),
+            Meaning::ByValue(value) => return self.read_by_value(*value, span),
             Meaning::KernelType(_) => (
                 "is a type, not a value",
                 "use it in `p as *kernel.NAME`, `size_of`, `offset_of` or `exists`".to_owned(),

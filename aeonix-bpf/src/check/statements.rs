@@ -191,8 +191,8 @@ impl<'a> Checker<'a> {
             if variable.ty.is_none() && self.is_kernel_word(&expression) {
                 self.body.kernel_words.insert(*local);
             }
-            if let Some(&id) = variable.value.as_ref().and_then(|value| self.body.enums.get(&value.span)) {
-                self.body.enums.insert(variable.pattern.span, id);
+            if let Some(ty) = variable.value.as_ref().and_then(|value| self.c_type_of(value)) {
+                self.body.c_types.insert(variable.pattern.span, ty);
             }
             self.body
                 .constants

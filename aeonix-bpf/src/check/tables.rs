@@ -12,6 +12,7 @@ use super::Checker;
 use super::body::Body;
 use super::builtins::Description;
 use super::calls::Arguments;
+use super::keys::RangeCheck;
 use super::operators::is_literal;
 use super::statements::{ending_in, sequence};
 use super::tree::{
@@ -117,7 +118,7 @@ impl<'a> Checker<'a> {
         span: Span,
     ) -> Expression {
         let (key, ty) =
-            (self.value_of(syntax, side_type(&table, Side::Key)), side_type(&table, Side::Value).widened());
+            (self.key(syntax, side_type(&table, Side::Key)), side_type(&table, Side::Value).widened());
         let found = self.search(table, Side::Key, key, span);
         match found.kind {
             _ if found.diverges() => found,
@@ -141,7 +142,8 @@ impl<'a> Checker<'a> {
         span: Span,
     ) -> Expression {
         let mut before = Vec::new();
-        let mut key = self.value_of(key, side_type(&table, Side::Key));
+        let mut key = self.key(key, side_type(&table, Side::Key));
+        let check = RangeCheck::of(&mut key, &mut self.body.locals);
         if !table.is_pure() || !key.is_pure() {
             key = self.keep(key, &mut before);
         }
@@ -149,11 +151,9 @@ impl<'a> Checker<'a> {
         if found.diverges() {
             return self.after(before, found, span);
         }
-        self.after(
-            before,
-            self.node(ExpressionKind::Builtin(Builtin::IsSome, vec![found]), Type::Bool, span),
-            span,
-        )
+        let is_found = self.node(ExpressionKind::Builtin(Builtin::IsSome, vec![found]), Type::Bool, span);
+        let is_found = self.after(before, is_found, span);
+        check.into_iter().fold(is_found, |lookup, check| check.around(lookup))
     }
 
     /// `table.get(key)` or `table.key_of(value)`
@@ -180,10 +180,24 @@ impl<'a> Checker<'a> {
     }
 
     /// Gives the other side of the first entry that has `sought`, as an `Option`.
-    fn search(&mut self, table: Expression, side: Side, sought: Expression, span: Span) -> Expression {
+    fn search(
+        &mut self,
+        mut table: Expression,
+        side: Side,
+        mut sought: Expression,
+        span: Span,
+    ) -> Expression {
         let ty = Type::Option(side_type(&table, side.other()).clone().into());
         if sought.diverges() {
             return self.diverging(vec![table, sought], span);
+        }
+        if let Some(check) = RangeCheck::of(&mut sought, &mut self.body.locals) {
+            let mut before = Vec::new();
+            if self.known(&table).is_none() {
+                table = self.keep(table, &mut before);
+            }
+            let found = check.around(self.search(table, side, sought, span));
+            return self.after(before, found, span);
         }
         if let Some(known) = self.constant(&sought).as_ref().and_then(Known::of)
             && let Some(mut entries) = self.sorted_entries(&table, side)

@@ -3,14 +3,14 @@
 use aeonix_grammar::Span;
 use aeonix_grammar::ast::{self, DeclarationKind, PatternKind, StatementKind, VariableKind};
 
-use super::Checker;
 use super::body::Body;
 use super::items::ItemKind;
 use super::modules::{ROOT, declarations};
-use super::statements::sequence;
+use super::statements::{Initial, sequence};
 use super::tree::{Block, Expression, ExpressionKind, StateEntry, UnitId};
 use super::types::Type;
 use super::units::Syntax;
+use super::{Checker, global_patterns};
 use crate::abi::StateId;
 use crate::ir::Fact;
 
@@ -27,8 +27,8 @@ pub struct Script<'a> {
 pub enum Step<'a> {
     Statement(&'a ast::Statement),
     Local(&'a ast::Variable, Span),
-    /// Stores a global variable's first value.
-    Store(&'a ast::Variable, StateId, Span),
+    /// Stores the first values of the global variables that it declares.
+    Store(&'a ast::Variable, Span),
 }
 
 impl<'a> Script<'a> {
@@ -81,14 +81,7 @@ impl<'a> Checker<'a> {
         let check = |step: &Step<'a>| match *step {
             Step::Statement(statement) => self.statement(statement),
             Step::Local(variable, span) => self.local_variable(variable, span),
-            Step::Store(variable, state, span) => {
-                let (value, ty) = (
-                    self.initial_value(variable, span).expression,
-                    self.value_type(state).unwrap_or(Type::Never),
-                );
-                let value = self.convert(value, &ty, span);
-                self.store(state, ty, value, span)
-            }
+            Step::Store(variable, span) => self.store_globals(variable, span),
         };
         sequence(steps.iter().map(check).collect(), None)
     }
@@ -143,16 +136,24 @@ impl<'a> Checker<'a> {
         if collection.is_none() {
             self.refuse_attributes(declaration, &format!("a `{}`", variable.kind.spelling()));
         }
-        let name = match (&variable.pattern.kind, &mut *script) {
-            (PatternKind::Name(name), _) => name,
-            (PatternKind::Invalid, _) => return,
-            (_, Some(script)) if variable.kind != VariableKind::Config => {
-                return script.push(Step::Local(variable, span), self.local_variable(variable, span));
-            }
+        let names = global_patterns::names(&variable.pattern);
+        let name = &match &variable.pattern.kind {
+            PatternKind::Name(name) => name.clone(),
+            PatternKind::Invalid => return,
+            _ if collection.is_none() && variable.kind != VariableKind::Config => match script {
+                Some(script) if names.is_empty() => {
+                    return script.push(Step::Local(variable, span), self.local_variable(variable, span));
+                }
+                _ => self.one_line(variable.pattern.span),
+            },
             _ => {
-                let help = "declare each part on its own, or take the value apart inside a unit";
-                self.error(variable.pattern.span, "a global variable needs a single name", help);
-                return;
+                let what = if collection.is_some() { "a `map`, `hist` or `stats`" } else { "a `config`" };
+                self.error(
+                    variable.pattern.span,
+                    format!("{what} needs a single name"),
+                    "declare each on its own",
+                );
+                return names.iter().for_each(|(name, _)| self.define(name, ItemKind::Invalid));
             }
         };
         if let Some(ty) = collection {
@@ -173,25 +174,33 @@ impl<'a> Checker<'a> {
     }
 
     /// One made of constants and configs is global; any other `reg` is a local of `main`.
-    fn script_reg(
-        &mut self,
-        name: &'a str,
-        variable: &'a ast::Variable,
-        span: Span,
-        script: &mut Script<'a>,
-    ) {
-        let is_sole =
-            self.namespace().items.get(name).is_some_and(|item| matches!(item.kind, ItemKind::Ahead));
+    fn script_reg(&mut self, name: &str, variable: &'a ast::Variable, span: Span, script: &mut Script<'a>) {
+        let is_ahead =
+            |name| self.namespace().items.get(name).is_some_and(|item| matches!(item.kind, ItemKind::Ahead));
+        let is_sole = global_patterns::names(&variable.pattern).into_iter().all(|(name, _)| is_ahead(name));
         let value =
             if is_sole { self.precomputed(name, variable, span) } else { self.initial_value(variable, span) };
         let is_global = self.constant(&value.expression).is_some() || self.is_settled(&value.expression);
         if !(is_sole && is_global) {
-            self.define(name, ItemKind::OfMain);
-            return script.push(Step::Local(variable, span), self.declare_local(variable, value, span));
+            return self.script_local(variable, value, span, script);
         }
-        if let Some(assignment) = self.define_global(name, variable, value, false, span) {
-            self.initialiser(name, span, Body::new(self.body.file), assignment);
+        let define = |checker: &mut Self| checker.define_globals(variable, value, false, span);
+        if let (Some(assignment), body) = self.within(Body::new(self.body.file), define) {
+            self.initialiser(name, span, body, assignment);
         }
+    }
+
+    pub(super) fn script_local(
+        &mut self,
+        variable: &'a ast::Variable,
+        value: Initial,
+        span: Span,
+        script: &mut Script<'a>,
+    ) {
+        global_patterns::names(&variable.pattern)
+            .iter()
+            .for_each(|(name, _)| self.define(name, ItemKind::OfMain));
+        script.push(Step::Local(variable, span), self.declare_local(variable, value, span));
     }
 
     /// Whether it depends on a config or on which kernel it is loaded on, and on nothing that a run can change or observe.

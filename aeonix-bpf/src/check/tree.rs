@@ -377,6 +377,8 @@ pub enum Builtin {
     /// `(new) -> float`, only as the value of an `Assign` to a state. The target is found first. `new` has its old
     /// value in this local, and is evaluated until no other CPU has come between.
     Replacement(LocalId),
+    /// `(integer) -> integer`, of the result's narrower type. It faults if that cannot hold the value.
+    NarrowKey,
     /// `(option) -> bool`
     IsSome,
     /// `(option, default) -> payload`; the default is only evaluated when needed.

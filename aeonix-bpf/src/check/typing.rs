@@ -10,7 +10,7 @@ use super::Checker;
 use super::distinct::conversion_help;
 use super::results::Variant;
 use super::statements::{Branch, sequence};
-use super::tree::{Block, Expression, ExpressionKind};
+use super::tree::{Block, Builtin, Expression, ExpressionKind};
 use super::types::Type;
 use crate::kernel::CType;
 
@@ -45,9 +45,16 @@ impl<'a> Checker<'a> {
                 number if allowed.contains(&number) => Expression { ty: ty.clone(), ..value },
                 number => self.out_of_range(number, ty, span),
             },
-            _ if self.is_kernel_word(&value) => self.retype(value, ty.clone(), span),
-            _ if value.ty.widened() != ty.widened() => self.mismatch(&value.ty, ty, span),
+            _ if value.ty.widened() != ty.widened() && !self.is_kernel_word(&value) => {
+                self.mismatch(&value.ty, ty, span)
+            }
             _ if allowed.contains(held.start()) && allowed.contains(held.end()) => value,
+            _ if self.body.is_converting_key
+                && *ty != Type::INT
+                && self.bits(&value).is_none_or(|bits| !allowed.contains(&value.ty.true_value(bits))) =>
+            {
+                self.node(ExpressionKind::Builtin(Builtin::NarrowKey, vec![value]), ty.clone(), span)
+            }
             _ => self.node(ExpressionKind::Narrow(Box::new(value)), ty.clone(), span),
         }
     }

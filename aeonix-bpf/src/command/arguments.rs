@@ -89,7 +89,7 @@ pub struct Target {
     /// Build `main` for exactly these hooks; may be repeated
     #[arg(short, long, value_name = "HOOK", value_delimiter = ',')]
     attach: Vec<String>,
-    /// Take the kernel's types from this file [default: /sys/kernel/btf/vmlinux]
+    /// Take the kernel's types from this file, or with its modules' from a copy of /sys/kernel/btf
     #[arg(long, value_name = "FILE")]
     btf: Option<PathBuf>,
     /// Take tracepoint formats from this copy of /sys/kernel/tracing

@@ -14,12 +14,19 @@ pub enum CType {
     Integer(IntegerType),
     /// A byte of a string.
     Character,
-    /// With its number among the compiling kernel's types.
-    Enum(IntegerType, u32),
+    Enum(IntegerType, EnumId),
     Pointer(Rc<CType>),
     /// A flexible array has length 0.
     Array(Rc<CType>, u32),
     Structure(Structure),
+}
+
+/// An enum of the compiling kernel.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct EnumId {
+    pub module: Option<String>,
+    /// Each module numbers its types on from the kernel's.
+    pub id: u32,
 }
 
 /// A struct or a union. It is known by name, so that it means the same on every kernel.
@@ -51,9 +58,8 @@ impl CType {
         }
         let words: Vec<&str> =
             text.split_whitespace().filter(|word| !["const", "volatile"].contains(word)).collect();
-        let named = |kind, name: &str| {
-            Some(CType::named(KernelTypeName { kind, name: name.to_owned(), is_typedef: false }))
-        };
+        let named =
+            |kind, name: &str| Some(CType::named(KernelTypeName { kind, ..KernelTypeName::structure(name) }));
         let (bits, signed) = match words.join(" ").trim_start_matches("__") {
             _ if let ["struct", name] = words[..] => return named(MemberKind::Struct, name),
             _ if let ["union", name] = words[..] => return named(MemberKind::Union, name),
@@ -126,7 +132,9 @@ impl fmt::Display for CType {
                 formatter.write_str("(a struct without a name)")
             }
             CType::Structure(Structure { root: Some(root), path, .. }) => {
-                write!(formatter, "kernel.{}", root.name)?;
+                formatter.write_str("kernel.")?;
+                root.module.iter().try_for_each(|module| write!(formatter, "{module}."))?;
+                formatter.write_str(&root.name)?;
                 path.iter().try_for_each(|member| write!(formatter, ".{}", member.name))
             }
         }

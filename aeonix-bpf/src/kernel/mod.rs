@@ -3,19 +3,21 @@
 mod answers;
 mod btf;
 mod c_types;
+mod modules;
 pub mod perf_events;
 pub mod syscall_numbers;
 pub mod syscall_table;
 mod tracefs;
 pub mod x86_64;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 pub use self::answers::Answers;
 pub(crate) use self::btf::MapDefinition;
 pub use self::btf::{Btf, Parameter, Prototype};
-pub use self::c_types::{CType, Structure};
+pub use self::c_types::{CType, EnumId, Structure};
+use self::modules::Module;
 use self::tracefs::Tracefs;
 pub use self::tracefs::{Field, Stored};
 use crate::abi::{ParameterContext, Tracepoint};
@@ -31,12 +33,12 @@ pub struct Kernel(Arc<Sources>);
 
 #[derive(Default)]
 struct Sources {
-    btf_file: Option<PathBuf>,
+    btf_path: Option<PathBuf>,
     tracefs_folder: Option<PathBuf>,
     /// Gives the running kernel's types, in place of a reading of their file.
     btf_source: Option<fn() -> Result<Arc<Btf>>>,
     btf: OnceLock<Result<Arc<Btf>>>,
-    modules: OnceLock<Vec<(String, Btf)>>,
+    modules: OnceLock<Vec<Module>>,
     tracefs: OnceLock<Result<Tracefs>>,
 }
 
@@ -76,14 +78,15 @@ pub struct Function<'a> {
 
 impl std::fmt::Debug for Kernel {
     fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
-        formatter.debug_tuple("Kernel").field(&self.0.btf_file).field(&self.0.tracefs_folder).finish()
+        formatter.debug_tuple("Kernel").field(&self.0.btf_path).field(&self.0.tracefs_folder).finish()
     }
 }
 
 impl Kernel {
-    /// The kernel that a BTF file and a copy of tracefs describe. What is left out is the running kernel's.
-    pub fn described(btf_file: Option<PathBuf>, tracefs_folder: Option<PathBuf>) -> Kernel {
-        Kernel(Arc::new(Sources { btf_file, tracefs_folder, ..Sources::default() }))
+    /// The kernel that a BTF file, or a copy of `/sys/kernel/btf` with those of its modules, and a copy of tracefs
+    /// describe. What is left out is the running kernel's.
+    pub fn described(btf_path: Option<PathBuf>, tracefs_folder: Option<PathBuf>) -> Kernel {
+        Kernel(Arc::new(Sources { btf_path, tracefs_folder, ..Sources::default() }))
     }
 }
 
@@ -99,53 +102,34 @@ impl Kernel {
             if let Some(source) = self.0.btf_source {
                 return source();
             }
-            Btf::read(&self.0.btf_file.clone().unwrap_or(Path::new(BTF_FOLDER).join(MAIN_BTF)), None)
-                .map(Arc::new)
+            let file = self.btf_folder().map(|folder| folder.join(MAIN_BTF)).or(self.0.btf_path.clone());
+            Btf::read(&file.unwrap_or_default(), None).map(Arc::new)
         };
         self.0.btf.get_or_init(read).as_ref().map_err(Error::clone)
     }
 
-    /// The kernel's own BTF, then that of each module. The modules are read only if the iterator gets that far.
-    fn all_btf(&self) -> Result<impl Iterator<Item = (Option<&str>, &Btf)>> {
-        let base = self.btf()?;
-        let read = move || {
-            let entries = Path::new(BTF_FOLDER)
-                .read_dir()
-                .into_iter()
-                .flatten()
-                .flatten()
-                .filter(|_| self.0.btf_file.is_none());
-            let names = entries
-                .filter_map(|entry| entry.file_name().into_string().ok())
-                .filter(|name| name != MAIN_BTF);
-            let mut modules: Vec<_> = names
-                .filter_map(|name| {
-                    Some((Btf::read(&Path::new(BTF_FOLDER).join(&name), Some(base.clone())).ok()?, name))
-                })
-                .map(|(btf, name)| (name, btf))
-                .collect();
-            modules.sort_by(|one, other| one.0.cmp(&other.0));
-            modules
-        };
-        let modules = std::iter::once_with(move || self.0.modules.get_or_init(read)).flatten();
-        Ok(std::iter::once((None, &**base)).chain(modules.map(|(name, btf)| (Some(name.as_str()), btf))))
-    }
-
     pub fn function(&self, name: &str) -> Result<Option<Function<'_>>> {
-        Ok(self.all_btf()?.find_map(|(module, btf)| Some(Function { btf, id: btf.function(name)?, module })))
+        Ok(self
+            .all_btf()?
+            .find_map(|btf| Some(Function { btf, id: btf.function(name)?, module: btf.module() })))
     }
 
     pub fn function_names(&self) -> Result<Vec<String>> {
-        Ok(self.all_btf()?.flat_map(|(_, btf)| btf.function_names()).map(str::to_owned).collect())
+        Ok(self.all_btf()?.flat_map(Btf::function_names).map(str::to_owned).collect())
     }
 
     pub fn raw_tracepoint_names(&self) -> Result<Vec<String>> {
-        Ok(self.all_btf()?.flat_map(|(_, btf)| btf.raw_tracepoint_names()).map(str::to_owned).collect())
+        Ok(self.all_btf()?.flat_map(Btf::raw_tracepoint_names).map(str::to_owned).collect())
     }
 
     /// The parameters and result of a function or a raw tracepoint, if the kernel has it.
     pub fn find_prototype(&self, context: ParameterContext, name: &str) -> Result<Option<Prototype>> {
-        Ok(self.all_btf()?.find_map(|(_, btf)| btf.prototype(context, name)))
+        let found = self.all_btf()?.find_map(|btf| btf.prototype(context, name));
+        Ok(found.map(|mut prototype| {
+            let parameters = prototype.parameters.iter_mut().map(|parameter| &mut parameter.ty);
+            parameters.chain([&mut prototype.result]).for_each(|ty| *ty = self.canonical(ty.clone()));
+            prototype
+        }))
     }
 
     /// The same, with an error that names the nearest if it has not.
@@ -215,7 +199,11 @@ impl Kernel {
         match self.tracefs() {
             Ok(tracefs) => Ok(tracefs.format(&self.tracepoint(wanted)?)?.1),
             Err(error) if self.0.tracefs_folder.is_some() => Err(error),
-            Err(error) => self.btf().ok().and_then(|btf| btf.record_fields(&wanted.name)).ok_or(error),
+            Err(error) => {
+                let mut all = self.all_btf().into_iter().flatten();
+                let fields = all.find_map(|btf| btf.record_fields(&wanted.name)).ok_or(error)?;
+                Ok(fields.into_iter().map(|field| Field { ty: self.canonical(field.ty), ..field }).collect())
+            }
         }
     }
 }

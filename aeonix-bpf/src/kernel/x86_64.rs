@@ -17,6 +17,8 @@ pub mod registers {
     pub const SP: i16 = 152;
 
     pub const FUNCTION_ARGUMENTS: [i16; 6] = [DI, SI, DX, CX, R8, R9];
+    /// Where the second word of a function's result is.
+    pub const SECOND_RESULT: i16 = DX;
     pub const SYSCALL_ARGUMENTS: [i16; 6] = [DI, SI, DX, R10, R8, R9];
     pub const COMPAT_SYSCALL_ARGUMENTS: [i16; 6] = [BX, CX, DX, SI, DI, BP];
 }

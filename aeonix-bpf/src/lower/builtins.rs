@@ -49,6 +49,12 @@ impl Lowerer<'_, '_> {
                 self.require(is_true(scalar(0)), &String::from_utf8_lossy(message).replace('{', "{{"), &[])?;
                 Lowered::NOTHING
             }
+            Builtin::NarrowKey => {
+                let narrow = self.narrow(scalar(0), integer_type(ty));
+                let message = format!("{{0}} is out of range for a key of type `{ty}`");
+                self.require((narrow, Comparison::Equal, scalar(0)), &message, &[scalar(0)])?;
+                narrow.into()
+            }
             Builtin::TaskName => self.task_name().into(),
             Builtin::SyscallName => self.syscall_name().into(),
             Builtin::ProcessIdOf | Builtin::ThreadIdOf => self

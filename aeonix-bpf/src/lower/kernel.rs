@@ -13,6 +13,7 @@ use crate::abi::{
 use crate::check::tree::Offer;
 use crate::ir::{Arithmetic, BlockId, Bounded, Comparison, Fact, Operand, Operation, Place};
 use crate::kernel::syscall_numbers;
+use crate::kernel::x86_64::registers;
 
 /// What `syscall.name` is for a number that no call has.
 const UNKNOWN_SYSCALL: &str = "unknown";
@@ -83,6 +84,23 @@ impl Lowerer<'_, '_> {
             if signed { Arithmetic::ShiftRightSigned } else { Arithmetic::ShiftRightUnsigned },
             right,
         )
+    }
+
+    /// A named parameter's word. Where the context is the registers, it may lie on the stack instead.
+    pub fn read_parameter(&mut self, parameter: RelocationId, is_on_registers: bool) -> Operand {
+        let mut base = self.fact(Fact::Context);
+        if is_on_registers {
+            let (done, [found]) = self.new_join();
+            let is_on_stack = self.fact(Fact::Relocated(parameter, Answer::Bytes));
+            self.leave_if(is_false(is_on_stack), done, &[base]);
+            let register = self.add(base, i64::from(registers::SP));
+            let stack = self.peek(register, WORD.into(), true);
+            self.enter(done, &[stack]);
+            base = found;
+        }
+        let offset = self.fact(Fact::Relocated(parameter, Answer::Value));
+        let address = self.add(base, offset);
+        self.peek(address, WORD.into(), true)
     }
 
     /// The string at an address, of at most `limit` bytes if there is one.
@@ -246,7 +264,7 @@ impl Lowerer<'_, '_> {
         ];
         let task = self.fact(Fact::Task);
         steps.into_iter().fold(task, |base, (structure, name, kind)| {
-            let root = KernelTypeName { kind: MemberKind::Struct, name: structure.into(), is_typedef: false };
+            let root = KernelTypeName::structure(structure);
             let field = self.context.relocation(
                 Subject::Field { root, path: vec![Member { name: name.into(), kind }] },
                 self.location,

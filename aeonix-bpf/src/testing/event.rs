@@ -94,6 +94,15 @@ impl Draft {
                 self.set(*word, address);
                 self.put(members, value)?;
             }
+            Destination::ByValue(words, structure, members) => {
+                self.put(members, value)?;
+                for (position, word) in (0..).zip(words) {
+                    let bytes =
+                        self.bytes(Spot { structure: *structure, bit_offset: 64 * position }, WORD as usize);
+                    let bits = bytes.first_chunk().map_or(0, |bytes| i64::from_le_bytes(*bytes));
+                    self.set(*word, bits);
+                }
+            }
         }
         Ok(())
     }

@@ -4,10 +4,11 @@
 use super::event::{RECORD, REGISTERS};
 use crate::abi::{Probe, SetKind, Targets, Trigger, WORD, marker};
 use crate::check::hooks::Place;
+use crate::check::testing::firing::SECOND_RESULT;
 use crate::interp::{Event, Memory};
 use crate::ir::{Entry, Fact};
 use crate::kernel::matches;
-use crate::kernel::x86_64::registers::FUNCTION_ARGUMENTS;
+use crate::kernel::x86_64::registers::{self, FUNCTION_ARGUMENTS};
 
 /// For a place on a return, the place where the call starts.
 pub fn start_of_call(place: &Place) -> Option<Place> {
@@ -82,17 +83,7 @@ pub fn context(
     memory: &mut Memory,
 ) -> Event {
     let mut event = event.clone();
-    let mut registers = vec![0; 32 * WORD as usize];
-    for position in 0..marker::ARGUMENTS as usize {
-        let offset = match (place, FUNCTION_ARGUMENTS.get(position)) {
-            (Place::Set(SetKind::Kprobe | SetKind::Kretprobe, _), Some(&offset)) => offset as usize,
-            (Place::Set(SetKind::Kprobe | SetKind::Kretprobe, _), None) => break,
-            _ => position * WORD as usize,
-        };
-        let word = event.other_facts.get(&Fact::Argument(position as u8)).copied().unwrap_or(0);
-        registers[offset..][..WORD as usize].copy_from_slice(&word.to_le_bytes());
-    }
-    event.memory.insert(REGISTERS, registers);
+    event.memory.insert(REGISTERS, registers(&event, place));
     let has_record = matches!(entry.trigger, Trigger::Probe(Probe::Tracepoint(_)));
     event.other_facts.insert(Fact::Context, if has_record { RECORD } else { REGISTERS });
 
@@ -109,6 +100,26 @@ pub fn context(
         _ => {}
     }
     event
+}
+
+/// The words that the context points to. A kprobe's stack follows its registers.
+fn registers(event: &Event, place: &Place) -> Vec<u8> {
+    const STACK: usize = 32;
+    let is_kprobe = matches!(place, Place::Set(SetKind::Kprobe | SetKind::Kretprobe, _));
+    let mut words = [0; STACK + SECOND_RESULT as usize];
+    let at = |register: i16| register as usize / WORD as usize;
+    words[at(registers::SP)] = REGISTERS + STACK as i64 * i64::from(WORD);
+    for (fact, &word) in &event.other_facts {
+        let &Fact::Argument(position) = fact else { continue };
+        words[match FUNCTION_ARGUMENTS.get(usize::from(position)) {
+            _ if position == SECOND_RESULT && start_of_call(place).is_none() => continue,
+            _ if position == SECOND_RESULT => at(registers::SECOND_RESULT),
+            _ if !is_kprobe => position.into(),
+            Some(&register) => at(register),
+            None => STACK + 1 + usize::from(position) - FUNCTION_ARGUMENTS.len(),
+        }] = word;
+    }
+    words.iter().flat_map(|word| word.to_le_bytes()).collect()
 }
 
 fn describe_target(maps: Targets, number: usize, name: &str, memory: &mut Memory) {

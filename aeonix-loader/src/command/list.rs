@@ -172,8 +172,11 @@ impl Listing<'_> {
         for name in names {
             self.push(format!("{kind}:{name}"), |kernel| {
                 let Some(prototype) = kernel.find_prototype(context, name)? else { return Ok(Vec::new()) };
-                let parameters =
-                    prototype.parameters.iter().enumerate().filter(|(_, parameter)| parameter.word.is_some());
+                let parameters = prototype
+                    .parameters
+                    .iter()
+                    .enumerate()
+                    .filter(|(_, parameter)| !parameter.words.is_empty());
                 let offers = parameters.map(|(position, parameter)| match parameter.name.as_str() {
                     "" => format!("args[{position}]: {}", parameter.ty),
                     name => format!("args.{name}: {}", parameter.ty),

@@ -22,7 +22,7 @@ pub fn answer_relocations(instance: &Instance, manifest: &Manifest, kernel: &Ker
             && !lacks_its_hook(&relocation.subject, kernel)?
         {
             let at = Place::new(relocation.location, &manifest.files).to_string();
-            return Err(Error::Lacking { at, subject: describe(&relocation.subject) });
+            return Err(Error::Lacking { at, subject: describe(&relocation.subject, kernel) });
         }
         let offsets = (Answer::Exists.offset(RelocationId::new(position))..).step_by(WORD as usize);
         offsets.zip(answer).try_for_each(|(offset, word)| put_word(&mut words, offset, word))?;
@@ -42,8 +42,18 @@ fn lacks_its_hook(subject: &Subject, kernel: &Kernel) -> Result<bool> {
     })
 }
 
-fn describe(subject: &Subject) -> String {
+fn describe(subject: &Subject, kernel: &Kernel) -> String {
+    let absent = |module: &Option<String>| module.clone().filter(|name| kernel.module(name).is_none());
+    let in_module = |name: &str, module| format!("`kernel.{name}`, whose module `{module}` is not loaded");
     match subject {
+        Subject::Field { root, .. } | Subject::Size(root)
+            if let (Some(module), Ok(None)) = (absent(&root.module), kernel.size_of(root)) =>
+        {
+            in_module(&root.name, module)
+        }
+        Subject::Enumerator { module, name, .. } if let Some(module) = absent(module) => {
+            in_module(name, module)
+        }
         Subject::Field { root, path } => {
             let path: Vec<_> = path.iter().map(|member| member.name.as_str()).collect();
             format!(

@@ -1,7 +1,7 @@
 //! What the compiler makes of a real kernel's BTF and tracepoint formats.
 
 use aeonix_bpf::Source;
-use aeonix_bpf::abi::{KernelTypeName, Manifest, Member, MemberKind, Necessity, Probe, Subject, Trigger};
+use aeonix_bpf::abi::{KernelTypeName, Manifest, Member, Necessity, Probe, Subject, Trigger};
 use aeonix_bpf::kernel::{CType, Stored};
 
 use crate::context::Tools;
@@ -39,7 +39,7 @@ fn types_and_formats_agree_on_every_field(_: &Tools) {
             else {
                 continue;
             };
-            let root = KernelTypeName { kind: MemberKind::Struct, name: name.clone(), is_typedef: false };
+            let root = KernelTypeName::structure(&name);
             let member = Subject::Field {
                 root,
                 path: vec![Member { name: field.name.clone(), kind: ty.member_kind() }],

@@ -12,7 +12,7 @@ use crate::check::tree::Offer;
 use crate::check::{did_you_mean, listed};
 use crate::diagnostics::Site;
 use crate::kernel::syscall_table::{self, SyscallKind};
-use crate::kernel::{CType, Error, Kernel, Parameter, Prototype, Stored};
+use crate::kernel::{CType, Error, Kernel, Parameter, Prototype, Stored, Structure};
 
 /// How many arguments a function or a system call gets in registers.
 pub const IN_REGISTERS: u8 = 6;
@@ -45,6 +45,13 @@ pub enum Provided {
     Text(Offer),
     Parameter(Subject, CType),
     Field(Subject, CType, Stored),
+    /// A struct that is passed by value, in several words.
+    Words(Vec<Provided>, Structure),
+    /// The register that has a result's second word.
+    SecondResult,
+    /// All of a system call's arguments, as they are in the registers.
+    SyscallArguments,
+    SyscallNumber,
     /// The result of a function without one, under a wildcard.
     Zero,
     /// With the subject under which another kernel may have it.
@@ -139,14 +146,21 @@ pub fn without_repeats(starts: Vec<Start>) -> Vec<Start> {
 /// in its own way. That keeps the instances few, and lets one map take the values of all.
 fn level(starts: &[Start], rows: &mut [Vec<Provided>], column: usize) {
     let matched = starts.iter().zip(rows).filter(|(start, _)| start.necessity != Necessity::Required);
-    let mut types: Vec<&mut CType> = matched
-        .filter_map(|(_, row)| match &mut row[column] {
-            Provided::Word(_, ty) => Some(ty),
-            _ => None,
-        })
-        .collect();
+    let type_of = |provided: &Provided| match provided {
+        Provided::Word(_, ty) => Some(ty.clone()),
+        Provided::Words(_, structure) => Some(CType::Structure(structure.clone())),
+        _ => None,
+    };
+    let cells: Vec<&mut Provided> = matched.map(|(_, row)| &mut row[column]).collect();
+    let types: Vec<CType> = cells.iter().filter_map(|cell| type_of(cell)).collect();
     if types.windows(2).any(|pair| pair[0] != pair[1]) {
-        types.iter_mut().for_each(|ty| **ty = ty.as_plain_integer());
+        for cell in cells {
+            match cell {
+                Provided::Word(_, ty) => *ty = ty.as_plain_integer(),
+                Provided::Words(words, _) => *cell = words.swap_remove(0),
+                _ => {}
+            }
+        }
     }
 }
 
@@ -159,7 +173,7 @@ pub fn provide(start: &Start, wanted: &Wanted, kernel: &Kernel) -> Result<Provid
         _ => Provided::Lacking(None),
     };
     let (context, owner) = match (&start.place, wanted) {
-        (Place::Syscall { number, .. }, _) => return Ok(of_syscall(*number, wanted)),
+        (Place::Syscall { number, on_return }, _) => return Ok(of_syscall(*number, *on_return, wanted)),
         (Place::Set(SetKind::Usdt, _), _) => return Ok(raw(marker::ARGUMENTS)),
         (Place::Tracepoint(tracepoint), Wanted::Named(field)) => {
             return of_tracepoint(tracepoint, field, kernel);
@@ -172,18 +186,17 @@ pub fn provide(start: &Start, wanted: &Wanted, kernel: &Kernel) -> Result<Provid
         _ => return Ok(raw(IN_REGISTERS.into())),
     };
     let has_registers = context == ParameterContext::Registers;
-    let Prototype { parameters, result } = match kernel.find_prototype(context, owner) {
+    let Prototype { parameters, result, has_second_result } = match kernel.find_prototype(context, owner) {
         Ok(Some(prototype)) => prototype,
         // A kprobe reaches functions that the kernel does not describe.
         _ if has_registers && !matches!(wanted, Wanted::Named(_)) => return Ok(raw(IN_REGISTERS.into())),
         _ => kernel.prototype(context, owner)?,
     };
     let is_exact = start.necessity == Necessity::Required;
-    let subject = |name: &str| Subject::Parameter { context, owner: owner.clone(), name: name.to_owned() };
-    let by_position = |parameter: &Parameter| match parameter.word {
-        Some(word) => Provided::Word(Offer::Argument(word), parameter.ty.clone()),
-        None => Provided::Lacking(None),
-    };
+    let subject =
+        |name: &str, word| Subject::Parameter { context, owner: owner.clone(), name: name.to_owned(), word };
+    let by_position =
+        |parameter: &Parameter| by_words(parameter, |word, ty| Provided::Word(Offer::Argument(word), ty));
     Ok(match wanted {
         Wanted::Result if result == CType::Void => {
             if is_exact {
@@ -192,7 +205,12 @@ pub fn provide(start: &Start, wanted: &Wanted, kernel: &Kernel) -> Result<Provid
                 Provided::Zero
             }
         }
-        Wanted::Result => Provided::Word(Offer::Result, result),
+        Wanted::Result => match result {
+            CType::Structure(structure) if has_second_result => {
+                Provided::Words(vec![raw(0), Provided::SecondResult], structure)
+            }
+            result => Provided::Word(Offer::Result, result),
+        },
         Wanted::Position(position) => match parameters.get(usize::from(*position)) {
             Some(parameter) => by_position(parameter),
             None if has_registers => raw(IN_REGISTERS.into()),
@@ -200,16 +218,37 @@ pub fn provide(start: &Start, wanted: &Wanted, kernel: &Kernel) -> Result<Provid
         },
         // A relocation would make a function that only some kernels have an error on the others.
         Wanted::Named(name) => match parameters.iter().find(|parameter| parameter.name == *name) {
-            Some(parameter) if is_exact && parameter.word.is_some() => {
-                Provided::Parameter(subject(name), parameter.ty.clone())
-            }
+            Some(parameter) if is_exact => by_words(parameter, |word, ty| {
+                Provided::Parameter(subject(name, word - parameter.words.start), ty)
+            }),
             Some(parameter) => by_position(parameter),
-            None => Provided::Lacking(is_exact.then(|| subject(name))),
+            None => Provided::Lacking(is_exact.then(|| subject(name, 0))),
         },
     })
 }
 
-fn of_syscall(number: Option<i64>, wanted: &Wanted) -> Provided {
+/// `one` provides a single word. The language has no integer that is wider than that.
+fn by_words(parameter: &Parameter, one: impl Fn(u8, CType) -> Provided) -> Provided {
+    match (parameter.words.len(), &parameter.ty) {
+        (1, ty) => one(parameter.words.start, ty.clone()),
+        (2.., CType::Structure(structure)) => Provided::Words(
+            parameter.words.clone().map(|word| one(word, CType::INT)).collect(),
+            structure.clone(),
+        ),
+        _ => Provided::Lacking(None),
+    }
+}
+
+/// The fields that the kernel's own tracepoints for a system call have beside its parameters.
+fn syscall_fields(number: Option<i64>, on_return: bool) -> Vec<(&'static str, Provided)> {
+    let own = match number {
+        Some(_) => vec![("__syscall_nr", Provided::SyscallNumber)],
+        None => vec![("id", Provided::SyscallNumber), ("args", Provided::SyscallArguments)],
+    };
+    own.into_iter().chain(on_return.then_some(("ret", Provided::Word(Offer::Result, CType::INT)))).collect()
+}
+
+fn of_syscall(number: Option<i64>, on_return: bool, wanted: &Wanted) -> Provided {
     let parameters = number.map(syscall_table::parameters).unwrap_or_default();
     let (position, is_named) = match wanted {
         Wanted::Result => return Provided::Word(Offer::Result, CType::INT),
@@ -217,7 +256,11 @@ fn of_syscall(number: Option<i64>, wanted: &Wanted) -> Provided {
         Wanted::Named(name) if let Some(position) = parameters.iter().position(|each| each.name == name) => {
             (position as u8, true)
         }
-        _ => return Provided::Lacking(None),
+        Wanted::Named(name) => {
+            let field = syscall_fields(number, on_return).into_iter().find(|(field, _)| field == name);
+            return field.map_or(Provided::Lacking(None), |(_, provided)| provided);
+        }
+        Wanted::Position(_) => return Provided::Lacking(None),
     };
     let Some(parameter) = parameters.get(usize::from(position)) else {
         return Provided::Word(Offer::raw_syscall_argument(position), CType::INT);
@@ -238,7 +281,7 @@ fn of_tracepoint(tracepoint: &Tracepoint, name: &str, kernel: &Kernel) -> Result
     let subject =
         Subject::TracepointField { tracepoint: with_category(tracepoint, kernel), name: name.to_owned() };
     let Some(field) = field else { return Ok(Provided::Lacking(Some(subject))) };
-    let enumeration = field.enumeration.and_then(|name| kernel.btf().ok()?.named_type(&name));
+    let enumeration = field.enumeration.and_then(|name| kernel.named_type(None, &name).ok()?);
     let ty = match (field.ty, enumeration) {
         (CType::Integer(integer), Some(CType::Enum(_, id))) => CType::Enum(integer, id),
         (ty, _) => ty,
@@ -262,6 +305,9 @@ pub fn refusal(start: &Start, wanted: &Wanted, kernel: &Kernel) -> (String, Stri
     let names: Vec<String> = match &start.place {
         Place::Syscall { number: Some(number), .. } => {
             Ok(syscall_table::parameters(*number).iter().map(|each| each.name.to_owned()).collect())
+        }
+        &Place::Syscall { number: None, on_return } => {
+            Ok(syscall_fields(None, on_return).into_iter().map(|(name, _)| name.to_owned()).collect())
         }
         Place::Tracepoint(tracepoint) => kernel
             .tracepoint_fields(tracepoint)
@@ -289,7 +335,12 @@ pub fn refusal(start: &Start, wanted: &Wanted, kernel: &Kernel) -> (String, Stri
         }
         Wanted::Named(name) if names().any(|known| known == name) => (
             format!("{place} cannot read `args.{name}`"),
-            "it is not passed in a register of its own; `fentry:` reaches more".to_owned(),
+            "this hook is not handed one of its size; `kprobe:` reaches structs that are passed on the stack"
+                .to_owned(),
+        ),
+        Wanted::Named(name) if matches!(start.place, Place::Syscall { number: None, .. }) => (
+            format!("{place} has no `args.{name}`"),
+            format!("{all}; the hook of one system call, such as `sys_enter_openat`, names its arguments"),
         ),
         Wanted::Named(name) => (
             format!("{place} has no `args.{name}`"),

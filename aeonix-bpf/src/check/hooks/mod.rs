@@ -103,7 +103,7 @@ impl Need {
             Need::NamedArguments => (
                 "a hook with named arguments",
                 "`sys_enter_NAME`, `sys_exit_NAME`, tracepoints, `fentry:`, `fexit:`, `kprobe:` and `kretprobe:` offer it; \
-                 `sys_enter`, `sys_exit` and the hooks in programs have `args[N]`",
+                 the hooks in programs have `args[N]`",
                 "sys_enter_openat",
             ),
         };
@@ -147,7 +147,6 @@ impl Start {
             }
             (Need::Return, place) => matches!(place, Place::Set(SetKind::Kretprobe | SetKind::Uretprobe, _)),
             (Need::Arguments, place) => !matches!(place, Place::Tracepoint(_) | Place::Sampler(_)),
-            (Need::NamedArguments, Place::Syscall { number, .. }) => number.is_some(),
             (Need::NamedArguments, Place::Set(kind, _)) => {
                 matches!(kind, SetKind::Kprobe | SetKind::Kretprobe)
             }

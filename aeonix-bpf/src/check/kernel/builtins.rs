@@ -80,7 +80,8 @@ impl<'a> Checker<'a> {
         let span = operand.span;
         let (owner, name) = match &operand.kind {
             ast::ExpressionKind::Field(owner, name)
-                if matches!(owner.kind, ast::ExpressionKind::Field(..)) =>
+                if matches!(owner.kind, ast::ExpressionKind::Field(..))
+                    && self.kernel_module(owner).is_none() =>
             {
                 (owner, name)
             }
@@ -115,12 +116,15 @@ impl<'a> Checker<'a> {
         };
         let ty = self.resolve_type(syntax);
         let is_unreadable = |part: &Type| {
-            matches!(part, Type::Text(_) | Type::Option(_) | Type::Result(_) | Type::Array(_, 0))
+            matches!(
+                part,
+                Type::Text(_) | Type::Option(_) | Type::Result(_) | Type::Unit(_) | Type::Array(_, 0)
+            )
         };
         if ty == Type::Never {
             self.invalid(span)
         } else if ty.holds(is_unreadable) {
-            let help = "it reads integers, `bool`s and pointers, also in arrays and structs; text takes `read_string` or `read_bytes`";
+            let help = "it reads numbers, `bool`s and pointers, also in arrays and structs; text takes `read_string` or `read_bytes`";
             self.error(syntax.span, format!("`read` cannot read a `{ty}`"), help)
         } else if ty.measure(u64::MAX).size > u64::from(MOST_READ) * 8 {
             self.error(
@@ -141,6 +145,10 @@ impl<'a> Checker<'a> {
 
     /// If the type has parts, the address is named once for each.
     fn read_laid_out(&mut self, address: Expression, ty: &Type, span: Span) -> Expression {
+        if *ty == Type::Float {
+            let bits = self.read_laid_out(address, &Type::U64, span);
+            return self.retype(bits, Type::Float, span);
+        }
         if let Some(scalar) = ty.in_memory() {
             let word = Type::Integer(scalar.integer().unwrap_or(CType::BYTE));
             let word = self.node(ExpressionKind::Builtin(Builtin::ReadInteger, vec![address]), word, span);
@@ -169,25 +177,13 @@ impl<'a> Checker<'a> {
         span: Span,
     ) -> Expression {
         let value = self.value_of(syntax, &Type::INT);
-        let declared = match &syntax.kind {
-            ast::ExpressionKind::Name(name) => {
-                self.body.binding(name).map_or(syntax.span, |binding| binding.span)
-            }
-            _ => syntax.span,
-        };
         let help = "name the enum: `enum_name(x, kernel.skb_drop_reason)`";
-        let id = match named.map(|named| self.kernel_type_operand(named, help)) {
+        let ty = match named.map(|named| self.kernel_type_operand(named, help)) {
             Some(Err(invalid)) => return invalid,
-            Some(Ok(ty)) => {
-                if let CType::Enum(_, id) = ty {
-                    Some(id)
-                } else {
-                    None
-                }
-            }
-            None => self.body.enums.get(&declared).copied(),
+            Some(Ok(ty)) => Some(ty),
+            None => self.c_type_of(syntax),
         };
-        let Some(id) = id.filter(|_| !value.diverges()) else {
+        let Some(CType::Enum(_, id)) = ty.filter(|_| !value.diverges()) else {
             return if value.diverges() {
                 value
             } else {
@@ -196,11 +192,15 @@ impl<'a> Checker<'a> {
         };
         let mut statements = Vec::new();
         let value = self.keep(value, &mut statements);
-        let (enumeration, names) = self.btf(span).map(|btf| btf.enumerators(id)).unwrap_or_default();
-        let branch = |name: &str| {
+        let enumerators = self.kernel.enumerators(&id);
+        let branch = |(enumeration, name, _): (&str, &str, i64)| {
             let text = self.node(ExpressionKind::Text(name.as_bytes().into()), Type::STRING, span);
             let relocation = self.relocation(
-                Subject::Enumerator { enumeration: enumeration.to_owned(), name: name.to_owned() },
+                Subject::Enumerator {
+                    module: id.module.clone(),
+                    enumeration: enumeration.to_owned(),
+                    name: name.to_owned(),
+                },
                 true,
             );
             let [exists, number] = [(Answer::Exists, Type::Bool), (Answer::Value, Type::INT)]
@@ -215,7 +215,7 @@ impl<'a> Checker<'a> {
                 sequence(Vec::new(), Some(text)),
             )
         };
-        let branches = names.into_iter().map(branch).collect();
+        let branches = enumerators.map(branch).collect();
         let digits = self.node(
             ExpressionKind::Interpolate(vec![Part::Value(value, Format::default())]),
             Type::STRING,
@@ -279,8 +279,9 @@ struct CLayout<'t> {
 
 impl CLayout<'_> {
     fn of(ty: &Type) -> CLayout<'_> {
+        let scalar = if *ty == Type::Float { Some(CType::INT) } else { ty.in_memory() };
         if let Some(size) =
-            ty.in_memory().and_then(|scalar| scalar.integer()).map(|integer| (integer.bits / 8).into())
+            scalar.and_then(|scalar| scalar.integer()).map(|integer| (integer.bits / 8).into())
         {
             return CLayout { size, alignment: size, parts: Vec::new() };
         }

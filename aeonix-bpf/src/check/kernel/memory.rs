@@ -5,6 +5,7 @@ use std::rc::Rc;
 use aeonix_grammar::Span;
 use aeonix_grammar::ast::{self, Name};
 
+use super::ByValue;
 use crate::abi::{IntegerType, Member, MemberKind, Subject, TEXT_LIMIT};
 use crate::check::names::Meaning;
 use crate::check::tree::{BinaryOperator, Builtin, CompareOperator, Expression, ExpressionKind};
@@ -76,14 +77,23 @@ impl<'a> Checker<'a> {
                     span,
                 )
             }
+            CType::Structure(structure) => return Meaning::ByValue(ByValue::new(vec![word], structure)),
             _ => {
-                if let CType::Enum(_, id) = ty {
-                    self.body.enums.insert(span, *id);
+                if let CType::Enum(..) = ty {
+                    self.body.c_types.insert(span, ty.clone());
                 }
-                // A small struct that is passed by value is its bits.
                 self.retype(word, Type::Integer(ty.integer().unwrap_or(IntegerType::U64)), span)
             }
         })
+    }
+
+    /// The enum or small struct whose bits an expression holds, once that has been checked.
+    pub(in crate::check) fn c_type_of(&self, syntax: &ast::Expression) -> Option<CType> {
+        let declared = match &syntax.kind {
+            ast::ExpressionKind::Name(name) => self.body.binding(name)?.span,
+            _ => syntax.span,
+        };
+        self.body.c_types.get(&declared).cloned()
     }
 
     /// What lies at an address. A struct is known by its address, so that is not read.
@@ -160,8 +170,8 @@ impl<'a> Checker<'a> {
             self.error(name.span, format!("`*{owner}` has no field `{}`", name.text), help);
             return None;
         };
-        let btf = self.btf(name.span)?;
-        let member = btf.member(structure, &name.text);
+        let kernel = self.kernel;
+        let member = self.described(kernel.member(structure, &name.text), name.span)?;
         let kind = member.as_ref().map_or(MemberKind::Integer, CType::member_kind);
         let path: Vec<Member> =
             path.iter().cloned().chain([Member { name: name.text.clone(), kind }]).collect();
@@ -173,7 +183,11 @@ impl<'a> Checker<'a> {
             Some(ty) => Some((subject, ty)),
             None if self.may_lack(Some(&subject)) => Some((subject, CType::INT)),
             None => {
-                let names = btf.member_names(structure);
+                let Some(names) = kernel.member_names(structure) else {
+                    let message = format!("this kernel does not describe the fields of `{owner}`");
+                    self.error(name.span, message, "if a module defines it, load that first");
+                    return None;
+                };
                 let names = || names.iter().copied();
                 // The kernel often renames a field by putting underscores or a prefix before it.
                 let renamed = names()

@@ -3,7 +3,7 @@
 use aeonix_grammar::Span;
 use aeonix_grammar::ast::{self, Name, TypeKind};
 
-use crate::abi::{KernelTypeName, MemberKind, Subject};
+use crate::abi::{KernelTypeName, Subject};
 use crate::check::names::Meaning;
 use crate::kernel::{Btf, CType, Error};
 
@@ -16,45 +16,63 @@ impl<'a> Checker<'a> {
         outcome.map_err(|Error { message, help }| self.error(span, message, help)).ok()
     }
 
-    /// Gives nothing after an error.
-    pub(in crate::check) fn btf(&mut self, span: Span) -> Option<&'a Btf> {
-        self.described(self.kernel.btf(), span).map(|btf| &**btf)
-    }
-
     /// Whether `kernel` has its builtin meaning here.
     pub(in crate::check) fn names_the_kernel(&self, word: &str) -> bool {
         word == "kernel" && self.body.binding(word).is_none() && !self.namespace().items.contains_key(word)
     }
 
-    /// `kernel.name` in an expression.
-    pub(in crate::check) fn kernel_name(&mut self, name: &Name, span: Span) -> Meaning {
-        let Some(btf) = self.btf(span) else { return self.no_meaning(span) };
-        if let Some(ty) = btf.named_type(&name.text) {
-            return self.kernel_type_meaning(ty, span);
+    /// `kernel.name` or `kernel.MODULE.name` in an expression.
+    pub(in crate::check) fn kernel_name(&mut self, module: Option<&str>, name: &Name, span: Span) -> Meaning {
+        self.find_kernel_name(module, name, span).unwrap_or_else(|| self.no_meaning(span))
+    }
+
+    /// Gives nothing after an error.
+    fn find_kernel_name(&mut self, module: Option<&str>, name: &Name, span: Span) -> Option<Meaning> {
+        let (kernel, text) = (self.kernel, name.text.as_str());
+        // In the kernel's style, an enumerator starts with a capital and a type does not. A search for the wrong
+        // kind would go through all modules.
+        let is_lowercase = text.trim_start_matches('_').starts_with(|first: char| first.is_ascii_lowercase());
+        let own = self.described(kernel.btf(), span)?;
+        let is_type = own.named_type(text).is_some()
+            || is_lowercase && !own.all_enumerators().any(|(_, known, _)| known == text);
+        for as_type in [is_type, !is_type] {
+            if as_type && let Some(ty) = self.described(kernel.named_type(module, text), span)? {
+                return Some(self.kernel_type_meaning(ty, span));
+            }
+            if !as_type && let Some(subject) = self.described(kernel.enumerator(module, text), span)? {
+                return Some(self.relocated_value(subject, Type::INT, span).into());
+            }
         }
-        let enumeration = btf
-            .all_enumerators()
-            .find(|(_, known, _)| *known == name.text)
-            .map(|(enumeration, ..)| enumeration.to_owned());
-        // In the kernel's style, an enumerator starts with a capital and a type does not.
-        let is_known = enumeration.is_some();
-        if !is_known
-            && name.text.trim_start_matches('_').starts_with(|first: char| first.is_ascii_lowercase())
-        {
-            return match self.lacking_type(name) {
-                Some(ty) => self.kernel_type_meaning(ty, span),
-                None => self.no_meaning(span),
-            };
+        if is_lowercase {
+            return self.lacking_type(name).map(|ty| self.kernel_type_meaning(ty, span));
         }
-        let subject =
-            Subject::Enumerator { enumeration: enumeration.unwrap_or_default(), name: name.text.clone() };
-        if is_known || self.may_lack(Some(&subject)) {
-            return self.relocated_value(subject, Type::INT, span).into();
+        let subject = Subject::Enumerator {
+            module: module.map(str::to_owned),
+            enumeration: String::new(),
+            name: text.into(),
+        };
+        if self.may_lack(Some(&subject)) {
+            return Some(self.relocated_value(subject, Type::INT, span).into());
         }
-        let help = did_you_mean(&name.text, btf.all_enumerators().map(|(_, known, _)| known)).unwrap_or_else(|| {
-            "the kernel describes its enums but not its macros; for another kernel's, test it with `exists(...)` first".to_owned()
+        let all = kernel.all_btf().into_iter().flatten().flat_map(Btf::all_enumerators);
+        let help = did_you_mean(text, all.map(|(_, known, _)| known)).unwrap_or_else(|| {
+            "the kernel describes its enums but not its macros, and a module's only while it is loaded; for another \
+             kernel's, test it with `exists(...)` first"
+                .to_owned()
         });
-        self.error(name.span, format!("this kernel has no enumerator `{}`", name.text), help).into()
+        self.error(name.span, format!("this kernel has no enumerator `{text}`"), help);
+        None
+    }
+
+    /// The module in `kernel.MODULE`, if that is what the expression is. A type of that name comes first.
+    pub(in crate::check) fn kernel_module(&self, syntax: &'a ast::Expression) -> Option<&'a str> {
+        let ast::ExpressionKind::Field(owner, name) = &syntax.kind else { return None };
+        let is_of_kernel =
+            matches!(&owner.kind, ast::ExpressionKind::Name(word) if self.names_the_kernel(word));
+        let is_module = is_of_kernel
+            && matches!(self.kernel.named_type(None, &name.text), Ok(None))
+            && self.kernel.module(&name.text).is_some();
+        is_module.then_some(&name.text)
     }
 
     fn kernel_type_meaning(&mut self, ty: CType, span: Span) -> Meaning {
@@ -67,22 +85,35 @@ impl<'a> Checker<'a> {
 
     /// Gives nothing after an error.
     fn lacking_type(&mut self, name: &Name) -> Option<CType> {
-        let root = KernelTypeName { kind: MemberKind::Struct, name: name.text.clone(), is_typedef: false };
+        let root = KernelTypeName::structure(&name.text);
         if self.may_lack(Some(&Subject::Size(root.clone()))) {
             return Some(CType::named(root));
         }
-        let names = self.btf(name.span)?.type_names().filter(|_| !self.reporter.is_flooded());
-        let help = did_you_mean(&name.text, names)
-            .unwrap_or("`--btf FILE` compiles against another kernel".to_owned());
+        let names =
+            self.kernel.all_btf().ok()?.flat_map(Btf::type_names).filter(|_| !self.reporter.is_flooded());
+        let help = did_you_mean(&name.text, names).unwrap_or(
+            "if a module defines it, load that first; `--btf FILE` compiles against another kernel"
+                .to_owned(),
+        );
         self.error(name.span, format!("this kernel has no type `{}`", name.text), help);
         None
     }
 
     /// The type that a path names, if it starts with `kernel`. The inner result is nothing after an error.
     pub(in crate::check) fn kernel_type(&mut self, path: &[Name]) -> Option<Option<CType>> {
-        let [first, name] = path else { return None };
-        self.names_the_kernel(&first.text)
-            .then(|| self.btf(name.span)?.named_type(&name.text).or_else(|| self.lacking_type(name)))
+        let [first, module @ .., name] = path else { return None };
+        (self.names_the_kernel(&first.text) && module.len() <= 1).then(|| {
+            let module = module.first();
+            if let Some(absent) = module.filter(|module| self.kernel.module(&module.text).is_none())
+                && !self.may_lack(None)
+            {
+                let message = format!("this kernel has no module `{}` loaded", absent.text);
+                self.error(absent.span, message, format!("load it, or write `kernel.{}`", name.text));
+                return None;
+            }
+            let found = self.kernel.named_type(module.map(|module| module.text.as_str()), &name.text);
+            self.described(found, name.span)?.or_else(|| self.lacking_type(name))
+        })
     }
 
     /// `kernel.pid_t` and the like, where a value's type is wanted.
@@ -121,14 +152,7 @@ impl<'a> Checker<'a> {
 
     /// A pointer to a struct that every kernel has. Naming it consults nothing.
     pub(in crate::check) fn pointer_to(name: &str) -> Type {
-        Type::Pointer(
-            CType::named(KernelTypeName {
-                kind: MemberKind::Struct,
-                name: name.to_owned(),
-                is_typedef: false,
-            })
-            .into(),
-        )
+        Type::Pointer(CType::named(KernelTypeName::structure(name)).into())
     }
 
     /// The name in a label such as `kernel.TCP_LISTEN`, if it is one.
@@ -139,7 +163,8 @@ impl<'a> Checker<'a> {
         else {
             return None;
         };
-        matches!(&owner.kind, ast::ExpressionKind::Name(word) if self.names_the_kernel(word))
-            .then_some(syntax)
+        let is_of_kernel =
+            matches!(&owner.kind, ast::ExpressionKind::Name(word) if self.names_the_kernel(word));
+        (is_of_kernel || self.kernel_module(owner).is_some()).then_some(syntax)
     }
 }

@@ -3,16 +3,18 @@
 use aeonix_grammar::Span;
 use aeonix_grammar::ast;
 
-use super::Memory;
 use super::memory::Length;
+use super::{ByValue, Memory};
 use crate::abi::{Necessity, Subject, TextKind};
 use crate::check::Checker;
 use crate::check::graph::Use;
+use crate::check::hooks::Start;
 use crate::check::hooks::arguments::{IN_REGISTERS, Provided, Wanted, provide, refusal};
 use crate::check::names::Meaning;
 use crate::check::tree::{BinaryOperator, Expression, ExpressionKind, Offer};
 use crate::check::types::Type;
 use crate::ir::Fact;
+use crate::kernel::x86_64::registers::SECOND_RESULT;
 use crate::kernel::{CType, Stored};
 
 impl<'a> Checker<'a> {
@@ -37,6 +39,9 @@ impl<'a> Checker<'a> {
                 )),
                 Some(Provided::StringAddress(position)) => {
                     words.push(self.offer(Offer::raw_syscall_argument(position), span))
+                }
+                Some(Provided::Words(parts, _)) if let Provided::Word(first, _) = parts[0] => {
+                    words.push(self.offer(first, span))
                 }
                 Some(_) => return self.offered(each, span),
                 None => {}
@@ -81,7 +86,19 @@ impl<'a> Checker<'a> {
         let was_under_exists = self.body.is_under_exists;
         self.body.is_under_exists |=
             matches!(provided, Provided::Field(..)) && view.start.necessity != Necessity::Required;
-        let meaning = match provided {
+        let meaning = self.provided_meaning(provided, &view.start, &wanted, span);
+        self.body.is_under_exists = was_under_exists;
+        meaning
+    }
+
+    fn provided_meaning(
+        &mut self,
+        provided: Provided,
+        start: &Start,
+        wanted: &Wanted,
+        span: Span,
+    ) -> Meaning {
+        match provided {
             Provided::Word(offer, ty) => self.in_word(self.offer(offer, span), &ty, span),
             Provided::StringAddress(position) => {
                 self.offer(Offer::raw_syscall_argument(position), span).into()
@@ -90,8 +107,29 @@ impl<'a> Checker<'a> {
             Provided::Zero => self.int(0, span).into(),
             Provided::Parameter(subject, ty) => self.named_parameter(subject, &ty, span),
             Provided::Field(subject, ty, stored) => self.record_field(subject, &ty, stored, span),
+            Provided::Words(words, structure) => {
+                let read = |word| match self.provided_meaning(word, start, wanted, span) {
+                    Meaning::Value(word, _) => word,
+                    _ => unreachable!("each is an integer"),
+                };
+                Meaning::ByValue(ByValue::new(words.into_iter().map(read).collect(), &structure))
+            }
+            // Only a kretprobe gets here: the kernel puts no `fexit` on a function that returns a struct.
+            Provided::SecondResult => {
+                let registers = self.node(ExpressionKind::Fact(Fact::Context), Type::U64, span);
+                let register = self.offset(registers, self.int(SECOND_RESULT.into(), span), span);
+                self.at(register, &CType::INT, span)
+            }
+            Provided::SyscallArguments => {
+                let words = (0..IN_REGISTERS).map(|at| self.offer(Offer::raw_syscall_argument(at), span));
+                let ty = Type::Array(Type::INT.into(), IN_REGISTERS.into());
+                self.node(ExpressionKind::Array(words.collect()), ty, span).into()
+            }
+            Provided::SyscallNumber => {
+                self.node(ExpressionKind::Fact(Fact::SyscallNumber), Type::INT, span).into()
+            }
             Provided::Lacking(subject) if !self.may_lack(subject.as_ref()) => {
-                let (message, help) = refusal(&view.start, &wanted, self.kernel);
+                let (message, help) = refusal(start, wanted, self.kernel);
                 self.error(span, message, help).into()
             }
             Provided::Lacking(Some(subject @ Subject::Parameter { .. })) => {
@@ -100,12 +138,8 @@ impl<'a> Checker<'a> {
             Provided::Lacking(Some(subject)) => {
                 self.record_field(subject, &CType::INT, Stored::InPlace, span)
             }
-            Provided::Lacking(None) => {
-                self.unreachable(&refusal(&view.start, &wanted, self.kernel).0, span).into()
-            }
-        };
-        self.body.is_under_exists = was_under_exists;
-        meaning
+            Provided::Lacking(None) => self.unreachable(&refusal(start, wanted, self.kernel).0, span).into(),
+        }
     }
 
     /// A fault that fits wherever a value is wanted.

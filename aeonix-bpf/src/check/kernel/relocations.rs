@@ -9,6 +9,7 @@ use crate::check::Checker;
 use crate::check::tree::{Expression, ExpressionKind, Offer, Program};
 use crate::check::types::Type;
 use crate::ir::Fact;
+use crate::kernel::Kernel;
 
 /// A subject can stand twice, as optional and not, since only the uses that can run count in the end.
 #[derive(Default)]
@@ -105,7 +106,7 @@ impl<'a> Checker<'a> {
 }
 
 /// Gives the program the relocations of the units that can run, and numbers them anew there.
-pub fn keep_used(program: &mut Program, relocations: Relocations) {
+pub fn keep_used(program: &mut Program, relocations: Relocations, kernel: &Kernel) {
     if relocations.list.is_empty() {
         return;
     }
@@ -122,7 +123,8 @@ pub fn keep_used(program: &mut Program, relocations: Relocations) {
             | ExpressionKind::Fact(Fact::Relocated(id, _))
             | ExpressionKind::Offer(Offer::Parameter(id)) => {
                 *id = *numbers.entry(*id).or_insert_with(|| {
-                    let (subject, optional) = relocations.list[id.index()].clone();
+                    let (mut subject, optional) = relocations.list[id.index()].clone();
+                    kernel.locate(&mut subject);
                     program.relocations.push(Relocation { location: expression.location, subject, optional });
                     RelocationId::new(program.relocations.len() - 1)
                 });

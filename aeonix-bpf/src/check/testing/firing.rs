@@ -17,6 +17,9 @@ use crate::kernel::{CType, Stored};
 
 const PARTS: [&str; 6] = ["task", "args", "result", "time", "duration", "cpu"];
 
+/// An event keeps a result's second word as this argument, which no function has.
+pub const SECOND_RESULT: u8 = u8::MAX;
+
 const TASK_FACTS: [(&str, Fact); 6] = [
     ("pid", Fact::ProcessId),
     ("tid", Fact::ThreadId),
@@ -46,6 +49,8 @@ pub enum Destination {
     Parts(Vec<Destination>),
     /// The word gets the structure's address, and the value describes the structure.
     Pointer(Word, Structure, Box<Destination>),
+    /// The value describes the structure, and the words get its bytes.
+    ByValue(Vec<Word>, Structure, Box<Destination>),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -207,11 +212,15 @@ impl<'a> Checker<'a> {
     fn offered_destination(&mut self, start: &Start, wanted: Wanted, given: &Given) -> Option<Destination> {
         self.require_offer(start, wanted.need().0, given)?;
         let text = CType::Pointer(CType::Character.into());
-        let (word, ty) = match self.described(provide(start, &wanted, self.kernel), given.span)? {
-            Provided::Word(Offer::Argument(position) | Offer::SyscallArgument { position, .. }, ty) => {
-                (Word::Argument(position), ty)
+        let provided = self.described(provide(start, &wanted, self.kernel), given.span)?;
+        let (word, ty) = match provided {
+            Provided::Word(_, ref ty) | Provided::Parameter(_, ref ty) => {
+                (self.word_of(&provided, given)?, ty.clone())
             }
-            Provided::Word(_, ty) => (Word::Fact(Fact::Result), ty),
+            Provided::Words(words, structure) => {
+                let words = words.iter().map(|word| self.word_of(word, given)).collect::<Option<_>>()?;
+                return self.by_value(&CType::Structure(structure), words, given);
+            }
             Provided::StringAddress(position) | Provided::Text(Offer::SyscallString { position }) => {
                 (Word::Argument(position), text)
             }
@@ -223,10 +232,8 @@ impl<'a> Checker<'a> {
                     _ => self.expected(given, "an array of strings"),
                 };
             }
-            Provided::Parameter(Subject::Parameter { context, owner, name }, ty) => {
-                let parameters =
-                    self.described(self.kernel.prototype(context, &owner), given.span)?.parameters;
-                (Word::Argument(parameters.into_iter().find(|each| each.name == name)?.word?), ty)
+            Provided::SyscallNumber | Provided::SyscallArguments => {
+                return self.refuse(given, format!("`{}` follows from the hook", given.way), "leave it out");
             }
             Provided::Field(subject, ty, stored) => {
                 let (spot, bits) = self.placed(&subject, Spot::start_of(Structure::Record), given.span)?;
@@ -242,6 +249,34 @@ impl<'a> Checker<'a> {
             }
         };
         self.in_one_word(&ty, word, given)
+    }
+
+    fn word_of(&mut self, provided: &Provided, given: &Given) -> Option<Word> {
+        Some(match provided {
+            Provided::Word(Offer::Argument(position) | Offer::SyscallArgument { position, .. }, _) => {
+                Word::Argument(*position)
+            }
+            Provided::Parameter(Subject::Parameter { context, owner, name, word }, _) => {
+                let parameters =
+                    self.described(self.kernel.prototype(*context, owner), given.span)?.parameters;
+                Word::Argument(parameters.into_iter().find(|each| each.name == *name)?.words.start + word)
+            }
+            Provided::SecondResult => Word::Argument(SECOND_RESULT),
+            _ => Word::Fact(Fact::Result),
+        })
+    }
+
+    fn by_value(&mut self, ty: &CType, words: Vec<Word>, given: &Given) -> Option<Destination> {
+        let structure = self.structure_for(given);
+        let members = self.members(ty, Spot::start_of(structure), given)?;
+        Some(Destination::ByValue(words, structure, Box::new(members)))
+    }
+
+    fn structure_for(&mut self, given: &Given) -> Structure {
+        let known = &mut self.testing.structures;
+        let position = known.iter().position(|way| *way == given.way).unwrap_or(known.len());
+        known.extend((position == known.len()).then(|| given.way.clone()));
+        Structure::Other(position)
     }
 
     fn require_offer(&mut self, start: &Start, need: Need, given: &Given) -> Option<()> {
@@ -264,15 +299,15 @@ impl<'a> Checker<'a> {
             CType::Pointer(pointee) => pointee,
             // What has no type may be an address.
             &CType::INT => &CType::Void,
+            CType::Structure(_) if matches!(given.ty, Type::Record(_)) => {
+                return self.by_value(ty, vec![word], given);
+            }
             _ => return self.number(word, given),
         };
         match given.ty {
             &Type::STRING | &Type::BYTES => Some(Destination::Word(word)),
             Type::Record(_) => {
-                let known = &mut self.testing.structures;
-                let position = known.iter().position(|way| *way == given.way).unwrap_or(known.len());
-                known.extend((position == known.len()).then(|| given.way.clone()));
-                let structure = Structure::Other(position);
+                let structure = self.structure_for(given);
                 let members = self.members(pointee, Spot::start_of(structure), given)?;
                 Some(Destination::Pointer(word, structure, Box::new(members)))
             }
@@ -283,11 +318,15 @@ impl<'a> Checker<'a> {
     /// `root` is where the nearest structure with a name starts.
     fn members(&mut self, owner: &CType, root: Spot, given: &Given) -> Option<Destination> {
         let Some(fields) = given.fields() else { return self.expected(given, "a record of its members") };
-        let btf = self.btf(given.span)?;
+        let kernel = self.kernel;
         all(fields.iter().map(|(name, given)| {
-            let is_member = matches!(owner, CType::Structure(owner) if btf.member(owner, name).is_some());
+            let is_member =
+                matches!(owner, CType::Structure(owner) if matches!(kernel.member(owner, name), Ok(Some(_))));
             // The name of a type stands for a cast to it.
-            if let Some(view) = btf.named_type(name).filter(|view| !is_member && view.name().is_some()) {
+            if !is_member
+                && let Ok(Some(view)) = kernel.named_type(None, name)
+                && view.name().is_some()
+            {
                 return self.members(&view, root, given);
             }
             let (subject, ty) =

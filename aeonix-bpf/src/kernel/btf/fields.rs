@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 
 use super::types::c_type;
 use super::{Btf, Entry};
-use crate::abi::{KernelTypeName, MemberKind, ObjectError, find_section};
+use crate::abi::{KernelTypeName, ObjectError, find_section};
 use crate::kernel::CType;
 
 /// The one kind of relocation that the compiler writes.
@@ -57,8 +57,7 @@ impl Btf {
         let (name, ty, _) = local.items().nth(position)?;
         let wanted = c_type(local.btf.entry(ty), 0);
         let width = |ty: &CType| ty.integer().map(|integer| integer.bits);
-        let root =
-            KernelTypeName { kind: MemberKind::Struct, name: local.name().to_owned(), is_typedef: false };
+        let root = KernelTypeName::structure(local.name());
         let found = self.place(&root, [name].into_iter()).filter(|found| {
             let ty = found.c_type();
             found.bits == 0 && ty.member_kind() == wanted.member_kind() && width(&ty) == width(&wanted)

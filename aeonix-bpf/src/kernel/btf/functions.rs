@@ -1,5 +1,7 @@
 //! The parameters of functions and raw tracepoints.
 
+use std::ops::Range;
+
 use super::types::c_type;
 use super::{Btf, Entry, kind};
 use crate::abi::{ParameterContext, WORD};
@@ -15,17 +17,26 @@ const NAMING_FUNCTIONS: [&str; 3] = ["__traceiter_", "__probestub_", "__bpf_trac
 /// The most words that a trampoline or a raw tracepoint hands over.
 const MOST_WORDS: usize = 12;
 
+/// The most words of arguments that a kprobe reads.
+const MOST_READ: usize = 64;
+
+/// The most words of a struct that is passed or returned in registers.
+const MOST_IN_REGISTERS: usize = 2;
+
 pub struct Prototype {
     pub parameters: Vec<Parameter>,
     pub result: CType,
+    /// Whether the result takes two registers.
+    pub has_second_result: bool,
 }
 
 pub struct Parameter {
     /// Empty if BTF has none.
     pub name: String,
     pub ty: CType,
-    /// Which of the context's words or argument registers it is in, if it fits in one.
-    pub word: Option<u8>,
+    /// Which of the context's words it is in. A kprobe's are the argument registers, and then the stack's words. It
+    /// is empty for one that is out of reach.
+    pub words: Range<u8>,
 }
 
 impl Btf {
@@ -56,21 +67,36 @@ impl Btf {
         } else {
             of_function(name)?
         };
-        let most = if context == ParameterContext::Registers { FUNCTION_ARGUMENTS.len() } else { MOST_WORDS };
-        let mut next = 0;
+        let result_words = words_of(prototype.target());
+        // The caller makes room for a larger result, passes its address before the arguments, and gets that back.
+        let is_in_memory = result_words > MOST_IN_REGISTERS;
+        let registers =
+            if context == ParameterContext::Registers { FUNCTION_ARGUMENTS.len() } else { MOST_WORDS };
+        let (mut next_register, mut next_on_stack) = (usize::from(is_in_memory), registers);
         // A raw tracepoint's first parameter is the tracer's own, and a `...` has no type.
         let items = prototype.items().skip(is_raw.into()).filter(|(_, ty, _)| *ty != 0);
         let parameters = items.map(|(name, ty, _)| {
-            let structure = self
-                .entry(ty)
-                .and_then(|ty| ty.resolved().0)
-                .filter(|ty| matches!(ty.kind, kind::STRUCT | kind::UNION | kind::INTEGER));
-            // A struct of two words takes two registers, and a larger one goes on the stack.
-            let words = structure.map_or(1, |structure| structure.size().div_ceil(WORD) as usize);
-            let word = (words == 1 && next < most).then_some(next as u8);
-            next += if words > 2 { 0 } else { words };
-            Parameter { name: name.to_owned(), ty: c_type(self.entry(ty), 0), word }
+            // A struct is never split: if it does not fit, it leaves the last register to a later parameter.
+            let count = words_of(self.entry(ty));
+            let is_in_registers = count <= MOST_IN_REGISTERS && next_register + count <= registers;
+            let next = if is_in_registers { &mut next_register } else { &mut next_on_stack };
+            let start = std::mem::replace(next, *next + count);
+            let is_reached = is_in_registers || context == ParameterContext::Registers && *next <= MOST_READ;
+            let words = if is_reached { start as u8..*next as u8 } else { 0..0 };
+            Parameter { name: name.to_owned(), ty: c_type(self.entry(ty), 0), words }
         });
-        Some(Prototype { parameters: parameters.collect(), result: c_type(prototype.target(), 0) })
+        let result = c_type(prototype.target(), 0);
+        Some(Prototype {
+            parameters: parameters.collect(),
+            result: if is_in_memory { CType::Pointer(result.into()) } else { result },
+            has_second_result: result_words == MOST_IN_REGISTERS,
+        })
     }
+}
+
+fn words_of(ty: Option<Entry>) -> usize {
+    let sized = ty
+        .and_then(|ty| ty.resolved().0)
+        .filter(|ty| matches!(ty.kind, kind::STRUCT | kind::UNION | kind::INTEGER));
+    sized.map_or(1, |ty| ty.size().div_ceil(WORD) as usize)
 }

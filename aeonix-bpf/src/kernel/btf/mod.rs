@@ -58,6 +58,7 @@ pub struct Btf {
     /// Where each of its own types starts.
     starts: Vec<u32>,
     base: Option<Arc<Btf>>,
+    module: Option<String>,
     /// Each is made when first needed. Most names are those of functions, which few programs ask for.
     types: OnceLock<Index>,
     functions: OnceLock<Index>,
@@ -106,8 +107,16 @@ impl Btf {
     /// Takes raw BTF.
     pub fn parse(bytes: impl Into<Cow<'static, [u8]>>, base: Option<Arc<Btf>>) -> Option<Btf> {
         let [types, functions, variables] = Default::default();
-        let mut btf =
-            Btf { bytes: bytes.into(), strings: 0..0, starts: Vec::new(), base, types, functions, variables };
+        let mut btf = Btf {
+            bytes: bytes.into(),
+            strings: 0..0,
+            starts: Vec::new(),
+            base,
+            module: None,
+            types,
+            functions,
+            variables,
+        };
         let section = |at| {
             let start = btf.word(4) as usize + btf.word(at) as usize;
             Some(start..start + btf.word(at + 4) as usize).filter(|range| range.end <= btf.bytes.len())
@@ -130,6 +139,15 @@ impl Btf {
                 };
         }
         (at == types.end).then_some(Btf { strings, ..btf })
+    }
+
+    pub(super) fn of_module(self, name: &str) -> Btf {
+        Btf { module: Some(name.to_owned()), ..self }
+    }
+
+    /// The module that adds these types, unless they are the kernel's own.
+    pub fn module(&self) -> Option<&str> {
+        self.module.as_deref()
     }
 
     fn word(&self, at: usize) -> u32 {

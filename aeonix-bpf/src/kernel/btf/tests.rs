@@ -58,7 +58,7 @@ fn describe(btf: &Btf) -> Vec<String> {
         .prototype(ParameterContext::Registers, "poke")
         .into_iter()
         .flat_map(|prototype| prototype.parameters);
-    lines.extend(parameters.map(|parameter| format!("{} {:?}", parameter.ty, parameter.word)));
+    lines.extend(parameters.map(|parameter| format!("{} {:?}", parameter.ty, parameter.words)));
     lines
 }
 
@@ -72,8 +72,8 @@ fn types_are_seen_through_typedefs_and_members_without_names() {
             "name *char Some((128, 0))",
             "mode OFF -1",
             "mode ON 0",
-            "kernel.outer None",
-            "i32 Some(0)",
+            "kernel.outer 6..9",
+            "i32 0..1",
         ]
     );
 }

@@ -4,7 +4,7 @@ use rustc_hash::FxHashSet;
 
 use super::{Btf, Entry, kind};
 use crate::abi::{IntegerType, KernelTypeName, MemberKind};
-use crate::kernel::{CType, Field, Stored, Structure};
+use crate::kernel::{CType, EnumId, Field, Stored, Structure};
 
 /// No real type is nested deeper, or hidden behind more typedefs.
 const DEEPEST: usize = 32;
@@ -78,11 +78,12 @@ impl<'a> Entry<'a> {
         members
     }
 
-    fn enumerators(self) -> impl Iterator<Item = (&'a str, i64)> {
+    fn enumerators(self) -> impl Iterator<Item = (&'a str, &'a str, i64)> {
+        let owner = self.name();
         self.items().map(move |(name, low, high)| match self.kind {
-            kind::ENUM64 => (name, i64::from(high) << 32 | i64::from(low)),
-            _ if self.flag() => (name, (low as i32).into()),
-            _ => (name, low.into()),
+            kind::ENUM64 => (owner, name, i64::from(high) << 32 | i64::from(low)),
+            _ if self.flag() => (owner, name, (low as i32).into()),
+            _ => (owner, name, low.into()),
         })
     }
 }
@@ -112,13 +113,9 @@ pub(super) fn c_type(entry: Option<Entry>, depth: usize) -> CType {
         kind::INTEGER if entry.name() == "char" => CType::Character,
         kind::INTEGER if entry.word(3) & BOOL != 0 => CType::Bool,
         kind::INTEGER => integer(entry.word(3) & SIGNED != 0).map_or(CType::Void, CType::Integer),
-        // A module's numbers would mean nothing in the kernel's own BTF.
-        kind::ENUM | kind::ENUM64 if entry.btf.base.is_some() => {
-            integer(entry.flag()).map_or(CType::Void, CType::Integer)
-        }
-        kind::ENUM | kind::ENUM64 => {
-            integer(entry.flag()).map_or(CType::Void, |integer| CType::Enum(integer, entry.id))
-        }
+        kind::ENUM | kind::ENUM64 => integer(entry.flag()).map_or(CType::Void, |integer| {
+            CType::Enum(integer, EnumId { module: entry.btf.module.clone(), id: entry.id })
+        }),
         kind::POINTER => CType::Pointer(match entry.target().map(Entry::resolved) {
             // The kernel's names are `unsigned char *`, and its data `u8 *`.
             Some((Some(target), None)) if target.name() == "unsigned char" => CType::Character.into(),
@@ -133,6 +130,7 @@ pub(super) fn c_type(entry: Option<Entry>, depth: usize) -> CType {
                 kind,
                 name: name.to_owned(),
                 is_typedef: entry.name().is_empty(),
+                module: entry.btf.module.clone().filter(|_| entry.kind != kind::FORWARD),
             });
             CType::Structure(Structure { root, path: Vec::new(), is_union })
         }
@@ -163,6 +161,13 @@ impl Btf {
 
     pub(in crate::kernel) fn size_of(&self, root: &KernelTypeName) -> Option<u32> {
         self.roots(root).next().map(Entry::size)
+    }
+
+    /// What tells two structs of one name apart: each member with its place in bits, and then the size.
+    pub(in crate::kernel) fn layout(&self, root: &KernelTypeName) -> Option<Vec<(&str, u64)>> {
+        let entry = self.roots(root).next()?;
+        let members = entry.members().into_iter().map(|member| (member.name, member.bit_offset));
+        Some(members.chain([("", entry.size().into())]).collect())
     }
 
     /// The member at the end of a path, with its offset from the root.
@@ -198,15 +203,16 @@ impl Btf {
 
     /// Each enumerator: its enum's name, which may be empty, its own, and its value.
     pub fn all_enumerators(&self) -> impl Iterator<Item = (&str, &str, i64)> {
-        let enums = self.entries().filter(|entry| entry.is_enum());
-        enums.flat_map(|entry| entry.enumerators().map(move |(name, value)| (entry.name(), name, value)))
+        self.entries().filter(|entry| entry.is_enum()).flat_map(Entry::enumerators)
     }
 
-    /// The name of the enum with this number, and those of its enumerators.
-    pub fn enumerators(&self, id: u32) -> (&str, Vec<&str>) {
-        self.entry(id)
-            .map(|entry| (entry.name(), entry.enumerators().map(|(name, _)| name).collect()))
-            .unwrap_or_default()
+    /// The same for the enum with this number.
+    pub(in crate::kernel) fn enumerators(&self, id: u32) -> impl Iterator<Item = (&str, &str, i64)> {
+        self.entry(id).into_iter().flat_map(Entry::enumerators)
+    }
+
+    pub(in crate::kernel) fn has_enum(&self, name: &str) -> bool {
+        self.named(name).any(Entry::is_enum)
     }
 
     /// The fields of a tracepoint that has a class of its own.

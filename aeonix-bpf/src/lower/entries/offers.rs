@@ -3,7 +3,7 @@
 use super::EntryWriter;
 use super::calls::{Hidden, Postponement};
 use super::schedule::{offers_used, start_probe};
-use crate::abi::{Answer, IntegerType, LossKind, Probe, SetKind, StateId, Targets, Trigger, WORD, marker};
+use crate::abi::{IntegerType, LossKind, Probe, SetKind, StateId, Targets, Trigger, WORD, marker};
 use crate::check::tree::{Offer, Root};
 use crate::check::types::Type;
 use crate::ir::{Arithmetic, BlockId, Comparison, Fact, Offset, Operand, Operation, Place};
@@ -59,10 +59,8 @@ impl EntryWriter<'_, '_> {
             },
             Offer::SyscallArgument { position, compat } => self.syscall_argument(position, compat),
             Offer::Parameter(relocation) => {
-                let (context, offset) =
-                    (this.fact(Fact::Context), this.fact(Fact::Relocated(relocation, Answer::Value)));
-                let address = this.add(context, offset);
-                this.peek(address, WORD.into(), true)
+                let is_on_registers = matches!(self.schedule.trigger, Trigger::Probe(Probe::Set { .. }));
+                this.read_parameter(relocation, is_on_registers)
             }
             Offer::Result => this.fact(Fact::Result),
             Offer::SyscallString { .. } | Offer::SyscallList { .. } | Offer::Duration | Offer::ProbeName => {
