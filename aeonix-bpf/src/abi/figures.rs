@@ -46,14 +46,20 @@ impl<'a> Summary<'a> {
         self.word(summary::COUNT)
     }
 
-    /// Their sum, which wraps as an `int` does.
+    /// Their sum, or the nearest `i64` to it.
     pub fn sum(&self) -> i64 {
-        self.word(summary::SUM) as i64
+        self.exact_sum().clamp(i64::MIN.into(), i64::MAX.into()) as i64
+    }
+
+    /// Their sum.
+    pub fn exact_sum(&self) -> i128 {
+        let [wraps, rest] = [summary::WRAPS, summary::SUM].map(|offset| i128::from(self.word(offset) as i64));
+        (wraps << 64).saturating_add(rest)
     }
 
     /// The sum over the count.
     pub fn mean(&self) -> f64 {
-        self.sum() as f64 / self.count().max(1) as f64
+        self.exact_sum() as f64 / self.count().max(1) as f64
     }
 
     /// The least value.
@@ -121,12 +127,26 @@ fn lower_edge(scale: Buckets, index: u32) -> i128 {
 impl Content {
     /// Adds in the part of a value that another CPU or another map holds.
     pub fn merge(&self, whole: &mut [u8], part: &[u8]) {
-        let has_extremes = !matches!(self, Content::Value(_));
+        let is_summary = !matches!(self, Content::Value(_));
         let words = whole.as_chunks_mut().0.iter_mut().zip(part.as_chunks().0);
+        let mut wraps = 0;
         for (offset, (whole, part)) in (0..).step_by(WORD as usize).zip(words) {
             let (left, right) = (u64::from_le_bytes(*whole), u64::from_le_bytes(*part));
-            let is_extreme = has_extremes && matches!(offset, summary::MINIMUM | summary::MAXIMUM);
-            *whole = if is_extreme { left.max(right) } else { left.wrapping_add(right) }.to_le_bytes();
+            let merged = match offset {
+                summary::MINIMUM | summary::MAXIMUM if is_summary => left.max(right),
+                summary::SUM if is_summary => {
+                    wraps = wraps_of_sum(left as i64, right as i64);
+                    left.wrapping_add(right)
+                }
+                summary::WRAPS => left.wrapping_add(right).wrapping_add_signed(wraps),
+                _ => left.wrapping_add(right),
+            };
+            *whole = merged.to_le_bytes();
         }
     }
+}
+
+/// What adding a value to a summary's sum adds to its [`summary::WRAPS`].
+pub(crate) fn wraps_of_sum(sum: i64, value: i64) -> i64 {
+    if sum.checked_add(value).is_some() { 0 } else { value.signum() }
 }

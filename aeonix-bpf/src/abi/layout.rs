@@ -159,14 +159,16 @@ impl Buckets {
 pub mod summary {
     /// How many values were recorded.
     pub const COUNT: u32 = 0;
-    /// Their wrapping sum.
+    /// Their sum, which wraps as an `int` does.
     pub const SUM: u32 = 8;
     /// The least value, exclusive-or [`MINIMUM_MASK`].
     pub const MINIMUM: u32 = 16;
     /// The greatest value, exclusive-or [`MAXIMUM_MASK`].
     pub const MAXIMUM: u32 = 24;
+    /// How often the sum has wrapped upwards, less how often downwards. The true sum is that many times 2^64 more.
+    pub const WRAPS: u32 = 32;
     /// A histogram's counts, one word a bucket.
-    pub const BUCKETS: u32 = 32;
+    pub const BUCKETS: u32 = 40;
 
     /// Turns "least signed" into "greatest unsigned", for which zero is the neutral start.
     pub const MINIMUM_MASK: i64 = i64::MAX;

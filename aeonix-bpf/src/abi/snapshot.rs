@@ -206,9 +206,14 @@ impl<'a> Snapshot<'a> {
             };
         }
         match &self.state.content {
-            Content::Value(Layout::Integer(_)) | Content::Stats | Content::Histogram(_) => {
-                order.sort_by_key(|&(rank, _)| !rank);
+            Content::Value(Layout::Integer(_)) | Content::Histogram(_) => {
+                order.sort_by_key(|&(rank, _)| !rank)
             }
+            // Sums that no `int` holds have one rank.
+            Content::Stats => order.sort_by(|left, right| {
+                let sum = |start| Summary::new(&self.bytes[start + self.key_size..], None).exact_sum();
+                right.0.cmp(&left.0).then_with(|| sum(right.1).cmp(&sum(left.1)))
+            }),
             Content::Value(layout) => order.sort_by(|left, right| {
                 let value = |start| self.read(layout, &self.bytes[start + self.key_size..]);
                 right.0.cmp(&left.0).then_with(|| value(right.1).compare(&value(left.1)))

@@ -156,7 +156,7 @@ numbered! {
     Condition: Equal Above AboveOrEqual NotEqual Greater GreaterOrEqual Below BelowOrEqual Less LessOrEqual;
     MapKind: Hash Array ProgramArray PerCpuHash PerCpuArray RingBuffer TaskStorage;
     Size: Bits8 Bits16 Bits32 Bits64;
-    Atomic: Add Or And Xor Exchange CompareExchange;
+    Atomic: Add Or And Xor FetchAdd Exchange CompareExchange;
     Helper: MapLookupElem MapUpdateElem MapDeleteElem KtimeGetNs GetPrandomU32 GetSmpProcessorId TailCall
         GetCurrentPidTgid GetCurrentComm ProbeReadKernel RingbufOutput RingbufReserve RingbufSubmit
         TaskStorageGet TaskStorageDelete GetCurrentTaskBtf ForEachMapElem Loop GetCurrentUidGid

@@ -75,13 +75,22 @@ impl Assembler {
         self.store(base, offset, R5);
     }
 
-    /// Adds a value to a summary's sum and count. It destroys r3 and r5.
-    pub fn add_to_totals(&mut self, figures: Register, value: Register, atomic: bool) {
-        // The count comes last, so that whoever sees it also sees a minimum and a maximum.
+    /// Leaves `sum + value` in r5, and in `sum` a number that is negative if that has wrapped. It destroys r4.
+    pub fn add_noting_wrap(&mut self, sum: Register, value: Register) {
+        self.copy(R5, sum);
+        self.alu(R5, Alu::Add, value);
+        // It has if its sign is that of neither term.
+        self.alu(sum, Alu::Xor, R5);
+        self.copy(R4, value);
+        self.alu(R4, Alu::Xor, R5);
+        self.alu(sum, Alu::And, R4);
+    }
+
+    /// Adds 1 to a summary's count. This comes last, so that whoever sees it also sees a minimum and a maximum. It
+    /// destroys r3 and r5.
+    pub fn count_value(&mut self, figures: Register, atomic: bool) {
         self.copy(R3, 1);
-        for (offset, amount) in [(summary::SUM, value), (summary::COUNT, R3)] {
-            self.add_to(figures, offset as i16, amount, atomic);
-        }
+        self.add_to(figures, summary::COUNT as i16, R3, atomic);
     }
 
     /// Atomically adds to a word of a section, and leaves its address in `address`.

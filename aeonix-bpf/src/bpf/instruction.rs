@@ -83,6 +83,8 @@ pub enum Atomic {
     Or = 0x40,
     And = 0x50,
     Xor = 0xa0,
+    /// Adds, and the source receives the old content.
+    FetchAdd = 0x01,
     /// The source receives the old content.
     Exchange = 0xe1,
     /// Stores the source if the content equals r0. r0 receives the old content.

@@ -10,7 +10,7 @@ use super::builder::Builder;
 use super::idioms::MOST_TRIPS;
 use super::image::{MapId, Parameter, RoutineId, RoutineKind, Section};
 use super::inquiries::Inquiry;
-use super::instruction::{Alu, Atomic, Condition, Helper, R0, R1, R2, R3, R4, R6, R7, R10};
+use super::instruction::{Alu, Atomic, Condition, Helper, R0, R1, R2, R3, R4, R5, R6, R7, R10};
 use crate::abi::memory::INTERRUPT_FUNCTION;
 use crate::abi::{Location, WORD, summary};
 
@@ -131,7 +131,24 @@ impl Builder {
             }
             code.bind(unchanged);
         }
-        code.add_to_totals(figures, value, atomic);
+        let summed = code.label();
+        if atomic {
+            code.copy(R3, value);
+            code.atomic(figures, summary::SUM as i16, Atomic::FetchAdd, R3);
+            code.add_noting_wrap(R3, value);
+        } else {
+            code.load(R3, figures, summary::SUM as i16);
+            code.add_noting_wrap(R3, value);
+            code.store(figures, summary::SUM as i16, R5);
+        }
+        code.branch(R3, Condition::GreaterOrEqual, 0, summed);
+        // The value's sign, as 1 or -1.
+        code.alu(value, Alu::ShiftRightSigned, 63);
+        code.alu(value, Alu::Add, value);
+        code.alu(value, Alu::Add, 1);
+        code.add_to(figures, summary::WRAPS as i16, value, atomic);
+        code.bind(summed);
+        code.count_value(figures, atomic);
         code.bind(done);
         code.exit_with(0);
     }

@@ -152,6 +152,9 @@ impl Display for Instruction {
                     Atomic::Or => "|=",
                     Atomic::And => "&=",
                     Atomic::Xor => "^=",
+                    Atomic::FetchAdd => {
+                        return write!(out, "{source} = atomic_fetch_add((u64 *)({address}), {source})");
+                    }
                     Atomic::Exchange => return write!(out, "{source} = xchg_64({address}, {source})"),
                     Atomic::CompareExchange => {
                         return write!(out, "r0 = cmpxchg_64({address}, r0, {source})");

@@ -59,7 +59,7 @@ impl Weight {
                 let (sides, tiers) = (storage.side_count(*state), storage.tier_count(*state));
                 match operation {
                     CollectionOperation::Record { .. } => {
-                        Weight { length: 70 * sides * tiers, paths: sides * (3 * tiers + 3) }
+                        Weight { length: 80 * sides * tiers, paths: sides * (3 * tiers + 5) }
                     }
                     CollectionOperation::Write { .. }
                     | CollectionOperation::Update { .. }

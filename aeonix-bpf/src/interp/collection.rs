@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::effects::{Problem, Values};
 use super::memory::{self, Memory, Storage};
-use crate::abi::{State, StateId, WORD, summary};
+use crate::abi::{State, StateId, WORD, summary, wraps_of_sum};
 use crate::ir::{Bounded, CollectionOperation, Place, Space};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -138,12 +138,14 @@ pub fn perform(
 }
 
 fn record(stored: &mut [u8], value: i64, bucket: Option<usize>) {
+    let wraps = wraps_of_sum(memory::word(stored, summary::SUM as usize), value);
     let mut change = |at: usize, change: &dyn Fn(i64) -> i64| {
         memory::set_word(stored, at, change(memory::word(stored, at)))
     };
     let greater = |mask: i64| move |old: i64| (old as u64).max((value ^ mask) as u64) as i64;
     change(summary::COUNT as usize, &|count| count + 1);
     change(summary::SUM as usize, &|sum| sum.wrapping_add(value));
+    change(summary::WRAPS as usize, &|old| old + wraps);
     change(summary::MINIMUM as usize, &greater(summary::MINIMUM_MASK));
     change(summary::MAXIMUM as usize, &greater(summary::MAXIMUM_MASK));
     if let Some(bucket) = bucket {

@@ -140,7 +140,7 @@ impl<'program> Lowerer<'_, 'program> {
                 .count_keys(state)
                 .unwrap_or_else(|| self.collection(state, None, CollectionOperation::Length, 1)[0])
                 .into(),
-            Access::Figure(figure) => self.figure(state, key, *figure).into(),
+            Access::Figure(figure) => self.figure(state, key, *figure)?.into(),
             Access::Record(_) => unreachable!("its value comes before its key"),
         })
     }
@@ -213,16 +213,24 @@ impl<'program> Lowerer<'_, 'program> {
         self.load_byte(place)
     }
 
-    fn figure(&mut self, state: StateId, key: Option<Place>, figure: Figure) -> Operand {
+    fn figure(&mut self, state: StateId, key: Option<Place>, figure: Figure) -> Option<Operand> {
         let shape = Shape::of(&Type::Array(Type::INT.into(), summary::BUCKETS / WORD), Room::EMPTY);
         let (_, copy) = self.read_entry(state, key, Offset::default(), &shape);
         let count = self.load(copy.plus(summary::COUNT));
         let (offset, mask) = match figure {
-            Figure::Count => return count,
-            Figure::Sum => return self.load(copy.plus(summary::SUM)),
+            Figure::Count => return Some(count),
+            Figure::Sum => {
+                let wraps = self.load(copy.plus(summary::WRAPS));
+                self.require(
+                    is_false(wraps),
+                    "the sum of these {0} values does not fit in an `int`",
+                    &[count],
+                )?;
+                return Some(self.load(copy.plus(summary::SUM)));
+            }
             Figure::Mean => {
-                let sum = self.load(copy.plus(summary::SUM));
-                return self.apply(sum, Arithmetic::DivideSigned, count);
+                let sum = [summary::WRAPS, summary::SUM].map(|offset| self.load(copy.plus(offset)));
+                return Some(self.mean(sum, count));
             }
             Figure::Minimum => (summary::MINIMUM, summary::MINIMUM_MASK),
             Figure::Maximum => (summary::MAXIMUM, summary::MAXIMUM_MASK),
@@ -230,7 +238,39 @@ impl<'program> Lowerer<'_, 'program> {
         let masked = self.load(copy.plus(offset));
         let extreme = self.apply(masked, Arithmetic::Xor, mask);
         let has_values = self.test(count, Comparison::NotEqual, 0);
-        self.choose(has_values, extreme, 0)
+        Some(self.choose(has_values, extreme, 0))
+    }
+
+    /// `(wraps * 2^64 + sum) / count`, rounded toward zero. As a mean of `int`s, it is one.
+    fn mean(&mut self, [wraps, sum]: [Operand; 2], count: Operand) -> Operand {
+        let (done, [mean]) = self.new_join();
+        let short = self.apply(sum, Arithmetic::DivideSigned, count);
+        self.leave_if(is_false(wraps), done, &[short]);
+
+        // The magnitude in two words. A negative one is the complement plus 1.
+        let [sign, borrow] = [wraps, sum].map(|word| self.apply(word, Arithmetic::ShiftRightSigned, 63));
+        let signed = |this: &mut Self, word| {
+            let flipped = this.apply(word, Arithmetic::Xor, sign);
+            this.subtract(flipped, sign)
+        };
+        let (low, high) = (signed(self, sum), self.add(wraps, borrow));
+        let (high, is_round) =
+            (self.apply(high, Arithmetic::Xor, sign), self.test(sum, Comparison::Equal, 0));
+        let carry = self.apply(is_round, Arithmetic::And, sign);
+        // Long division by bytes, which is exact for any count below 2^56.
+        let (mut rest, mut quotient) = (self.add(high, carry), Operand::from(0));
+        for shift in (0..64).step_by(8).rev() {
+            let digit = self.apply(low, Arithmetic::ShiftRightUnsigned, shift);
+            let digit = self.apply(digit, Arithmetic::And, 0xff);
+            let [raised, so_far] = [rest, quotient].map(|word| self.apply(word, Arithmetic::ShiftLeft, 8));
+            let dividend = self.add(raised, digit);
+            let part = self.apply(dividend, Arithmetic::DivideUnsigned, count);
+            let taken = self.apply(part, Arithmetic::Multiply, count);
+            (rest, quotient) = (self.subtract(dividend, taken), self.add(so_far, part));
+        }
+        let long = signed(self, quotient);
+        self.enter(done, &[long]);
+        mean
     }
 
     /// Has the loader list a map's keys, and gives that request and their number.

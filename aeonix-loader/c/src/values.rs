@@ -111,7 +111,7 @@ fn figures(summary: &Summary) -> Value {
     };
     record([
         ("count", summary.count.into()),
-        ("sum", summary.sum.into()),
+        ("sum", i64::try_from(summary.exact_sum).map_or(Value::Float(summary.exact_sum as f64), Value::Int)),
         ("min", summary.minimum.into()),
         ("max", summary.maximum.into()),
         ("buckets", Value::Array(summary.buckets.iter().map(bucket).collect())),

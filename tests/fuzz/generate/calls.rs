@@ -29,6 +29,7 @@ pub struct Offers {
     result: bool,
     process: bool,
     path: bool,
+    is_every_call: bool,
 }
 
 impl Generator {
@@ -71,6 +72,7 @@ impl Generator {
         let mut start = String::new();
         match self.dice.below(8) {
             0 | 1 => {
+                offers.is_every_call = true;
                 let start = format!(
                     "dispatch syscall.number {{\n{} => {{}}\n_ => {{ exit }}\n}}\n",
                     names.join(", ")
@@ -93,13 +95,15 @@ impl Generator {
     /// An integer or a string that the hook offers.
     pub fn offered(&mut self, ty: &Type) -> Option<String> {
         self.needs_site(Site::Hook)?;
-        let Offers { result, process, path } = self.body.offers;
-        let argument = format!("(args[{}] as int)", self.dice.pick(&[0, 2, 3, 4, 5]));
+        let Offers { result, process, path, is_every_call } = self.body.offers;
+        let array = if is_every_call && self.dice.one_in(2) { "args.args" } else { "args" };
+        let argument = format!("({array}[{}] as int)", self.dice.pick(&[0, 2, 3, 4, 5]));
         let choices = match *ty {
             INT => vec![
                 (true, self.dice.pick(&["syscall.number", "(syscall.number % 7)"])),
                 (true, &argument),
-                (result, self.dice.pick(&["probe.result", "probe.result", "((probe.duration >= 0) as int)"])),
+                (is_every_call, "args.id"),
+                (result, self.dice.pick(&["probe.result", "args.ret", "((probe.duration >= 0) as int)"])),
                 (process, "(args.pid as int)"),
                 (path, "(args.dfd as int)"),
             ],

@@ -87,6 +87,15 @@ impl Generator {
                 constant.name = format!("({} + 0)", constant.name);
             }
         }
+        if self.dice.one_in(4) {
+            let parts = [self.any_type(), self.any_type()];
+            let [first, second] = parts.each_ref().map(|ty| self.literal(ty));
+            let [one, other] = parts.each_ref().map(|ty| self.declare("g", ty, true));
+            let [left, right] = parts;
+            text += &removable(&format!(
+                "expose state ({one}, {other}): ({left}, {right}) = ({first}, {second})\n"
+            ));
+        }
         for _ in 0..self.dice.within(1..=3) {
             text += &removable(&self.declare_table(has_hooks).unwrap_or_default());
         }

@@ -81,7 +81,8 @@ impl Generator {
             // Some keys must come again for a lookup to find anything.
             (_, ty) if self.dice.one_in(4) => ty.simplest(),
             (_, ty @ Type::Integer { .. }) if self.dice.one_in(2) => {
-                format!("({} & 3)", self.typed(ty, depth))
+                // The second mask gives keys that a `u8` cannot hold, with the low bits of some that it can.
+                format!("({} & {})", self.typed(ty, depth), self.dice.pick(&["3", "3", "0x103"]))
             }
             (_, ty) => self.expression(ty, depth),
         })

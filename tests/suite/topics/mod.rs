@@ -31,7 +31,9 @@ mod floats;
 mod formats;
 pub mod fuzz;
 mod harness;
+mod hook_names;
 mod inspecting;
+mod kernel_modules;
 mod loader_errors;
 mod loader_flags;
 mod losses;
@@ -70,7 +72,9 @@ pub fn tests() -> Vec<Test> {
         formats::tests(),
         fuzz::tests(),
         harness::tests(),
+        hook_names::tests(),
         inspecting::tests(),
+        kernel_modules::tests(),
         loader_errors::tests(),
         loader_flags::tests(),
         losses::tests(),

@@ -59,8 +59,10 @@ pub enum Value {
 pub struct Summary {
     /// How many values were recorded.
     pub count: u64,
-    /// Their sum.
+    /// Their sum, or the nearest `i64` to it.
     pub sum: i64,
+    /// Their sum.
+    pub exact_sum: i128,
     /// The least.
     pub minimum: i64,
     /// The greatest.
@@ -148,6 +150,7 @@ impl From<Held<'_>> for Value {
             Held::Summary(summary) => Value::Summary(Summary {
                 count: summary.count(),
                 sum: summary.sum(),
+                exact_sum: summary.exact_sum(),
                 minimum: summary.minimum(),
                 maximum: summary.maximum(),
                 buckets: summary.buckets().filter(|bucket| bucket.count > 0).collect(),

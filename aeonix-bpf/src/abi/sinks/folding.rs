@@ -109,7 +109,7 @@ impl Folder {
                 Held::Value(Value::Int(number)) => u64::try_from(number).ok(),
                 Held::Value(Value::Unsigned(number)) => Some(number),
                 Held::Value(_) => return None,
-                Held::Summary(summary) => u64::try_from(summary.sum()).ok(),
+                Held::Summary(summary) => u64::try_from(summary.exact_sum().min(u64::MAX.into())).ok(),
             };
             match weight {
                 Some(weight) => {

@@ -94,7 +94,7 @@ fn push_held(held: Held<'_>, out: &mut Vec<u8>) -> io::Result<()> {
         Held::Value(value) => return push_value(value, out),
         Held::Summary(summary) => summary,
     };
-    let (count, sum, mean) = (summary.count(), summary.sum(), summary.mean());
+    let (count, sum, mean) = (summary.count(), summary.exact_sum(), summary.mean());
     let (minimum, maximum) = (summary.minimum(), summary.maximum());
     write!(out, r#"{{"count":{count},"sum":{sum},"mean":{mean:?},"min":{minimum},"max":{maximum}"#)?;
     if summary.scale().is_some() {

@@ -200,12 +200,12 @@ fn header(key: Value<'_>, held: Held<'_>) -> Option<Cells> {
 /// What [`FIGURES`] names.
 pub(super) fn figures(summary: &Summary<'_>) -> [String; 5] {
     // The mean is worked out in integers, since a float would change the digits of a large one.
-    let (sum, count) = (i128::from(summary.sum()), i128::from(summary.count().max(1)));
-    let hundredths = (sum.abs() * 200 + count) / (2 * count);
+    let (sum, count) = (summary.exact_sum(), u128::from(summary.count().max(1)));
+    let (whole, rest) = (sum.unsigned_abs() / count, sum.unsigned_abs() % count);
+    let hundredths = whole.saturating_mul(100).saturating_add((rest * 200 + count) / (2 * count));
     let sign = if sum < 0 && hundredths > 0 { "-" } else { "" };
     let mean = format!("{sign}{}.{:02}", hundredths / 100, hundredths % 100);
     let mean = mean.trim_end_matches('0').trim_end_matches('.').to_owned();
-    let [sum, minimum, maximum] =
-        [summary.sum(), summary.minimum(), summary.maximum()].map(|each| each.to_string());
-    [summary.count().to_string(), sum, mean, minimum, maximum]
+    let [minimum, maximum] = [summary.minimum(), summary.maximum()].map(|each| each.to_string());
+    [summary.count().to_string(), sum.to_string(), mean, minimum, maximum]
 }

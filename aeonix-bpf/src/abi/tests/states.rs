@@ -38,7 +38,7 @@ fn print(steps: impl Fn(&mut dyn Sink) -> std::io::Result<()>) -> [String; 2] {
 
 /// A summary of one value, as a CPU of its own would hold it.
 fn recorded(value: i64, bucket: usize) -> Vec<u8> {
-    let mut parts = vec![1, value, value ^ summary::MINIMUM_MASK, value ^ summary::MAXIMUM_MASK];
+    let mut parts = vec![1, value, value ^ summary::MINIMUM_MASK, value ^ summary::MAXIMUM_MASK, 0];
     parts.extend((0..=bucket).map(|position| i64::from(position == bucket)));
     words(&parts)
 }

@@ -5,7 +5,7 @@ use super::memory::Address;
 use crate::abi::{LossId, StateId, TierKind, WORD, summary};
 use crate::bpf::assembler::Label;
 use crate::bpf::image::Section;
-use crate::bpf::instruction::{Alu, Condition, Helper, R0, R1, R2, R3, R4, R10};
+use crate::bpf::instruction::{Alu, Condition, Helper, R0, R1, R2, R3, R4, R5, R10};
 use crate::bpf::library::Library;
 use crate::bpf::placement::reserved;
 use crate::bpf::storage::{Collection, Side, Tier};
@@ -210,14 +210,18 @@ impl Emitter<'_, '_> {
         self.put(R2, value);
         let (extreme, done) = (self.code.label(), self.code.label());
         if !atomic {
-            // Nearly every value lies between the extremes so far, and then needs no call.
+            // Nearly every value lies between the extremes so far and wraps no sum, and then needs no call.
             for (offset, mask) in summary::EXTREMES {
                 self.code.constant(R1, mask);
                 self.code.alu(R1, Alu::Xor, R2);
                 self.code.load(R3, R0, offset as i16);
                 self.code.branch(R3, Condition::Below, R1, extreme);
             }
-            self.code.add_to_totals(R0, R2, false);
+            self.code.load(R3, R0, summary::SUM as i16);
+            self.code.add_noting_wrap(R3, R2);
+            self.code.branch(R3, Condition::Less, 0, extreme);
+            self.code.store(R0, summary::SUM as i16, R5);
+            self.code.count_value(R0, false);
             self.code.jump(done);
         }
         self.code.bind(extreme);

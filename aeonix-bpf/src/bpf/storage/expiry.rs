@@ -198,7 +198,7 @@ impl Writer<'_> {
     /// A pointer, or an integer of 32 bits.
     fn field(&mut self, base: Operand, structure: &str, name: &str, kind: MemberKind) -> Operand {
         let size = if kind == MemberKind::Pointer { WORD } else { 4 };
-        let root = KernelTypeName { kind: MemberKind::Struct, name: structure.into(), is_typedef: false };
+        let root = KernelTypeName::structure(structure);
         let subject = Subject::Field { root, path: vec![Member { name: name.into(), kind }] };
         let relocations = &mut self.module.interface.relocations;
         relocations.push(Relocation { location: self.function.location, subject, optional: false });

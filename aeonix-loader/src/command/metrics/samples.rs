@@ -94,6 +94,7 @@ fn push_value(
 
 fn push_summary(family: &Family, summary: &Summary<'_>, labels: &[LabelPair], series: &mut Vec<Metric>) {
     let scaled = |amount: i64| amount as f64 / family.divisor;
+    let sum = summary.exact_sum() as f64 / family.divisor;
     // While hooks add to a histogram, its own count may differ from that of its buckets, which Prometheus forbids.
     let count = match summary.scale() {
         Some(_) => summary.buckets().fold(0, |count: u64, bucket| count.saturating_add(bucket.count)),
@@ -101,7 +102,7 @@ fn push_summary(family: &Family, summary: &Summary<'_>, labels: &[LabelPair], se
     };
     let amount = match family.figure {
         Figure::Count => count as f64,
-        Figure::Sum => scaled(summary.sum()),
+        Figure::Sum => sum,
         Figure::Minimum if count > 0 => scaled(summary.minimum()),
         Figure::Maximum if count > 0 => scaled(summary.maximum()),
         Figure::Minimum | Figure::Maximum | Figure::Number | Figure::Text => return,
@@ -124,12 +125,12 @@ fn push_summary(family: &Family, summary: &Summary<'_>, labels: &[LabelPair], se
                 let mut histogram = proto::Histogram::default();
                 histogram.set_bucket(buckets.collect());
                 histogram.set_sample_count(count);
-                histogram.set_sample_sum(scaled(summary.sum()));
+                histogram.set_sample_sum(sum);
                 metric.set_histogram(histogram);
             } else {
                 let mut totals = proto::Summary::default();
                 totals.set_sample_count(count);
-                totals.set_sample_sum(scaled(summary.sum()));
+                totals.set_sample_sum(sum);
                 metric.set_summary(totals);
             }
             return series.push(metric);
