@@ -32,7 +32,7 @@ const ON_TUN: &str = r#"
 unit closed() {
     reg file = args.file.private_data as *kernel.tun_file
     emitln file.tun.numqueues, name(file.tun), file.sk.sk_socket == file.socket
-    emitln size_of(kernel.tun_file) > size_of(kernel.sock), offset_of(kernel.tun_file.socket) == size_of(kernel.sock)
+    emitln size_of(kernel.tun_file) > size_of(kernel.sock), offset_of(kernel.tun_file.socket) == file.socket as int - file as int
     emitln exists(kernel.tun.tun_struct.numqueues), exists(kernel.tun_struct.absent)
 }
 
@@ -41,7 +41,7 @@ unit name(device: *kernel.tun_struct) -> string { device.dev.name }
 
 fn types_fields_and_enumerators_are_found(vm: &Vm) {
     let _tun = Loaded::new(vm, "tun");
-    let outcome = worker::load(vm, &["-e", ON_TUN, "-c", "tunctl -t tt0"]);
+    let outcome = worker::load(vm, &["-e", ON_TUN, "-c", "sh -c 'tunctl -t tt0 > /dev/null'"]);
     run(vm.command("tunctl", &["-d", "tt0"])).assert_status(0);
     outcome.assert_status(0).assert_stdout(&["1 tt0 true", "true true", "true false"].repeat(2));
 }
@@ -50,12 +50,11 @@ const ON_XFS: &str = r#"
 #attach fentry:xfs_fs_get_tree
 unit mounting() { emitln (args.fc.s_fs_info as *kernel.xfs_mount).m_logbufs }
 
-#attach xfs_buf_read
-unit reading() {
-    guard first { emitln args.bno }
-    first = false
-}
-state first = true
+#attach xfs_buf_submit
+unit with_a_record() { emitln args.nblks }
+
+#attach rawtracepoint:xfs_buf_submit
+unit without() { emitln args.bp.b_length }
 
 #init
 unit names() { emitln kernel.XFS_EXT_UNWRITTEN, enum_name(1, kernel.xfs_exntst_t) }
@@ -66,7 +65,7 @@ fn a_file_system_is_traced(vm: &Vm) {
     let _xfs = Loaded::new(vm, "xfs");
     let outcome =
         worker::load(vm, &["-e", ON_XFS, "-c", "sh -c 'mount -t xfs -o logbufs=5 /dev/vdb /mnt 2>&-; true'"]);
-    outcome.assert_status(0).assert_stdout(&["1 XFS_EXT_UNWRITTEN", "5", "0"]);
+    outcome.assert_status(0).assert_stdout(&["1 XFS_EXT_UNWRITTEN", "5", "1", "1"]);
 }
 
 fn an_object_names_the_module_that_it_needs(vm: &Vm) {
