@@ -62,6 +62,7 @@ fn store_result(program: &mut Program) -> StateId {
         necessity: Necessity::Required,
         unit: UnitId::new(program.units.len()),
         budget: COMPILE_TIME_STEPS,
+        is_unscoped: false,
     };
     program.plans.push(Plan { attach: Vec::new(), roots: vec![root] });
     program

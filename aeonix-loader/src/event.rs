@@ -42,6 +42,8 @@ pub enum Event {
         /// The whole report, as the command words it.
         message: String,
     },
+    /// Something about the run that its user should know, though nothing is lost.
+    Notice(String),
 }
 
 /// A [`Sink`] that hands each [`Event`] to a function, on the thread that runs the trace.
@@ -81,6 +83,10 @@ impl<F: FnMut(Event)> Sink for Events<F> {
     fn loss(&mut self, loss: &Loss<'_>) -> io::Result<()> {
         let Loss { kind, count, at, .. } = *loss;
         self.send(Event::Loss { kind, count, file: at.file.into(), line: at.line, message: loss.to_string() })
+    }
+
+    fn notice(&mut self, text: &str) -> io::Result<()> {
+        self.send(Event::Notice(text.into()))
     }
 
     fn flush(&mut self) -> io::Result<()> {

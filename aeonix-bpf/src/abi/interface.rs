@@ -235,6 +235,8 @@ pub enum Counted {
     PutOff,
     /// Runs that have ended such a wait.
     TakenUp,
+    /// Nonzero once a scope has hidden a hit in an interrupt from the unit. That is no loss, but worth a notice.
+    Hidden,
 }
 
 impl Counted {

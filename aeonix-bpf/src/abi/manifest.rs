@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{ConfigId, Interface, LossId, Necessity, Probe, Targets};
+use super::{ConfigId, Interface, LossId, Necessity, Probe, Targets, Traits};
 
 /// The name of the manifest's section.
 pub const MANIFEST_SECTION: &str = ".aeonix";
@@ -149,6 +149,8 @@ pub struct Entry {
     pub necessity: Necessity,
     /// What it wants to know of its targets.
     pub targets: Targets,
+    /// What its code does that bears on how it is attached.
+    pub traits: Traits,
 }
 
 /// When an entry runs. Entries with the same trigger run in the order of their plan.

@@ -37,9 +37,16 @@ pub const FIND_PROGRAM: &str = "ax_find";
 /// sets [`settings::PREEMPT_COUNT`] must turn into the address of the per-CPU variable that holds that count.
 pub const INTERRUPT_FUNCTION: &str = "ax_in_interrupt";
 
-/// A program for the raw tracepoint `sched_process_fork`, which copies the parent's bit in [`SCOPE_MAP`] to
-/// the child. That also clears the stale bit of an id that is used again.
+/// A program for [`FOLLOW_TRACEPOINT`], which copies the parent's bit in [`SCOPE_MAP`] to the child. That also
+/// clears the stale bit of an id that is used again.
 pub const FOLLOW_PROGRAM: &str = "ax_follow";
+
+/// It fires in the parent before the child can run. Unlike `sched_process_fork`, it does so with interrupts off, so
+/// no kernel skips a hit.
+pub const FOLLOW_TRACEPOINT: &str = "sched_wakeup_new";
+
+/// A program that returns [`control::STOP`]. The loader polls that, and the kernel skips many hooks during a lookup.
+pub const STATUS_PROGRAM: &str = "ax_status";
 
 /// A program that atomically swaps one word of [`DATA_SECTION`], where rewriting the whole section would lose
 /// other CPUs' updates. It takes the offset and the new word, and leaves the old in [`control::EXCHANGED`].
@@ -69,6 +76,11 @@ pub mod settings {
     /// 1 more than the preemption count's offset in its variable, or 0 if
     /// [`INTERRUPT_FUNCTION`](super::INTERRUPT_FUNCTION) has not been given that variable.
     pub const PREEMPT_COUNT: u32 = 16;
+    /// Always 0. A program can be attached through a stand-in for its probe: perf's tracepoint for a system call's
+    /// raw one, and a kprobe for `fentry` or `fexit`. The loader then points its loads of this word at [`ONE`].
+    pub const STAND_IN: u32 = 48;
+    /// The loader sets it to 1.
+    pub const ONE: u32 = 56;
     /// Where the settings end.
     pub const SIZE: u32 = 64;
 }
@@ -94,8 +106,7 @@ pub mod control {
 
     /// The mark in [`STOP`].
     pub const STOPPED: u64 = 0x100;
-    /// The loader's own mark there, while it attaches or detaches entries that are
-    /// [slow](crate::abi::Trigger::is_slow_to_attach).
+    /// The loader's own mark there, while it attaches or detaches, so that all hooks start and end together.
     pub const HELD: u64 = 0x200;
 }
 

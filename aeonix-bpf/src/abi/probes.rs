@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Layout, TextKind, Trigger};
+use super::{Layout, LossId, TextKind};
 
 /// Where an entry is attached. Several hooks of the language may share one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -44,6 +44,11 @@ impl Probe {
             Probe::RawTracepoint(name) if name == "sys_exit" => Some(true),
             _ => None,
         }
+    }
+
+    /// Whether a hit can be an interrupt's doing. A sample is taken in one, but is about the task that it stops.
+    pub fn can_be_in_interrupt(&self) -> bool {
+        self.syscall_side().is_none() && !self.is_in_user_code() && !matches!(self, Probe::Sampler(_))
     }
 
     /// Whether it is in a program's code, where another task can take over the CPU in the middle of a run.
@@ -120,18 +125,22 @@ pub enum Necessity {
     Fallback,
 }
 
-impl Trigger {
-    /// Whether attaching or detaching may take long. If so for any entry, every hook looks at
-    /// [`control::STOP`](super::memory::control::STOP), through which the loader starts and ends them together.
-    pub fn is_slow_to_attach(&self, necessity: &Necessity) -> bool {
-        match necessity {
-            Necessity::Required => {
-                matches!(self, Trigger::Probe(probe) if !matches!(probe, Probe::RawTracepoint(_)))
-            }
-            Necessity::Matched(_) => true,
-            Necessity::Optional | Necessity::Fallback => false,
-        }
-    }
+/// What an entry's code does that bears on how it is attached.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Traits {
+    /// Whether it has an `#unscoped` unit, and so must see the hits outside a scope.
+    pub is_unscoped: bool,
+    /// For each of its other units: the site that counts the hits in interrupts that a scope hides from it, and on
+    /// a [`Probe::Set`], a bit for each of its patterns.
+    pub hidden: Vec<(LossId, u32)>,
+    /// Bit `n` is set if it reads arguments or a result for pattern `n`. Any probe but a set has only bit 0.
+    pub reading: u32,
+    /// Whether it finds any arguments in its probe's context. Those of a system call are not there.
+    pub reads_context: bool,
+    /// Whether it writes to the ring buffer.
+    pub emits: bool,
+    /// Whether it only saves arguments for a kretprobe that stands in for `fexit`.
+    pub is_for_stand_in: bool,
 }
 
 /// Hidden maps in which the loader describes each target of a [`Probe::Set`], under the low half of its cookie.

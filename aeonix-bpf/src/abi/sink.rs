@@ -18,6 +18,11 @@ pub trait Sink {
     /// What was lost at one place since the last report.
     fn loss(&mut self, loss: &Loss<'_>) -> io::Result<()>;
 
+    /// Something about the run that its user should know, though nothing is lost. Each comes once.
+    fn notice(&mut self, _text: &str) -> io::Result<()> {
+        Ok(())
+    }
+
     /// Passes on whatever is held back. It is called when output pauses, and before anything else can write.
     fn flush(&mut self) -> io::Result<()>;
 }

@@ -12,8 +12,8 @@ use super::placement::{Frame, Placed, Placer};
 use super::program::ProgramWriter;
 use super::storage::StoragePlan;
 use super::task_frames::FRAME_START;
-use crate::abi::{self, Build, Location, Probe, Trigger};
-use crate::ir::{Entry, Function, Module, Operation};
+use crate::abi::{self, Build, Location, Probe, Traits, Trigger};
+use crate::ir::{Entry, Fact, Function, Module, Operation};
 use crate::refusal::Refusal;
 
 /// A program is cut more finely than it has to be if that brings its estimate below this, so that it loads fast.
@@ -30,7 +30,6 @@ pub struct EntryCompiler<'a> {
     storage: &'a StoragePlan,
     build: Build,
     pub builder: Builder,
-    can_stop: bool,
     /// Each probe has a frame of its own, since one can interrupt another. This is where the next may start.
     hook_frames_end: u32,
     spare_programs: usize,
@@ -49,6 +48,7 @@ struct Programs<'a> {
 enum Attempt {
     Fits {
         steps: Vec<u64>,
+        traits: Traits,
     },
     /// The numbers of the programs that are past a limit.
     TooCostly(Vec<usize>),
@@ -56,15 +56,11 @@ enum Attempt {
 
 impl<'a> EntryCompiler<'a> {
     pub fn new(module: &'a Module, storage: &'a StoragePlan, build: Build, spare_programs: usize) -> Self {
-        let mut instructions = module.functions.iter().flat_map(Function::instructions);
-        let can_stop = instructions.any(|each| matches!(each.operation, Operation::Stop { .. }))
-            || module.entries.iter().any(|entry| entry.trigger.is_slow_to_attach(&entry.necessity));
         EntryCompiler {
             module,
             storage,
             build,
             builder: Builder::new(module, storage),
-            can_stop,
             hook_frames_end: 0,
             spare_programs,
         }
@@ -76,9 +72,9 @@ impl<'a> EntryCompiler<'a> {
         let candidates: Vec<_> = programs.segmenters.iter().map(path_limits_to_try).collect();
         let mut limits: Vec<&[u64]> = candidates.iter().map(Vec::as_slice).collect();
         let first_routine = self.builder.image.routines.len();
-        let steps = loop {
+        let (steps, traits) = loop {
             match self.attempt(&programs, &limits, &mut slots)? {
-                Attempt::Fits { steps } => break steps,
+                Attempt::Fits { steps, traits } => break (steps, traits),
                 Attempt::TooCostly(costly) => {
                     self.builder.discard_routines(first_routine);
                     costly.into_iter().for_each(|number| limits[number] = &limits[number][1..]);
@@ -98,6 +94,7 @@ impl<'a> EntryCompiler<'a> {
             missed: entry.missed,
             necessity: entry.necessity.clone(),
             targets: entry.targets,
+            traits,
         });
         Ok(())
     }
@@ -174,8 +171,7 @@ impl<'a> EntryCompiler<'a> {
                 builder: &mut self.builder,
                 setting: &setting,
                 program_array: programs.array,
-                missed: programs.entry.missed,
-                can_stop: self.can_stop,
+                entry: programs.entry,
             };
             let mut cost = writer.write(programs.names[number].clone(), number, &segments[0], placed);
             let (routines, maps) = self.linked_with_last_program();
@@ -202,7 +198,12 @@ impl<'a> EntryCompiler<'a> {
         if frames == self.builder.hook_frames {
             self.hook_frames_end += frame.size();
         }
-        Ok(Attempt::Fits { steps })
+        let operations = || cut.iter().flatten().flat_map(Function::instructions).map(|each| &each.operation);
+        let mut traits = programs.entry.traits.clone();
+        traits.emits = operations().any(|each| matches!(each, Operation::Emit { .. } | Operation::EmitBuffer { .. }));
+        traits.reads_context =
+            operations().any(|each| matches!(each, Operation::Fact(Fact::Argument(_) | Fact::Context)));
+        Ok(Attempt::Fits { steps, traits })
     }
 
     /// The routines that the program written last brings into the kernel, and how many maps.

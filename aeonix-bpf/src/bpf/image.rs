@@ -92,6 +92,7 @@ pub struct KernelField {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum FieldShape {
     Integer32,
+    Integer64,
     Pointer,
     Struct,
     /// An array of them.

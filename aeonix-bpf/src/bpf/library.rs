@@ -39,6 +39,8 @@ pub enum Library {
     ClaimFrame(MapId),
     /// `(whether on a kprobe) -> nonzero`, if an interrupt is being served.
     InInterrupt,
+    /// `(whether in an interrupt) -> 1 or 0`: whether the hit is inside the scope that the trace has.
+    InScope,
     /// `(dividend, divisor) -> quotient`, unsigned.
     Divide,
     /// Calls the helper. It is static, so that pointers can go in and out.
@@ -76,6 +78,10 @@ impl Builder {
             Library::InInterrupt => {
                 code.in_interrupt();
                 (INTERRUPT_FUNCTION, global(&[Parameter::Scalar]))
+            }
+            Library::InScope => {
+                self.in_scope(&mut code);
+                ("in_scope", global(&[Parameter::Scalar]))
             }
             Library::Divide => {
                 code.copy(R0, R1);

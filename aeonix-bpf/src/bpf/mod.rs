@@ -13,6 +13,7 @@ mod emit;
 mod encode;
 mod entry;
 pub(crate) mod excerpt;
+mod gate;
 mod idioms;
 pub mod image;
 mod inquiries;

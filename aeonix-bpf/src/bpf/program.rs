@@ -1,19 +1,18 @@
 //! Writes the function that a program starts in.
 
-use super::assembler::{Assembler, Label};
+use super::assembler::Assembler;
 use super::builder::Builder;
 use super::cut::code;
 use super::driver::{Cost, Driver};
 use super::emit::{Role, Setting, emit_segment, needs_context, needs_task};
 use super::image::{MapId, RoutineId, RoutineKind, Section};
-use super::inquiries::integer_field;
 use super::instruction::{Alu, Condition, Helper, R0, R1, R2, R3, R6, R7, R10, Size, Source};
 use super::library::Library;
 use super::placement::{Placed, reserved};
 use super::registers::FRAME;
-use crate::abi::memory::{control, run, settings};
-use crate::abi::{LossId, Probe, SetKind, Tracepoint};
-use crate::ir::{Fact, Function, Operation};
+use crate::abi::memory::{control, run};
+use crate::abi::{Probe, SetKind, Tracepoint};
+use crate::ir::{Entry, Fact, Function, Operation};
 
 /// The section of the programs that the loader runs itself. A raw tracepoint program can be run unattached.
 pub const RUN_SECTION: &str = "raw_tp/aeonix";
@@ -22,9 +21,7 @@ pub struct ProgramWriter<'a> {
     pub builder: &'a mut Builder,
     pub setting: &'a Setting<'a>,
     pub program_array: Option<MapId>,
-    pub missed: Option<LossId>,
-    /// Whether anything calls `stop`.
-    pub can_stop: bool,
+    pub entry: &'a Entry,
 }
 
 impl ProgramWriter<'_> {
@@ -69,10 +66,13 @@ impl ProgramWriter<'_> {
         };
         let (later, missed, done) = (code.label(), code.label(), code.label());
         let takes_stack = first.instructions().any(|each| matches!(each.operation, Operation::Stack { .. }));
-        if reads(needs_context) || takes_stack || self.program_array.is_some() {
+        let probe = self.setting.probe.expect("only a probe is written this way");
+        let is_set = matches!(probe, Probe::Set { .. });
+        if reads(needs_context) || takes_stack || is_set || self.program_array.is_some() {
             code.store(R10, reserved::CONTEXT, R1);
         }
-        let probe = self.setting.probe.expect("only a probe is written this way");
+        // After a 0, the kernel would keep the hit from every perf event on the tracepoint.
+        let verdict = i32::from(matches!(probe, Probe::RawTracepoint(_) | Probe::Tracepoint(_)));
         if probe.is_in_user_code() {
             code.keep_task_stack();
         }
@@ -84,7 +84,7 @@ impl ProgramWriter<'_> {
             code.store(R10, reserved::TASK, R0);
         }
         if number == 0 {
-            self.gate(code, probe, done);
+            self.builder.gate(code, probe, &self.entry.traits, done);
         }
         let frames = self.setting.frames;
         // A grace period does not wait for a program that can sleep, so the loader waits for its frame instead.
@@ -111,7 +111,7 @@ impl ProgramWriter<'_> {
         let program_array = self.program_array;
         let mut go_on = |code: &mut Assembler, next: i32| match next {
             code::LEAVE if claims => code.jump(finished),
-            code::LEAVE => code.exit_with(0),
+            code::LEAVE => code.exit_with(verdict),
             code::TAIL_CALL.. => {
                 if next & code::NUMBER != code::NUMBER {
                     tail_call(code, program_array, (next & code::NUMBER).into());
@@ -141,43 +141,13 @@ impl ProgramWriter<'_> {
             tail_call(code, program_array, R0.into());
         }
         code.bind(missed);
-        code.count_loss(self.missed.expect("a probe has a site for missed hits"), [R1, R2]);
+        code.count_loss(self.entry.missed.expect("a probe has a site for missed hits"), [R1, R2]);
         code.bind(finished);
         if claims {
             code.release_frame(frames);
         }
         code.bind(done);
-        code.exit_with(0);
-    }
-
-    /// Jumps to `out` unless the task in r0 is to be traced.
-    fn gate(&mut self, code: &mut Assembler, probe: &Probe, out: Label) {
-        let (scoped, inside, paths) = (code.label(), code.label(), code.paths());
-        code.load_field(R0, R0, integer_field("task_struct", "tgid"));
-        code.load_from_section(R1, Section::Constants, settings::SCOPED);
-        code.branch(R1, Condition::NotEqual, 0, scoped);
-        code.load_from_section(R1, Section::Control, control::LOADER_PROCESS);
-        let can_be_in_interrupt =
-            probe.syscall_side().is_none() && !probe.is_in_user_code() && !matches!(probe, Probe::Sampler(_));
-        if can_be_in_interrupt {
-            // What an interrupt does is not the doing of the loader that happens to be on its CPU.
-            code.branch(R0, Condition::NotEqual, R1, inside);
-            code.copy(R1, i32::from(matches!(probe, Probe::Set { .. })));
-            code.call(self.builder.library_routine(Library::InInterrupt, code.location));
-            code.branch(R0, Condition::Equal, 0, out);
-        } else {
-            code.branch(R0, Condition::Equal, R1, out);
-        }
-        code.jump(inside);
-        code.bind(scoped);
-        code.copy(R6, R0);
-        code.scope_bit(self.builder.scope, R6, out);
-        code.branch(R0, Condition::Equal, 0, out);
-        code.bind_after_setting(inside, paths * (1 + u64::from(can_be_in_interrupt)));
-        if self.can_stop {
-            code.load_from_section(R1, Section::Control, control::STOP);
-            code.branch(R1, Condition::NotEqual, 0, out);
-        }
+        code.exit_with(verdict);
     }
 
     /// Runs one slice of a unit for the loader, from where the frame's header says.

@@ -11,11 +11,13 @@ use crate::abi::{Location, WORD};
 
 pub fn add_support_programs(builder: &mut Builder) {
     type Writer = fn(&mut Assembler, &Builder);
-    let programs: [(&str, &str, Writer); 4] = [
+    let on_fork = format!("raw_tp/{}", memory::FOLLOW_TRACEPOINT);
+    let programs: [(&str, &str, Writer); 5] = [
         (memory::IDENTIFY_PROGRAM, RUN_SECTION, identify),
         (memory::FIND_PROGRAM, RUN_SECTION, find),
+        (memory::STATUS_PROGRAM, RUN_SECTION, status),
         (memory::EXCHANGE_PROGRAM, RUN_SECTION, exchange),
-        (memory::FOLLOW_PROGRAM, "raw_tp/sched_process_fork", follow),
+        (memory::FOLLOW_PROGRAM, &on_fork, follow),
     ];
     for (name, section, write) in programs {
         let mut code = Assembler::new(Location { file: 0, line: 1, column: 1 });
@@ -59,6 +61,11 @@ fn find(code: &mut Assembler, _: &Builder) {
     code.exit();
 }
 
+fn status(code: &mut Assembler, _: &Builder) {
+    code.load_from_section(R0, Section::Control, control::STOP);
+    code.exit();
+}
+
 fn exchange(code: &mut Assembler, builder: &Builder) {
     let outside = code.label();
     code.load(R2, R1, 0);
@@ -78,7 +85,7 @@ fn exchange(code: &mut Assembler, builder: &Builder) {
 fn follow(code: &mut Assembler, builder: &Builder) {
     let (inside, done) = (code.label(), code.label());
     let (process, parent_bit) = (R6, R7);
-    code.load(parent_bit, R1, 8);
+    code.load(parent_bit, R1, 0);
     code.helper(Helper::GetCurrentPidTgid);
     code.copy(process, R0);
     code.alu(process, Alu::ShiftRight, 32);

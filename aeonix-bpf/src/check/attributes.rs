@@ -9,14 +9,15 @@ use super::types::Type;
 use super::{Checker, did_you_mean, listed};
 use crate::abi::{DEFAULT_CAPACITY, TIMER_PERIODS, TimerConfig, Trigger};
 
-const UNIT_ATTRIBUTES: [&str; 7] = ["#attach", "#init", "#timer", "#update", "#final", "#test", "#budget"];
+const UNIT_ATTRIBUTES: [&str; 8] =
+    ["#attach", "#init", "#timer", "#update", "#final", "#test", "#budget", "#unscoped"];
 
 const SECOND: i64 = 1_000_000_000;
 
 impl<'a> Checker<'a> {
     pub(super) fn attributes(&mut self, id: UnitId, declaration: &'a ast::Declaration, unit: &ast::Unit) {
         let mut starts = Vec::new();
-        let mut budget = None;
+        let (mut budget, mut unscoped) = (None, None);
         for attribute @ ast::Attribute { name, argument } in &declaration.attributes {
             match (name.text.as_str(), argument) {
                 ("init", AttributeArgument::None) => {
@@ -45,6 +46,7 @@ impl<'a> Checker<'a> {
                     }
                     starts.extend(self.test(id, argument));
                 }
+                ("unscoped", AttributeArgument::None) => unscoped = Some(name.span),
                 ("budget", AttributeArgument::Value(value)) => {
                     if budget.replace(name.span).is_some() {
                         self.error(name.span, "this unit already has a `#budget`", "remove one");
@@ -61,6 +63,12 @@ impl<'a> Checker<'a> {
             let message = format!("`{}` is only called, so it uses its caller's budget", unit.name.text);
             self.error(span, message, "put `#budget` on `main`, or on the unit with the hook");
         }
+        let has_hook = declaration.attributes.iter().any(|other| other.name.text == "attach");
+        if let Some(span) = unscoped.filter(|_| !has_hook && self.main != Some(id)) {
+            let message = format!("`{}` has no hook, so no scope limits it", unit.name.text);
+            self.error(span, message, "put `#unscoped` on the unit with `#attach`");
+        }
+        self.units[id.index()].is_unscoped = unscoped.is_some();
         if self.main == Some(id) || !starts.is_empty() {
             self.refuse_signature(unit);
         }
@@ -139,7 +147,7 @@ impl<'a> Checker<'a> {
                 let help = "write `#per_thread` above `state m: map<int, V>`, whose keys are thread ids";
                 self.error(span, "`#per_thread` takes no argument, and stands before a map", help)
             }
-            "#init" | "#update" | "#final" => {
+            "#init" | "#update" | "#final" | "#unscoped" => {
                 self.error(span, format!("`{name}` takes no argument"), "remove what follows it")
             }
             _ => {

@@ -17,6 +17,7 @@ use crate::kernel::Error;
 struct Started {
     unit: UnitId,
     budget: Option<u64>,
+    is_unscoped: bool,
     starts: Vec<Start>,
     reads_arguments: bool,
 }
@@ -129,7 +130,7 @@ impl Checker<'_> {
         let mut started = Vec::new();
         for unit in self.start_order.clone() {
             let entry = &self.units[unit.index()];
-            let (mut starts, budget) = (entry.starts.clone(), entry.budget);
+            let (mut starts, budget, is_unscoped) = (entry.starts.clone(), entry.budget, entry.is_unscoped);
             if Some(unit) == self.main {
                 starts.append(&mut main_starts);
             }
@@ -141,13 +142,14 @@ impl Checker<'_> {
             }
             let wanted: Vec<_> = graph.wanted[unit.index()].iter().collect();
             if wanted.is_empty() {
-                started.push(Started { unit, budget, starts, reads_arguments: false });
+                started.push(Started { unit, budget, is_unscoped, starts, reads_arguments: false });
                 continue;
             }
             match divide(starts, &wanted, self.kernel) {
                 Ok(groups) => started.extend(groups.into_iter().map(|(view, starts)| Started {
                     unit: self.instantiate(graph, unit, view),
                     budget,
+                    is_unscoped,
                     starts,
                     reads_arguments: true,
                 })),
@@ -254,7 +256,8 @@ impl Started {
             Place::Sampler(sampler) => Trigger::Probe(Probe::Sampler(sampler.clone())),
         };
         let budget = self.budget.unwrap_or(start.default_budget());
-        Root { trigger, syscalls, name, necessity: start.necessity.clone(), unit: self.unit, budget }
+        let (necessity, is_unscoped) = (start.necessity.clone(), self.is_unscoped);
+        Root { trigger, syscalls, name, necessity, unit: self.unit, budget, is_unscoped }
     }
 }
 

@@ -55,6 +55,8 @@ pub struct Root {
     pub unit: UnitId,
     /// How many loop iterations one run may make.
     pub budget: u64,
+    /// Whether it also runs on hits outside the scope.
+    pub is_unscoped: bool,
 }
 
 #[derive(Clone, Debug)]

@@ -27,6 +27,7 @@ pub struct UnitEntry<'a> {
     /// When its attributes say that it runs.
     pub starts: Vec<Start>,
     pub budget: Option<u64>,
+    pub is_unscoped: bool,
     pub effects: Effects,
     pub checked: Option<Unit>,
     /// Whether its body is checked only if something calls it.
@@ -58,6 +59,7 @@ impl<'a> UnitEntry<'a> {
             site,
             starts,
             budget: None,
+            is_unscoped: false,
             effects,
             checked: None,
             awaits_call: false,

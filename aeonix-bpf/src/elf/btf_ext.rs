@@ -198,6 +198,7 @@ fn member_type(btf: &mut Btf, shape: FieldShape) -> TypeId {
     let word = btf.unsigned(4);
     match shape {
         FieldShape::Integer32 => word,
+        FieldShape::Integer64 => btf.unsigned(8),
         FieldShape::Pointer => btf.pointer(word),
         FieldShape::Struct => btf.memory(8),
         FieldShape::Bytes => {

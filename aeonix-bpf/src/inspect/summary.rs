@@ -83,6 +83,12 @@ fn entry(number: u32, entry: &Entry, manifest: &Manifest) -> Vec<Fact> {
         Necessity::Optional => ", if the kernel has it".into(),
         Necessity::Fallback => ", in place of one that the kernel lacks".into(),
     };
+    if entry.traits.is_for_stand_in {
+        notes += ", only where a kretprobe stands in for fexit";
+    }
+    if entry.traits.is_unscoped {
+        notes += ", also outside -c and -p";
+    }
     let plans: Vec<_> = manifest.plans.iter().filter(|plan| plan.entries.contains(&number)).collect();
     match plans[..] {
         [] => notes += ", never",

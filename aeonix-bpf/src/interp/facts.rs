@@ -88,7 +88,7 @@ pub struct Event {
     pub now: i64,
     pub started: i64,
     pub random: u32,
-    /// Those that are missing are 0.
+    /// Those that are missing are 0, except that a hit is in scope.
     pub other_facts: BTreeMap<Fact, i64>,
     /// What can be read, by the address at which each piece starts.
     pub memory: BTreeMap<i64, Vec<u8>>,
@@ -107,6 +107,7 @@ impl Facts for Event {
             Fact::Now => self.now,
             Fact::Started => self.started,
             Fact::Random => self.random.into(),
+            Fact::InScope => (self.other_facts.get(&fact) != Some(&0)).into(),
             other => self.other_facts.get(&other).copied().unwrap_or(0),
         }
     }

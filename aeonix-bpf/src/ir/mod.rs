@@ -22,7 +22,7 @@ pub use self::scalar::*;
 pub use self::text::parse;
 pub use self::verify::verify;
 pub(crate) use self::verify::verify_function;
-use crate::abi::{Interface, Location, LossId, Necessity, Plan, Targets, Trigger};
+use crate::abi::{Interface, Location, LossId, Necessity, Plan, Targets, Traits, Trigger};
 use crate::index::define_index;
 
 define_index!(FunctionId);
@@ -59,6 +59,7 @@ pub struct Entry {
     pub missed: Option<LossId>,
     pub necessity: Necessity,
     pub targets: Targets,
+    pub traits: Traits,
 }
 
 /// How a run of a function ended: the first of its results.

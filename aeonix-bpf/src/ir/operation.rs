@@ -73,7 +73,8 @@ pub enum Operation {
         task: Operand,
         thread: bool,
     },
-    /// Writes up to [`MOST_FRAMES`] return addresses, and gives their size in bytes. Only a probe does this.
+    /// Writes up to [`MOST_FRAMES`] return addresses, and gives their size in bytes, or a negative number if the
+    /// walk fails. Only a probe does this.
     Stack {
         to: Place,
         user: bool,
@@ -179,6 +180,14 @@ pub enum Fact {
     Task,
     /// The first or second word of the task's name, which ends at its first zero byte. What follows is arbitrary.
     TaskName(u8),
+    /// The monotonic clock when the current thread was made.
+    TaskStarted,
+    /// 1 if the hit is inside the scope, as all are without one.
+    InScope,
+    /// Nonzero if seccomp or a debugger can deny the current thread's system calls.
+    IsFiltered,
+    /// 1 if the loader has attached the program in [another way](crate::abi::memory::settings::STAND_IN).
+    IsStandIn,
     /// In [one numbering](crate::kernel::syscall_numbers) for 64-bit and 32-bit calls.
     SyscallNumber,
     /// One of the six, zero-extended in a 32-bit call.

@@ -44,7 +44,13 @@ pub const NMI_BITS: i32 = 0x70f0_0000;
 /// Each of those is also counted as a hard interrupt, this many bits further down.
 pub const NMI_TO_HARD_SHIFT: i32 = 4;
 
-/// `execve` and `execveat`.
+/// The bits of `thread_info.syscall_work` for seccomp, `PTRACE_SYSCALL` and `PTRACE_SYSEMU`.
+pub const FILTER_WORK_BITS: i32 = 0b1101;
+
+/// `clone`, `fork`, `vfork` and `clone3`.
+pub const FORK_SYSCALLS: [i64; 4] = [56, 57, 58, 435];
+
+/// `execve` and `execveat`. Once the second has succeeded, the kernel takes it for the first.
 pub const EXEC_SYSCALLS: [i64; 2] = [59, 322];
 
 /// It replaces all registers, so at its exit the kernel has -1 for its number.

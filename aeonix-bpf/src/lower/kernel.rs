@@ -240,12 +240,18 @@ impl Lowerer<'_, '_> {
                 WORD.into()
             }
             None => {
-                let (filled, done) = (self.compute(Operation::Stack { to, user }), self.new_block());
-                self.leave_if((filled, Comparison::LessUnsigned, size.into()), done, &[]);
+                let (walked, (done, [filled])) =
+                    (self.compute(Operation::Stack { to, user }), self.new_join());
+                self.leave_if((walked, Comparison::LessUnsigned, size.into()), done, &[walked]);
+                let failed = self.proceed_if((walked, Comparison::Equal, size.into()));
                 let site =
                     self.loss_site(LossKind::Truncated, &format!("a stack has {MOST_FRAMES} frames or more"));
                 self.perform(Operation::Loss { site, details: Vec::new() });
-                self.enter(done, &[]);
+                self.jump(done, &[size.into()]);
+                self.current = failed;
+                let site = self.loss_site(LossKind::Unreadable, "the kernel could not walk the stack");
+                self.perform(Operation::Loss { site, details: Vec::new() });
+                self.enter(done, &[0.into()]);
                 filled
             }
         };

@@ -68,7 +68,9 @@ fn is_costly(operation: &Operation) -> bool {
             matches!(arithmetic, DivideSigned | DivideUnsigned | RemainderSigned | RemainderUnsigned)
         }
         // Each of these is one load.
-        Operation::Fact(Fact::Relocated(..) | Fact::WallOffset | Fact::Started | Fact::Context) => false,
+        Operation::Fact(
+            Fact::Relocated(..) | Fact::WallOffset | Fact::Started | Fact::Context | Fact::IsStandIn,
+        ) => false,
         Operation::Fact(_) | Operation::TaskId { .. } => true,
         _ => false,
     }

@@ -178,7 +178,9 @@ impl<'a, 'b> World<'a, 'b> {
             sites.filter(|(site, _)| site.kind == abi::LossKind::Fault).map(|(_, loss)| loss.count).sum()
         };
         let faults_before = faults(memory);
-        for entry in module.entries.iter().filter(|entry| hits::reaches(place, &entry.trigger)) {
+        let passes_gate = event.other_facts.get(&Fact::InScope) != Some(&0);
+        let entries = module.entries.iter().filter(|entry| passes_gate || entry.traits.is_unscoped);
+        for entry in entries.filter(|entry| hits::reaches(place, &entry.trigger)) {
             let mut event = hits::context(event, place, entry, &mut self.targets, memory);
             event.random = next_random(next_random(self.fired));
             self.hooks

@@ -42,6 +42,7 @@ impl Output {
                 let fields = [("kind", kind), ("count", count.into()), ("file", file), ("line", line.into())];
                 self.send(LOSS, &message, &record(fields));
             }
+            Event::Notice(text) => self.warning(&text),
             other => unimplemented!("C has no form for {other:?}"),
         }
     }

@@ -210,6 +210,10 @@ impl Sink for Collector<'_> {
         self.next.loss(loss)
     }
 
+    fn notice(&mut self, text: &str) -> io::Result<()> {
+        self.next.notice(text)
+    }
+
     fn flush(&mut self) -> io::Result<()> {
         self.next.flush()
     }

@@ -4,16 +4,17 @@ use aeonix_bpf::Kernel;
 use aeonix_bpf::abi::memory::RELOCATION_SECTION;
 use aeonix_bpf::abi::{Answer, Manifest, ParameterContext, Place, RelocationId, Subject, WORD};
 
+use super::hooks::StandIns;
 use super::{Instance, put_word};
 use crate::error::{Doing, Error, Result};
 
-pub fn answer_relocations(instance: &Instance, manifest: &Manifest, kernel: &Kernel) -> Result {
+pub fn answer_relocations(instance: &Instance, manifest: &Manifest, kernel: &Kernel, stand_ins: &StandIns) -> Result {
     let relocations = &manifest.interface.relocations;
     if relocations.is_empty() {
         return Ok(());
     }
-    let answers =
-        kernel.answers(&relocations.iter().map(|relocation| &relocation.subject).collect::<Vec<_>>())?;
+    let subjects: Vec<_> = relocations.iter().map(|relocation| stand_ins.translate(&relocation.subject)).collect();
+    let answers = kernel.answers(&Vec::from_iter(&subjects))?;
     let section = instance.map(RELOCATION_SECTION)?;
     let mut words = section.read().doing("read the table of answers")?;
     for (position, (relocation, answer)) in relocations.iter().zip(answers).enumerate() {

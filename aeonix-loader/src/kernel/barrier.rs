@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use std::{fs, io, thread};
+use std::{io, thread};
 
 use aeonix_bpf::abi::memory::TASK_FRAMES_MAP;
 use aeonix_bpf::abi::{Entry, Probe, Trigger};
 use aya::util::online_cpus;
 use rustix::thread::{CpuSet, sched_setaffinity};
 
-use super::{Instance, release};
+use super::{Instance, preemption};
 use crate::error::Result;
 use crate::sys::bpf;
 use crate::sys::map::Map;
@@ -47,7 +47,7 @@ impl Barrier {
     /// Returns once every program that was running on a hook has ended, but for as many sleepers as it gives.
     pub fn wait(&self) -> io::Result<u64> {
         // A grace period takes tens of milliseconds, which is much of a short trace.
-        if self.has_only_tracepoints && !tracepoints_can_be_preempted() && visit_every_cpu().is_ok() {
+        if self.has_only_tracepoints && !preemption::reaches_raw_tracepoints() && visit_every_cpu().is_ok() {
             return Ok(0);
         }
         bpf::wait_for_grace_period()?;
@@ -68,12 +68,6 @@ fn see_each_free(frames: &Map) -> io::Result<u64> {
         }
         thread::sleep(Duration::from_millis(1));
     }
-}
-
-/// Up to Linux 6.18, a tracepoint calls its programs with preemption off, except on a real-time kernel.
-fn tracepoints_can_be_preempted() -> bool {
-    fs::exists("/sys/kernel/realtime").unwrap_or(true)
-        || release::version().is_none_or(|version| version >= (6, 19))
 }
 
 /// A thread that gets to run on a CPU proves that whatever could not be preempted there has ended.

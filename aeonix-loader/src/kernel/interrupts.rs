@@ -1,4 +1,4 @@
-//! Lets hooks tell the loader's own doings, which they skip, from an interrupt that has landed on it.
+//! Lets hooks tell a task's own doings from those of an interrupt that has landed on it.
 
 use aeonix_bpf::Kernel;
 use aeonix_bpf::abi::memory::{CONSTANT_SECTION, INTERRUPT_FUNCTION, settings};

@@ -5,6 +5,7 @@ mod barrier;
 pub mod hooks;
 pub mod interrupts;
 mod memory;
+pub mod preemption;
 mod programs;
 pub mod release;
 mod relink;
@@ -66,10 +67,9 @@ impl Instance {
         own_types()?.settle_fields(&mut object)?;
         let constants = find_section(&object, CONSTANT_SECTION)?.unwrap_or_default();
         put_word(&mut object[constants.clone()], settings::SCOPED, scoped.into())?;
-        put_word(&mut object[constants], settings::NESTED, nested.into())?;
-        if !scoped {
-            interrupts::link_preempt_count(&mut object, &program.kernel)?;
-        }
+        put_word(&mut object[constants.clone()], settings::NESTED, nested.into())?;
+        put_word(&mut object[constants], settings::ONE, 1)?;
+        interrupts::link_preempt_count(&mut object, &program.kernel)?;
 
         // Each entry may also have a link and a program array, and each state up to four maps, opened twice.
         let programs: usize = program.entries().map(|entry| entry.programs.len()).sum();

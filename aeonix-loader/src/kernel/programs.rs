@@ -4,6 +4,7 @@ use std::os::fd::{AsFd, AsRawFd};
 
 use aeonix_bpf::abi::{Entry, Location};
 use aya::programs::{Program, ProgramError};
+use aya_obj::generated::bpf_attach_type;
 
 use super::relink::Relinked;
 use super::{Instance, missing, verifier};
@@ -19,6 +20,16 @@ pub enum Purpose {
     Function(String),
     /// One that aya does not know: a link to many targets, or a trampoline in a module.
     Special(Kind),
+    /// A [stand-in](aeonix_bpf::abi::memory::settings::STAND_IN) for the probe that its section names.
+    StandIn(Kind),
+}
+
+impl Purpose {
+    /// Whether one link serves many targets.
+    pub fn shares_link(&self) -> bool {
+        let (Purpose::Special(kind) | Purpose::StandIn(kind)) = self else { return false };
+        matches!(kind.attachment, bpf_attach_type::BPF_TRACE_KPROBE_MULTI | bpf_attach_type::BPF_TRACE_UPROBE_MULTI)
+    }
 }
 
 impl Instance {
@@ -51,8 +62,9 @@ impl Instance {
 
     /// The verifier is asked for its log only after a refusal.
     pub(super) fn load_program(&mut self, name: &str, purpose: &Purpose, location: Location) -> Result {
+        let is_stand_in = matches!(purpose, Purpose::StandIn(_));
         let (error, log) = match purpose {
-            Purpose::Special(kind) => match self.relinked()?.load(name, kind)? {
+            Purpose::Special(kind) | Purpose::StandIn(kind) => match self.relinked()?.load(name, kind, is_stand_in)? {
                 Ok(program) => {
                     self.special.insert(name.to_owned(), program);
                     return Ok(());

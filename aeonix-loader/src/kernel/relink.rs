@@ -2,12 +2,14 @@
 
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
+use aeonix_bpf::abi::memory::{CONSTANT_SECTION, settings};
 use aya::Ebpf;
-use aya_obj::{Object, ProgramSection};
+use aya_obj::generated::BPF_PSEUDO_MAP_VALUE;
+use aya_obj::{Function, Object, ProgramSection};
 
 use super::{map_descriptor, missing};
 use crate::error::{Error, Result, from_aya};
-use crate::sys::program::{self, Kind, Linked};
+use crate::sys::program::{self, Kind, LOAD_WIDE, Linked};
 
 /// Room for the longest log. Only the part that the verifier writes takes memory.
 const LOG_ROOM: usize = 64 << 20;
@@ -16,6 +18,8 @@ const LOG_ROOM: usize = 64 << 20;
 pub struct Relinked {
     object: Object,
     btf: OwnedFd,
+    /// The descriptor by which the code names its constants.
+    constants: i32,
 }
 
 impl Relinked {
@@ -36,7 +40,20 @@ impl Relinked {
         (object.relocate_maps(maps.collect::<Result<Vec<_>>>()?.into_iter(), &code_sections))
             .and_then(|()| object.relocate_calls(&code_sections))
             .map_err(|error| from_aya("link its code", &error))?;
-        Ok(Relinked { object, btf })
+        Ok(Relinked { object, btf, constants: map_descriptor(ebpf, CONSTANT_SECTION)?.as_raw_fd() })
+    }
+
+    fn as_stand_in(&self, function: &Function) -> Function {
+        let mut function = function.clone();
+        for position in 1..function.instructions.len() {
+            if let [load, offset] = &mut function.instructions[position - 1..=position]
+                && (load.code, load.src_reg().into(), load.imm) == (LOAD_WIDE, BPF_PSEUDO_MAP_VALUE, self.constants)
+                && offset.imm == settings::STAND_IN as i32
+            {
+                offset.imm = settings::ONE as i32;
+            }
+        }
+        function
     }
 
     /// Gives the program, or else the kernel's error with the verifier's log.
@@ -44,10 +61,13 @@ impl Relinked {
         &self,
         name: &str,
         kind: &Kind,
+        is_stand_in: bool,
     ) -> Result<std::result::Result<OwnedFd, (std::io::Error, String)>> {
         let absent = || missing("program", name);
         let found = self.object.programs.get(name).ok_or_else(absent)?;
         let function = self.object.functions.get(&found.function_key()).ok_or_else(absent)?;
+        let patched = is_stand_in.then(|| self.as_stand_in(function));
+        let function = patched.as_ref().unwrap_or(function);
         let can_sleep = matches!(
             found.section,
             ProgramSection::UProbe { sleepable: true, .. }

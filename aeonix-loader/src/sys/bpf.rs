@@ -5,6 +5,8 @@ use std::{io, mem};
 
 use aya_obj::generated::{bpf_attr, bpf_cmd, bpf_map_type, bpf_prog_info};
 
+use super::priority;
+
 /// Makes the call with attributes that are zero but for what `fill` sets, and gives them as the kernel left them.
 ///
 /// # Safety
@@ -28,10 +30,29 @@ pub(super) unsafe fn attempt(
     // SAFETY: the union holds only integers.
     let mut attributes: bpf_attr = unsafe { mem::zeroed() };
     fill(&mut attributes);
-    // SAFETY: the attributes have the size given, and the caller answers for the addresses in them.
-    let result =
-        unsafe { libc::syscall(libc::SYS_bpf, command as u32, &raw mut attributes, size_of::<bpf_attr>()) };
-    (if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as i32) }, attributes)
+    let mut call = || {
+        // SAFETY: the attributes have the size given, and the caller answers for the addresses in them.
+        match unsafe { libc::syscall(libc::SYS_bpf, command as u32, &raw mut attributes, size_of::<bpf_attr>()) } {
+            ..0 => Err(io::Error::last_os_error()),
+            result => Ok(result as i32),
+        }
+    };
+    (if holds_hooks_off(command) { priority::unpreempted(call) } else { call() }, attributes)
+}
+
+fn holds_hooks_off(command: bpf_cmd) -> bool {
+    use bpf_cmd::*;
+    matches!(
+        command,
+        BPF_MAP_LOOKUP_ELEM
+            | BPF_MAP_UPDATE_ELEM
+            | BPF_MAP_DELETE_ELEM
+            | BPF_MAP_LOOKUP_AND_DELETE_ELEM
+            | BPF_MAP_LOOKUP_BATCH
+            | BPF_MAP_LOOKUP_AND_DELETE_BATCH
+            | BPF_MAP_UPDATE_BATCH
+            | BPF_MAP_DELETE_BATCH
+    )
 }
 
 /// Runs a raw tracepoint program in the calling task, and gives its result. This allocates nothing, so a child

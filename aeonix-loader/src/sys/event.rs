@@ -1,11 +1,18 @@
 //! The perf events that aya cannot open, or cannot open without a program.
 
 use std::ffi::CStr;
-use std::os::fd::{FromRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::{fs, io, mem};
 
 use aeonix_bpf::abi::Sampler;
 use aya_obj::generated::{PERF_FLAG_FD_CLOEXEC, perf_event_attr, perf_type_id};
+
+/// `PERF_EVENT_IOC_ENABLE` and `PERF_EVENT_IOC_DISABLE`
+const ENABLE: libc::Ioctl = 0x2400;
+const DISABLE: libc::Ioctl = 0x2401;
+
+/// `PERF_FORMAT_TOTAL_TIME_ENABLED`
+const TIME_ENABLED: u64 = 1;
 
 /// The kernel's numbers for the sources `kprobe` and `uprobe`, which are given out at boot.
 pub fn source_number(name: &str) -> Option<u32> {
@@ -45,7 +52,9 @@ impl Event<'_> {
         let mut on_cpu = 0;
         match self {
             Event::Tracepoint { id } => {
-                (to.type_, to.config) = (perf_type_id::PERF_TYPE_TRACEPOINT as u32, id)
+                (to.type_, to.config) = (perf_type_id::PERF_TYPE_TRACEPOINT as u32, id);
+                // Its program runs all the same, and perf has no count to keep.
+                to.set_disabled(1);
             }
             Event::Kprobe { source, name, address, on_return } => {
                 (to.type_, to.config) = (source, on_return.into());
@@ -66,10 +75,31 @@ impl Event<'_> {
                 (to.type_, to.config, on_cpu) = (source as u32, sampler.event, cpu);
                 to.__bindgen_anon_1.sample_period = sampler.rate;
                 to.set_freq(sampler.is_frequency.into());
+                // It waits for its program, and then its only records are those of throttling.
+                to.set_disabled(1);
+                to.set_watermark(1);
+                to.__bindgen_anon_2.wakeup_watermark = 1;
+                to.read_format = TIME_ENABLED;
             }
         }
         open(&mut to, -1, on_cpu)
     }
+}
+
+/// Starts an event, also one that the kernel has throttled.
+pub fn restart(event: BorrowedFd<'_>) -> io::Result<()> {
+    // SAFETY: neither request takes an address.
+    [DISABLE, ENABLE].into_iter().try_for_each(|request| match unsafe { libc::ioctl(event.as_raw_fd(), request, 0) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    })
+}
+
+/// The nanoseconds for which a sampler has been on.
+pub fn time_enabled(event: BorrowedFd<'_>) -> io::Result<u64> {
+    let mut words = [[0; 8]; 2];
+    rustix::io::read(event, words.as_flattened_mut())?;
+    Ok(u64::from_le_bytes(words[1]))
 }
 
 /// Opens an event for one thread, or with -1 for all.

@@ -5,13 +5,17 @@ pub mod account;
 pub mod bare_loader;
 pub mod bpf;
 pub mod event;
+pub mod janitor;
 pub mod map;
 pub mod mapping;
+pub mod mount;
+pub mod priority;
 pub mod process;
 pub mod program;
 pub mod rights;
 pub mod side_band;
 pub mod signals;
+pub mod uevents;
 
 use std::io;
 use std::time::Duration;

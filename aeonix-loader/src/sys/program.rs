@@ -29,6 +29,11 @@ impl Kind {
     pub const fn new(program: bpf_prog_type, attachment: bpf_attach_type) -> Kind {
         Kind { program, attachment, function: (0, None) }
     }
+
+    /// For a type of program that has only one way of being attached.
+    pub const fn plain(program: bpf_prog_type) -> Kind {
+        Kind::new(program, bpf_attach_type::BPF_CGROUP_INET_INGRESS)
+    }
 }
 
 /// A function of an object, with all that it calls.
@@ -75,12 +80,11 @@ pub fn can_address(variable: u32) -> bool {
     let mut code = [LOAD_WIDE, 0, CLEAR_RESULT, EXIT].map(instruction);
     code[0].set_src_reg(BPF_PSEUDO_BTF_ID as u8);
     code[0].imm = variable as i32;
-    let kind =
-        Kind::new(bpf_prog_type::BPF_PROG_TYPE_RAW_TRACEPOINT, bpf_attach_type::BPF_CGROUP_INET_INGRESS);
+    let kind = Kind::plain(bpf_prog_type::BPF_PROG_TYPE_RAW_TRACEPOINT);
     load_code(&code, None, &kind, &mut []).is_ok()
 }
 
-const LOAD_WIDE: u8 = 0x18;
+pub const LOAD_WIDE: u8 = 0x18;
 const CLEAR_RESULT: u8 = 0xb7;
 const EXIT: u8 = 0x95;
 
@@ -137,6 +141,15 @@ pub fn attach_trampoline(program: BorrowedFd<'_>) -> io::Result<OwnedFd> {
     unsafe { create(bpf_cmd::BPF_RAW_TRACEPOINT_OPEN, |to| to.raw_tracepoint.prog_fd = number(program)) }
 }
 
+pub fn attach_raw_tracepoint(program: BorrowedFd<'_>, name: &CStr) -> io::Result<OwnedFd> {
+    let fill = |to: &mut bpf_attr| {
+        to.raw_tracepoint.prog_fd = number(program);
+        to.raw_tracepoint.name = name.as_ptr() as u64;
+    };
+    // SAFETY: the name ends in a zero.
+    unsafe { create(bpf_cmd::BPF_RAW_TRACEPOINT_OPEN, fill) }
+}
+
 /// Attaches to a perf event, which then lives as long as the link.
 pub fn attach_event(program: BorrowedFd<'_>, event: BorrowedFd<'_>, cookie: u64) -> io::Result<OwnedFd> {
     let fill = |to: &mut bpf_attr| {
@@ -148,22 +161,25 @@ pub fn attach_event(program: BorrowedFd<'_>, event: BorrowedFd<'_>, cookie: u64)
     unsafe { create(bpf_cmd::BPF_LINK_CREATE, fill) }
 }
 
-/// Attaches to many kernel functions, each given by its address and a cookie, or to none of them.
+/// Attaches to many kernel functions, each given by its name, its address and a cookie, or to none of them. The
+/// names count only if the addresses are 0.
 pub fn attach_functions(
     program: BorrowedFd<'_>,
-    functions: &[(u64, u64)],
+    functions: &[(&CStr, u64, u64)],
     on_return: bool,
 ) -> io::Result<OwnedFd> {
-    let (addresses, cookies): (Vec<u64>, Vec<u64>) = functions.iter().copied().unzip();
+    let is_by_name = functions.iter().any(|&(_, address, _)| address == 0);
+    let word = |&(name, address, cookie): &(&CStr, _, _)| (if is_by_name { name.as_ptr() as u64 } else { address }, cookie);
+    let (places, cookies): (Vec<u64>, Vec<u64>) = functions.iter().map(word).unzip();
     let fill = |to: &mut bpf_attr| {
         begin_link(to, program, bpf_attach_type::BPF_TRACE_KPROBE_MULTI);
         // SAFETY: every field of the union is an integer.
         let to = unsafe { &mut to.link_create.__bindgen_anon_3.kprobe_multi };
-        (to.cnt, to.addrs, to.cookies) =
-            (functions.len() as u32, addresses.as_ptr() as u64, cookies.as_ptr() as u64);
+        (to.cnt, to.cookies) = (functions.len() as u32, cookies.as_ptr() as u64);
+        *(if is_by_name { &mut to.syms } else { &mut to.addrs }) = places.as_ptr() as u64;
         to.flags = if on_return { BPF_F_KPROBE_MULTI_RETURN } else { 0 };
     };
-    // SAFETY: both lists have `cnt` words.
+    // SAFETY: both lists have `cnt` words, and each name ends in a zero.
     unsafe { create(bpf_cmd::BPF_LINK_CREATE, fill) }
 }
 

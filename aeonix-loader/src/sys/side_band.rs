@@ -88,6 +88,11 @@ impl Records {
         Ok(Records { memory: SharedWords::of(event.as_fd(), page_size() + RING_SIZE)?, event })
     }
 
+    /// For an event that has little to tell.
+    pub fn small(event: OwnedFd) -> io::Result<Records> {
+        Ok(Records { memory: SharedWords::of(event.as_fd(), 2 * page_size())?, event })
+    }
+
     pub fn event(&self) -> BorrowedFd<'_> {
         self.event.as_fd()
     }

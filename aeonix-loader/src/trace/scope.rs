@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{env, fs, io};
 
-use aeonix_bpf::abi::memory::{FIND_PROGRAM, FOLLOW_PROGRAM, IDENTIFY_PROGRAM, SCOPE_MAP};
+use aeonix_bpf::abi::memory::{FIND_PROGRAM, FOLLOW_PROGRAM, FOLLOW_TRACEPOINT, IDENTIFY_PROGRAM, SCOPE_MAP};
 use aeonix_bpf::abi::runtime::terminate;
 use rustix::event::{PollFd, PollFlags};
 use rustix::fs::Access;
@@ -88,7 +88,7 @@ impl Target {
     /// Has the kernel keep the scope up to date, then fills it. In the other order, a fork in between is missed.
     pub fn follow(&mut self, instance: &mut Instance) -> Result<Link> {
         let link = instance
-            .attach_raw_tracepoint(FOLLOW_PROGRAM, "sched_process_fork")
+            .attach_raw_tracepoint(FOLLOW_PROGRAM, FOLLOW_TRACEPOINT)
             .doing("follow new processes")?;
         let scope = SharedWords::new(&instance.map(SCOPE_MAP)?).doing("map the scope")?;
         match &mut self.root {

@@ -36,12 +36,9 @@ impl Trace {
         let entries: Vec<Entry> = program.entries().cloned().collect();
         let process = target.as_ref().and_then(Target::number);
         let hooks = Hooks::prepare(&mut instance, &entries, manifest, &program.kernel, process)?;
-        answer_relocations(&instance, manifest, &program.kernel)?;
+        answer_relocations(&instance, manifest, &program.kernel, &hooks.stand_ins)?;
         let memory = Memory::new(&mut instance, manifest)?;
-        let gate = entries
-            .iter()
-            .any(|entry| entry.trigger.is_slow_to_attach(&entry.necessity))
-            .then(|| memory.control.clone());
+        let gate = program.has_hooks().then(|| memory.control.clone());
         Ok(Trace {
             stopper: Stopper::new(gate, patience)?,
             target,

@@ -10,7 +10,7 @@ use rustix::event::{EventfdFlags, eventfd};
 
 use crate::error::{Doing, Result};
 use crate::kernel::Control;
-use crate::kernel::hooks::{Link, close_in_parallel};
+use crate::kernel::hooks::{Link, Missed, close_in_parallel};
 
 /// A handle that ends a [`Trace`](crate::Trace) from any thread, though not from a signal handler.
 #[derive(Clone, Debug)]
@@ -20,7 +20,7 @@ pub struct Stopper(Arc<Shared>);
 struct Shared {
     /// They are kept here so that hooks end on time even while the sink blocks the trace.
     links: Mutex<Links>,
-    /// The control words, if the hooks look at them before they do anything.
+    /// The control words, which hooks look at before they do anything. `None` if there is no hook.
     gate: Option<Control>,
     /// Readable once stopped.
     bell: OwnedFd,
@@ -32,7 +32,7 @@ struct Links {
     is_stopped: bool,
     open: Vec<Link>,
     /// What the closed ones missed last.
-    missed: Vec<(usize, u64)>,
+    missed: Vec<Missed>,
     closing: Option<JoinHandle<()>>,
 }
 
@@ -51,7 +51,7 @@ impl Stopper {
         }
         let is_held = self.0.gate.as_ref().is_some_and(|gate| gate.hold_hooks(true).is_ok());
         let mut open = std::mem::take(&mut links.open);
-        links.missed.extend(open.iter_mut().filter_map(Link::take_missed));
+        links.missed.extend(open.iter_mut().flat_map(Link::take_missed));
         if is_held {
             // Hundreds of links take seconds to close, for which the output need not wait. A thread that fails
             // to start drops them here.
@@ -98,10 +98,10 @@ impl Stopper {
         }
     }
 
-    /// The hits that links have missed since the last call, each with the position of its entry.
-    pub(super) fn take_missed(&self) -> Vec<(usize, u64)> {
+    /// The hits that links have missed since the last call.
+    pub(super) fn take_missed(&self) -> Vec<Missed> {
         let Links { open, missed, .. } = &mut *self.links();
-        missed.drain(..).chain(open.iter_mut().filter_map(Link::take_missed)).collect()
+        missed.drain(..).chain(open.iter_mut().flat_map(Link::take_missed)).collect()
     }
 
     pub(super) fn bell(&self) -> BorrowedFd<'_> {

@@ -104,6 +104,11 @@ impl Ledger {
         files: &[SourceFile],
         sink: &mut dyn Sink,
     ) -> io::Result<()> {
+        for ((site, counted), reported) in sites.iter().zip(counts).zip(&mut self.reported) {
+            if site.counted == Counted::Hidden && counted.count != 0 && mem::replace(reported, 1) == 0 {
+                sink.notice(&format!("{}: {}", Place::new(site.location, files), site.message))?;
+            }
+        }
         let mut report = |site: &LossSite, count: u64, message: &str| {
             self.total = self.total.saturating_add(count);
             sink.loss(&Loss { kind: site.kind, count, at: Place::new(site.location, files), message })

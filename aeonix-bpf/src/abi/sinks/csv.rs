@@ -157,6 +157,10 @@ impl<O: Write, R: Write> Sink for CsvSink<O, R> {
         self.writer.get_ref().0.borrow_mut().report(loss)
     }
 
+    fn notice(&mut self, text: &str) -> io::Result<()> {
+        self.writer.get_ref().0.borrow_mut().notice(text)
+    }
+
     fn flush(&mut self) -> io::Result<()> {
         self.writer.get_ref().0.borrow_mut().flush()
     }

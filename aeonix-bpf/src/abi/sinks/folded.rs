@@ -65,6 +65,11 @@ impl<O: Write, R: Write> Sink for FoldedSink<O, R> {
         self.rest.say(loss)
     }
 
+    fn notice(&mut self, text: &str) -> io::Result<()> {
+        self.stacks.flush()?;
+        self.rest.say(&format_args!("note: {text}"))
+    }
+
     fn flush(&mut self) -> io::Result<()> {
         self.stacks.flush().and(self.rest.flush())
     }

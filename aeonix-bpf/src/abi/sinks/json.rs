@@ -84,6 +84,10 @@ impl<O: Write, R: Write> Sink for JsonSink<O, R> {
         self.lines.report(loss)
     }
 
+    fn notice(&mut self, text: &str) -> io::Result<()> {
+        self.lines.notice(text)
+    }
+
     fn flush(&mut self) -> io::Result<()> {
         self.lines.flush()
     }

@@ -9,6 +9,7 @@ mod json;
 mod style;
 mod text;
 
+use std::fmt::Display;
 use std::io::{self, Write};
 
 pub(super) use folded::FoldedSink;
@@ -18,7 +19,6 @@ pub use style::Style;
 pub use text::TextSink;
 
 pub(super) use self::csv::CsvSink;
-use super::Loss;
 
 /// The size of a pipe, so that one write fills it.
 const BATCH: usize = 64 * 1024;
@@ -48,9 +48,13 @@ impl<O: Write, R: Write> Lines<O, R> {
         if self.pending.len() < BATCH { Ok(()) } else { self.flush() }
     }
 
-    fn report(&mut self, loss: &Loss<'_>) -> io::Result<()> {
+    fn report(&mut self, report: impl Display) -> io::Result<()> {
         self.flush()?;
-        self.reports.write_all(format!("{}: {loss}\n", self.command).as_bytes())
+        self.reports.write_all(format!("{}: {report}\n", self.command).as_bytes())
+    }
+
+    fn notice(&mut self, text: &str) -> io::Result<()> {
+        self.report(format_args!("note: {text}"))
     }
 
     fn flush(&mut self) -> io::Result<()> {

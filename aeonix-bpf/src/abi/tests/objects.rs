@@ -19,6 +19,7 @@ fn manifest() -> Manifest {
             missed: None,
             necessity: Default::default(),
             targets: Default::default(),
+            traits: Default::default(),
             steps: Default::default(),
         }],
         plans: vec![Plan { attach: Vec::new(), entries: vec![0] }],

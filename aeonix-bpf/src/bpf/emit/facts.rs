@@ -11,7 +11,7 @@ use crate::bpf::library::Library;
 use crate::bpf::placement::reserved;
 use crate::bpf::storage::StoragePlan;
 use crate::ir::{Bounded, Fact, Operand, Operation, Place};
-use crate::kernel::x86_64::{COMPAT_CODE_SEGMENT, registers};
+use crate::kernel::x86_64::{COMPAT_CODE_SEGMENT, FILTER_WORK_BITS, registers};
 
 const USER_STACK: i32 = 1 << 8;
 
@@ -35,6 +35,8 @@ pub fn needs_task(operation: &Operation, storage: &StoragePlan) -> bool {
                 | ThreadId
                 | ParentId
                 | Task
+                | TaskStarted
+                | IsFiltered
                 | TaskName(_)
                 | IsCompat
                 | SyscallNumber
@@ -50,12 +52,13 @@ pub fn stored_fact(fact: Fact) -> Option<(Section, u32)> {
     match fact {
         Fact::Started => Some((Section::Control, control::STARTED)),
         Fact::WallOffset => Some((Section::Control, control::WALL_OFFSET)),
+        Fact::IsStandIn => Some((Section::Constants, settings::STAND_IN)),
         Fact::Relocated(relocation, answer) => Some((Section::Relocations, answer.offset(relocation))),
         _ => None,
     }
 }
 
-impl Emitter<'_, '_> {
+impl<'a> Emitter<'a, '_> {
     /// `result` is r0 unless the fact is a stored one.
     pub(super) fn fact(&mut self, fact: Fact, result: Register) {
         match fact {
@@ -75,6 +78,15 @@ impl Emitter<'_, '_> {
             Fact::Cgroup => self.code.helper(Helper::GetCurrentCgroupId),
             Fact::Task => self.task_address(R0),
             Fact::TaskName(word) => self.task_name(word),
+            Fact::TaskStarted => self.task_word("task_struct", "start_time"),
+            Fact::InScope => {
+                let probe = self.probe();
+                self.builder.ask_for_scope(self.code, probe);
+            }
+            Fact::IsFiltered => {
+                self.task_word("thread_info", "syscall_work");
+                self.code.alu(R0, Alu::And, FILTER_WORK_BITS);
+            }
             Fact::Cpu => self.low_half_of(Helper::GetSmpProcessorId),
             Fact::Random => self.low_half_of(Helper::GetPrandomU32),
             Fact::Now => self.code.helper(Helper::KtimeGetNs),
@@ -93,15 +105,35 @@ impl Emitter<'_, '_> {
                 self.code.helper(Helper::GetAttachCookie);
             }
             Fact::CallFrame => self.call_frame(),
-            Fact::Started | Fact::WallOffset | Fact::Relocated(..) => {
+            Fact::Started | Fact::WallOffset | Fact::IsStandIn | Fact::Relocated(..) => {
                 let (section, offset) = stored_fact(fact).expect("the loader writes these down");
                 self.code.load_from_section(result, section, offset);
             }
         }
     }
 
-    fn probe(&self) -> &Probe {
+    fn probe(&self) -> &'a Probe {
         self.setting.probe.expect("the checker lets only a hook ask for its context")
+    }
+
+    /// Writes the code for the program's own probe, and for its stand-in. The verifier sees only one of them.
+    fn either_way(&mut self, own: impl FnOnce(&mut Self), stand_in: impl FnOnce(&mut Self)) {
+        let (other, done) = (self.code.label(), self.code.label());
+        self.code.load_from_section(R1, Section::Constants, settings::STAND_IN);
+        self.code.branch(R1, Condition::NotEqual, 0, other);
+        own(self);
+        let paths = self.code.paths();
+        self.code.jump(done);
+        self.code.bind(other);
+        stand_in(self);
+        self.code.bind_after_setting(done, paths.max(self.code.paths()));
+    }
+
+    /// `thread_info` is the start of a task.
+    fn task_word(&mut self, structure: &'static str, name: &'static str) {
+        self.current_task(R0);
+        self.code.field_address(R0, R0, KernelField { structure, name, shape: FieldShape::Integer64 });
+        self.code.load(R0, R0, 0);
     }
 
     fn inquire(&mut self, inquiry: Inquiry) {
@@ -163,9 +195,6 @@ impl Emitter<'_, '_> {
 
     /// Leaves the address of the registers that the system call was made with in r1.
     fn syscall_registers(&mut self) {
-        if self.probe().syscall_side().is_some() {
-            return self.context_word(R1, 0);
-        }
         self.current_task(R1);
         self.code.helper(Helper::TaskPtRegs);
         self.code.copy(R1, R0);
@@ -181,24 +210,35 @@ impl Emitter<'_, '_> {
         self.code.load(R2, R10, reserved::SCRATCH);
     }
 
-    /// Only a 32-bit call, or a number that is out of range, takes a routine.
+    /// Only a 32-bit call, or a number that is out of range, takes a routine. The layout of perf's record differs
+    /// between kernels, so a stand-in reads the saved registers.
     fn syscall_number(&mut self) {
-        let plain = self.code.label();
         if self.probe().syscall_side() == Some(false) {
-            self.current_task(R2);
-            self.code.compat_mask(R2, R2);
-            self.context_word(R0, WORD as i16);
-            self.code.branch(R2, Condition::Equal, 0, plain);
-            self.code.copy(R1, R0);
-            self.inquire(Inquiry::CompatSyscallNumber);
+            self.either_way(Self::entering_syscall_number, Self::saved_syscall_number);
         } else {
-            self.saved_registers();
-            self.code.load(R0, R0, registers::SYSCALL_NUMBER);
-            self.code.alu(R0, Alu::Or, R2);
-            self.code.branch(R0, Condition::BelowOrEqual, i32::MAX, plain);
-            self.syscall_registers();
-            self.inquire(Inquiry::SavedSyscallNumber);
+            self.saved_syscall_number();
         }
+    }
+
+    fn entering_syscall_number(&mut self) {
+        let plain = self.code.label();
+        self.current_task(R2);
+        self.code.compat_mask(R2, R2);
+        self.context_word(R0, WORD as i16);
+        self.code.branch(R2, Condition::Equal, 0, plain);
+        self.code.copy(R1, R0);
+        self.inquire(Inquiry::CompatSyscallNumber);
+        self.code.bind(plain);
+    }
+
+    fn saved_syscall_number(&mut self) {
+        let plain = self.code.label();
+        self.saved_registers();
+        self.code.load(R0, R0, registers::SYSCALL_NUMBER);
+        self.code.alu(R0, Alu::Or, R2);
+        self.code.branch(R0, Condition::BelowOrEqual, i32::MAX, plain);
+        self.syscall_registers();
+        self.inquire(Inquiry::SavedSyscallNumber);
         self.code.bind(plain);
     }
 
@@ -216,12 +256,18 @@ impl Emitter<'_, '_> {
     fn argument(&mut self, position: u8) {
         let offset = i16::from(position) * WORD as i16;
         match self.probe() {
-            Probe::RawTracepoint(_) => self.context_word(R0, offset),
-            // Loaded directly, a pointer argument would be a pointer to the verifier too.
-            Probe::Trampoline { .. } => {
-                self.context_address(R1);
-                self.read_beyond_r1(offset, WORD);
+            // A stand-in is on a function that takes one more argument first.
+            Probe::RawTracepoint(_) => {
+                self.either_way(|this| this.context_word(R0, offset), |this| this.function_argument(position + 1))
             }
+            // Loaded directly, a pointer argument would be a pointer to the verifier too.
+            Probe::Trampoline { .. } => self.either_way(
+                |this| {
+                    this.context_address(R1);
+                    this.read_beyond_r1(offset, WORD);
+                },
+                |this| this.function_argument(position),
+            ),
             probe if probe.is_in_user_code() => {
                 let (compat, done) = (self.code.label(), self.code.label());
                 self.branch_if_compat_code(compat);
@@ -264,19 +310,40 @@ impl Emitter<'_, '_> {
         match self.probe() {
             Probe::Set { .. } => self.context_word(R0, registers::AX),
             Probe::Trampoline { .. } => {
-                self.code.store_constant(R10, reserved::SCRATCH, 0, R1);
-                self.code.load(R1, R10, reserved::CONTEXT);
-                self.code.point(R2, R10, reserved::SCRATCH.into());
-                self.code.helper(Helper::GetFuncRet);
-                self.code.load(R0, R10, reserved::SCRATCH);
+                self.either_way(Self::trampoline_result, |this| this.context_word(R0, registers::AX))
             }
-            _ => self.context_word(R0, WORD as i16),
+            _ => self.either_way(
+                |this| this.context_word(R0, WORD as i16),
+                |this| {
+                    this.code.helper(Helper::GetCurrentTaskBtf);
+                    this.code.copy(R1, R0);
+                    this.code.helper(Helper::TaskPtRegs);
+                    this.code.load(R0, R0, registers::AX);
+                },
+            ),
         }
+    }
+
+    fn trampoline_result(&mut self) {
+        self.code.store_constant(R10, reserved::SCRATCH, 0, R1);
+        self.code.load(R1, R10, reserved::CONTEXT);
+        self.code.point(R2, R10, reserved::SCRATCH.into());
+        self.code.helper(Helper::GetFuncRet);
+        self.code.load(R0, R10, reserved::SCRATCH);
     }
 
     /// The same at a call's start and at its return, which has popped the return address.
     fn call_frame(&mut self) {
-        let Probe::Set { kind, .. } = *self.probe() else { return self.context_address(R0) };
+        let Probe::Set { kind, .. } = *self.probe() else {
+            let on_return = matches!(self.probe(), Probe::Trampoline { on_return: true, .. });
+            return self.either_way(
+                |this| this.context_address(R0),
+                |this| {
+                    this.context_word(R0, registers::SP);
+                    this.code.alu(R0, Alu::Subtract, if on_return { WORD as i32 } else { 0 });
+                },
+            );
+        };
         self.context_word(R0, registers::SP);
         if matches!(kind, SetKind::Kretprobe | SetKind::Uretprobe) {
             let compat = self.code.label();
@@ -322,15 +389,10 @@ impl Emitter<'_, '_> {
     }
 
     pub(super) fn stack(&mut self, to: Place, user: bool) {
-        let filled = self.code.label();
         self.pointer(R2, to.into(), MOST_FRAMES * WORD, R1);
         self.code.load(R1, R10, reserved::CONTEXT);
         self.code.copy(R3, (MOST_FRAMES * WORD) as i32);
         self.code.copy(R4, if user { USER_STACK } else { 0 });
         self.code.helper(Helper::GetStack);
-        // It fails where there is no such stack, as for a kernel thread's user stack.
-        self.code.branch(R0, Condition::GreaterOrEqual, 0, filled);
-        self.code.copy(R0, 0);
-        self.code.bind(filled);
     }
 }

@@ -12,7 +12,7 @@ use crate::abi::memory::settings;
 use crate::abi::{
     Answer, Content, Counted, DEFAULT_CAPACITY, KernelTypeName, Keys, Layout, Location, LossId, LossKind,
     LossSite, Member, MemberKind, Necessity, Probe, Relocation, RelocationId, State, StateId, Subject,
-    Targets, ThreadIds, Trigger, WORD,
+    Targets, ThreadIds, Traits, Trigger, WORD,
 };
 use crate::ir::{
     Arithmetic, Block, BlockId, CollectionOperation, Comparison, Entry, Fact, Function, FunctionId,
@@ -301,6 +301,8 @@ impl Writer<'_> {
             missed,
             necessity: Necessity::Required,
             targets: Targets::default(),
+            // A key may be the id of any thread.
+            traits: Traits { is_unscoped: true, ..Traits::default() },
         });
         self.module.entries.len() as u32 - 1
     }

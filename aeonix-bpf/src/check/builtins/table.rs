@@ -33,6 +33,8 @@ pub static BUILTINS: &[Description] = &[
     fact("task.uid", Fact::UserId, "is the current thread's real user id"),
     fact("task.gid", Fact::GroupId, "is the current thread's real group id"),
     fact("task.cgroup", Fact::Cgroup, "is the id of the current thread's cgroup, in version 2"),
+    value("task.in_scope", Shape::Bool, Operation::Fact(Fact::InScope), "is whether the hit is inside the scope")
+        .needing(Need::Hook),
     value("task.raw", Shape::Task, Operation::Fact(Fact::Task), "is the current thread's `*kernel.task_struct`"),
     value("task.kstack", Shape::Kind(TextKind::KernelStack), CODE_ADDRESSES, "is the kernel's stack").needing(Need::Hook),
     value("task.ustack", Shape::Kind(TextKind::UserStack), CODE_ADDRESSES, "is the program's stack").needing(Need::Hook),

@@ -20,13 +20,14 @@ const PARTS: [&str; 6] = ["task", "args", "result", "time", "duration", "cpu"];
 /// An event keeps a result's second word as this argument, which no function has.
 pub const SECOND_RESULT: u8 = u8::MAX;
 
-const TASK_FACTS: [(&str, Fact); 6] = [
+const TASK_FACTS: [(&str, Fact); 7] = [
     ("pid", Fact::ProcessId),
     ("tid", Fact::ThreadId),
     ("ppid", Fact::ParentId),
     ("uid", Fact::UserId),
     ("gid", Fact::GroupId),
     ("cgroup", Fact::Cgroup),
+    ("in_scope", Fact::InScope),
 ];
 
 #[derive(Debug)]

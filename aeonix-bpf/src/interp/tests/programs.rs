@@ -56,6 +56,7 @@ pub fn generate(mut module: Module, choices: &[u8]) -> Module {
         missed: None,
         necessity: Default::default(),
         targets: Default::default(),
+        traits: Default::default(),
     });
     module
 }

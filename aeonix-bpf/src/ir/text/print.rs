@@ -27,8 +27,9 @@ impl Display for Module {
         for entry in &self.entries {
             let mut line = Writer::default();
             line.token("entry").item(&entry.function).json(&entry.trigger).item(&entry.missed);
-            if entry.necessity != Default::default() || entry.targets != Default::default() {
-                line.json(&(&entry.necessity, entry.targets));
+            let details = (entry.necessity.clone(), entry.targets, entry.traits.clone());
+            if details != Default::default() {
+                line.json(&details);
             }
             writeln!(out, "{}", line.text)?;
         }

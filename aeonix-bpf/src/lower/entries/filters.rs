@@ -2,8 +2,9 @@
 
 use super::EntryWriter;
 use super::schedule::Visit;
+use super::syscalls::watched_syscalls;
 use crate::abi::{Probe, Trigger, WORD};
-use crate::ir::{Arithmetic, BlockId, Comparison, Fact};
+use crate::ir::{Arithmetic, BlockId, Comparison, Fact, Operand};
 use crate::lower::builder::{Lowerer, is_false};
 
 /// With more system calls than this, a unit's filter is a table instead of comparisons.
@@ -12,8 +13,8 @@ const MOST_COMPARED: usize = 4;
 impl EntryWriter<'_, '_> {
     pub(super) fn leave_unless_meant(&mut self, visit: &Visit, elsewhere: BlockId) {
         let this = &mut self.lowerer;
-        if let Some(syscalls) = &visit.root.syscalls {
-            this.leave_unless_among(syscalls, elsewhere);
+        if let Some(syscalls) = watched_syscalls(visit.root) {
+            this.leave_unless_among(&syscalls, elsewhere);
         }
         if let Trigger::Probe(Probe::Set { patterns, .. }) = &self.schedule.trigger
             && visit.patterns.count_ones() as usize != patterns.len()
@@ -28,6 +29,10 @@ impl EntryWriter<'_, '_> {
 impl Lowerer<'_, '_> {
     pub(super) fn leave_unless_among(&mut self, syscalls: &[i64], elsewhere: BlockId) {
         let number = self.fact(Fact::SyscallNumber);
+        self.leave_unless_listed(number, syscalls, elsewhere);
+    }
+
+    pub(super) fn leave_unless_listed(&mut self, number: Operand, syscalls: &[i64], elsewhere: BlockId) {
         if syscalls.len() <= MOST_COMPARED {
             let chosen = self.new_block();
             syscalls

@@ -6,16 +6,18 @@ mod calls;
 mod filters;
 mod offers;
 mod schedule;
+mod syscalls;
+mod traits;
 
 use rustc_hash::FxHashMap;
 
-use self::schedule::{Schedule, Step, offers_used, schedule, start_probe};
-use super::builder::Lowerer;
+use self::schedule::{Schedule, Step, is_noted_for_stand_in, offers_used, schedule};
+use super::builder::{Lowerer, is_false};
 use super::context::Context;
 use super::unit::lower_with_callees;
 use crate::abi::{LossKind, Plan, Targets, Trigger, WORD};
 use crate::check::tree::Root;
-use crate::ir::{Comparison, Entry, Operand, Place, Terminator, status};
+use crate::ir::{Comparison, Entry, Fact, Operand, Place, Terminator, status};
 
 pub use self::calls::Hidden;
 
@@ -43,11 +45,13 @@ fn lower_entry(context: &mut Context, schedule: &Schedule) -> u32 {
         }
         _ => None,
     };
-    let mut writer = EntryWriter { lowerer, schedule, targets: Targets::default() };
+    let traits = traits::traits(lowerer.context, schedule);
+    let is_unscoped = traits.is_unscoped;
+    let mut writer = EntryWriter { lowerer, schedule, targets: Targets::default(), is_unscoped };
     writer.steps();
     let (targets, function) = (writer.targets, writer.lowerer.finish());
     let (trigger, necessity) = (schedule.trigger.clone(), schedule.necessity.clone());
-    context.module.entries.push(Entry { trigger, function, missed, necessity, targets });
+    context.module.entries.push(Entry { trigger, function, missed, necessity, targets, traits });
     context.module.entries.len() as u32 - 1
 }
 
@@ -55,6 +59,8 @@ struct EntryWriter<'a, 'program> {
     lowerer: Lowerer<'a, 'program>,
     schedule: &'a Schedule<'a>,
     targets: Targets,
+    /// Whether the gate lets hits outside the scope through.
+    is_unscoped: bool,
 }
 
 impl EntryWriter<'_, '_> {
@@ -72,17 +78,16 @@ impl EntryWriter<'_, '_> {
         self.lowerer.terminate(Terminator::Return(vec![status::FINISHED.into()]));
     }
 
-    fn step(&mut self, step: &Step, postponement: Option<calls::Postponement>) {
+    fn step(&mut self, step: &Step, postponement: Option<syscalls::Postponement>) {
         let (mark, next) = (self.lowerer.taken_slots.len(), self.lowerer.new_block());
         self.lowerer.location = self.lowerer.context.program.units[step.root().unit.index()].location;
+        if self.is_unscoped && !step.is_unscoped() {
+            let in_scope = self.lowerer.fact(Fact::InScope);
+            self.lowerer.leave_if(is_false(in_scope), next, &[]);
+        }
         match step {
             Step::Run(visit) => {
-                // Only the system calls that it is meant for have left a note, which is cheaper to ask than the number.
-                let is_noted =
-                    start_probe(visit.root, offers_used(self.lowerer.context, visit.root)).is_some();
-                if !is_noted || visit.root.syscalls.is_none() {
-                    self.leave_unless_meant(visit, next);
-                }
+                self.leave_unless_meant(visit, next);
                 self.provide(visit.root, postponement, next);
                 let status = self.run(visit.root);
                 // A fault ends only its own unit's run. On a probe, nobody looks at the status.
@@ -94,9 +99,14 @@ impl EntryWriter<'_, '_> {
             }
             Step::NoteCall(visit) => {
                 self.leave_unless_meant(visit, next);
+                if is_noted_for_stand_in(visit.root, offers_used(self.lowerer.context, visit.root)) {
+                    let is_stand_in = self.lowerer.fact(Fact::IsStandIn);
+                    self.lowerer.leave_if(is_false(is_stand_in), next, &[]);
+                }
                 self.note_call(visit.root);
                 self.lowerer.enter(next, &[]);
             }
+            Step::MarkReturn(_) => self.mark_return(next),
             Step::NoteTexts(visit) => {
                 self.leave_unless_meant(visit, next);
                 self.note_texts(visit.root, postponement);

@@ -1,8 +1,9 @@
 //! Puts what a hook offers where a unit, and the units that it calls, will look for it.
 
 use super::EntryWriter;
-use super::calls::{Hidden, Postponement};
-use super::schedule::{offers_used, start_probe};
+use super::calls::{Hidden, Recalled};
+use super::schedule::{is_noted_for_stand_in, offers_used, start_probe};
+use super::syscalls::Postponement;
 use crate::abi::{IntegerType, LossKind, Probe, SetKind, StateId, Targets, Trigger, WORD, marker};
 use crate::check::tree::{Offer, Root};
 use crate::check::types::Type;
@@ -17,11 +18,27 @@ use crate::lower::value::Text;
 impl EntryWriter<'_, '_> {
     /// Goes to `unseen` at the return of a call whose start was not seen.
     pub(super) fn provide(&mut self, root: &Root, postponement: Option<Postponement>, unseen: BlockId) {
-        let offers = offers_used(self.lowerer.context, root).clone();
-        let (started, kept) = match start_probe(root, &offers) {
-            Some(_) => self.take_notes(root, unseen),
-            None => (0.into(), Vec::new()),
+        let offers = offers_used(self.lowerer.context, root);
+        let recalled = match start_probe(root, offers) {
+            None => Vec::new(),
+            Some(start) if start.syscall_side().is_some() => self.take_syscall_note(root, unseen),
+            Some(_) if is_noted_for_stand_in(root, offers) => {
+                let (is_stand_in, done) = (self.lowerer.fact(Fact::IsStandIn), self.lowerer.new_block());
+                let on_trampoline = self.lowerer.proceed_if(is_true(is_stand_in));
+                let recalled = self.take_note(root, unseen);
+                self.fill_offers(root, &recalled, None);
+                self.lowerer.jump(done, &[]);
+                self.lowerer.current = on_trampoline;
+                self.fill_offers(root, &Vec::new(), None);
+                return self.lowerer.enter(done, &[]);
+            }
+            Some(_) => self.take_note(root, unseen),
         };
+        self.fill_offers(root, &recalled, postponement);
+    }
+
+    fn fill_offers(&mut self, root: &Root, kept: &Recalled, postponement: Option<Postponement>) {
+        let offers = offers_used(self.lowerer.context, root).clone();
         let noted =
             |offer: Offer| kept.iter().find(|(known, _)| *known == offer).map(|(_, value)| value.clone());
         let is_entering =
@@ -31,10 +48,6 @@ impl EntryWriter<'_, '_> {
             let value = match (noted(offer), offer) {
                 (Some(value), _) => value,
                 (None, Offer::ProbeName) => self.probe_name(root).into(),
-                (None, Offer::Duration) => {
-                    let now = self.lowerer.fact(Fact::Now);
-                    self.lowerer.subtract(now, started).into()
-                }
                 (None, _) if offer.is_syscall_text() => {
                     let address = noted(offer.address())
                         .map_or_else(|| self.offered_word(offer.address()), |noted| noted.scalar());

@@ -20,7 +20,7 @@ const BEFORE_EXEC_FUNCTION: &str = "security_bprm_creds_for_exec";
 pub struct Schedule<'a> {
     pub trigger: Trigger,
     pub necessity: Necessity,
-    /// Never empty. Any `NoteCall`s come last.
+    /// Never empty. Any `NoteCall`s and a `MarkReturn` come last.
     pub steps: Vec<Step<'a>>,
 }
 
@@ -31,6 +31,8 @@ pub enum Step<'a> {
     NoteCall(Visit<'a>),
     /// Keeps `execve`'s strings too, which are gone by its return.
     NoteTexts(Visit<'a>),
+    /// Remembers that the thread has returned from a system call, and so is in none that began before the trace.
+    MarkReturn(Visit<'a>),
     /// Takes those of `sys_enter`'s steps that were put off. Each has its position there.
     CatchUp(Vec<(usize, Step<'a>)>),
 }
@@ -43,10 +45,23 @@ pub struct Visit<'a> {
 }
 
 impl<'a> Step<'a> {
-    pub fn root(&self) -> &'a Root {
+    pub fn visit(&self) -> &Visit<'a> {
         match self {
-            Step::Run(visit) | Step::NoteCall(visit) | Step::NoteTexts(visit) => visit.root,
-            Step::CatchUp(steps) => steps[0].1.root(),
+            Step::Run(visit) | Step::NoteCall(visit) | Step::NoteTexts(visit) | Step::MarkReturn(visit) => {
+                visit
+            }
+            Step::CatchUp(steps) => steps[0].1.visit(),
+        }
+    }
+
+    pub fn root(&self) -> &'a Root {
+        self.visit().root
+    }
+
+    pub fn is_unscoped(&self) -> bool {
+        match self {
+            Step::CatchUp(steps) => steps.iter().any(|(_, step)| step.is_unscoped()),
+            _ => self.root().is_unscoped,
         }
     }
 }
@@ -62,8 +77,7 @@ pub fn start_probe(root: &Root, offers: &BTreeSet<Offer>) -> Option<Probe> {
         (offers.contains(&Offer::Duration), offers.iter().any(Offer::is_argument));
     let entering = |kind, patterns: &Vec<String>| Probe::Set { kind, patterns: patterns.clone() };
     let start = match probe {
-        // A trampoline keeps the arguments itself.
-        Probe::Trampoline { function, on_return: true } if is_timed => {
+        Probe::Trampoline { function, on_return: true } => {
             Probe::Trampoline { function: function.clone(), on_return: false }
         }
         Probe::Set { kind: SetKind::Kretprobe, patterns } => entering(SetKind::Kprobe, patterns),
@@ -76,8 +90,17 @@ pub fn start_probe(root: &Root, offers: &BTreeSet<Offer>) -> Option<Probe> {
     (is_timed || has_arguments || names_exec).then_some(start)
 }
 
+/// A trampoline keeps the arguments itself, so unless `fexit` is timed, only a stand-in for it needs a note.
+pub fn is_noted_for_stand_in(root: &Root, offers: &BTreeSet<Offer>) -> bool {
+    matches!(root.trigger, Trigger::Probe(Probe::Trampoline { .. })) && !offers.contains(&Offer::Duration)
+}
+
 pub fn is_for_exec(root: &Root) -> bool {
-    root.syscalls.as_ref().is_none_or(|calls| calls.iter().any(|call| EXEC_SYSCALLS.contains(call)))
+    is_for_any(root, &EXEC_SYSCALLS)
+}
+
+pub fn is_for_any(root: &Root, syscalls: &[i64]) -> bool {
+    root.syscalls.as_ref().is_none_or(|calls| calls.iter().any(|call| syscalls.contains(call)))
 }
 
 fn syscall_probe(name: &str) -> Probe {
@@ -127,6 +150,12 @@ pub fn schedule<'a>(roots: &'a [Root], context: &Context) -> Vec<Schedule<'a>> {
     }
     if !may_wait.is_empty() {
         plan.on(&syscall_probe("sys_exit"), &Necessity::Required).steps.insert(0, Step::CatchUp(may_wait));
+    }
+    let timed = starts.iter().filter(|(probe, root)| {
+        probe.syscall_side().is_some() && offers_used(context, root).contains(&Offer::Duration)
+    });
+    if let Some((_, root)) = timed.min_by_key(|(_, root)| !root.is_unscoped) {
+        plan.add(&syscall_probe("sys_exit"), root, Step::MarkReturn);
     }
     plan.0
 }

@@ -1,14 +1,13 @@
 //! Goes through the targets of one entry, and puts the kernel's refusals into words.
 
-use std::{fs, io};
+use std::io;
 
-use aeonix_bpf::abi::{MOST_PATTERNS, Probe, Sampler};
+use aeonix_bpf::abi::{MOST_PATTERNS, Probe};
 
-use super::functions::Functions;
-use super::resolve::missing_tracepoint;
-use super::{Holder, Hook, Place, Skipped, Target, nothing_traceable, uprobes};
+use super::tracepoints::missing_tracepoint;
+use super::{Holder, Hook, Place, Skipped, Target, nothing_traceable, samplers, uprobes};
 use crate::error::{Error, Result};
-use crate::kernel::{Instance, Purpose};
+use crate::kernel::Instance;
 use crate::sys::rights;
 
 pub(super) struct Progress<'a> {
@@ -25,7 +24,7 @@ impl Hook {
         instance: &mut Instance,
         progress: &mut Progress<'_>,
     ) -> Result {
-        let is_many = matches!(self.probe, Probe::Set { .. }) && matches!(self.purpose, Purpose::Special(_));
+        let is_many = self.purpose.shares_link();
         let mut pending: Vec<_> =
             self.targets.chunk_by(|left, right| is_many && can_share(left, right)).rev().collect();
         let (mut attached, mut failures) = (0, Vec::new());
@@ -82,12 +81,6 @@ impl Hook {
     fn explain(&self, target: &Target, error: &io::Error) -> Error {
         let reason = match (&target.place, &self.probe, error.raw_os_error().unwrap_or(0)) {
             (Place::RawTracepoint(name), _, libc::ENOENT) => return missing_tracepoint(&self.kernel, name),
-            (Place::Function { name, address: 0 }, _, libc::ENOENT | libc::EINVAL)
-                if let Ok(functions) = Functions::read()
-                    && !functions.has(&name.to_string_lossy()) =>
-            {
-                return functions.missing(&name.to_string_lossy());
-            }
             (Place::Code(_), _, errno) if let Some(reason) = uprobes::explain(errno) => reason,
             (_, _, libc::EACCES) if let Some(problem) = rights::perf_restriction() => {
                 format!("{problem}; {}", rights::PERF_REMEDY)
@@ -96,15 +89,13 @@ impl Hook {
                 "the kernel does not permit it; it may need root, and lockdown or a sandbox can forbid it"
                     .into()
             }
-            (Place::Function { .. }, _, libc::EINVAL | libc::ENOENT | libc::EBUSY) => {
+            (Place::Function(_), _, libc::EINVAL | libc::ENOENT | libc::EBUSY) => {
                 "the kernel does not allow this function to be traced".into()
             }
             (Place::Trampoline, ..) => {
                 format!("the kernel cannot put a trampoline there ({error}); try a kprobe")
             }
-            (_, Probe::Sampler(sampler), errno) if let Some(reason) = explain_sampler(sampler, errno) => {
-                reason
-            }
+            (Place::Cpus(sampler), _, errno) if let Some(reason) = samplers::explain(sampler, errno) => reason.into(),
             _ => error.to_string(),
         };
         Error::Unavailable { hook: target.name.clone(), reason }
@@ -115,21 +106,5 @@ fn can_share(left: &Target, right: &Target) -> bool {
     match (&left.place, &right.place) {
         (Place::Code(left), Place::Code(right)) => left.can_share(right),
         _ => true,
-    }
-}
-
-fn explain_sampler(sampler: &Sampler, errno: i32) -> Option<String> {
-    const LIMIT: &str = "/proc/sys/kernel/perf_event_max_sample_rate";
-    let limit: Option<u64> = fs::read_to_string(LIMIT).ok().and_then(|text| text.trim().parse().ok());
-    match (errno, limit) {
-        (libc::EINVAL, Some(limit)) if sampler.is_frequency && sampler.rate > limit => {
-            Some(format!("this kernel takes at most {limit} samples a second (see {LIMIT})"))
-        }
-        (libc::ENOENT | libc::ENODEV | libc::EOPNOTSUPP | libc::EINVAL, _) if sampler.hardware => Some(
-            "this machine has no hardware counter that can sample it; virtual machines often have none, and \
-             `profile:hz:99` needs none"
-                .into(),
-        ),
-        _ => None,
     }
 }

@@ -18,6 +18,66 @@ pub struct Function<'a> {
     pub address: u64,
 }
 
+/// A symbol that a function's name stands for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Version {
+    pub name: String,
+    /// 0 if the kernel hides it.
+    pub address: u64,
+    kinship: Kinship,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Kinship {
+    /// The function, under its own name or another.
+    Same,
+    /// A copy for some callers, which may take other arguments and give no result.
+    Specialised,
+    /// What is left after the function's first tests, which its callers may have inlined.
+    Part,
+}
+
+impl Function<'_> {
+    pub fn as_version_of(self, name: &str) -> Version {
+        let kinship = origin(self.name).filter(|_| self.name != name).map_or(Kinship::Same, |(_, kind)| kind);
+        Version { name: self.name.into(), address: self.address, kinship }
+    }
+}
+
+impl Version {
+    /// Those that see each call once, and then those that would but for their arguments.
+    pub fn choose(all: &[Version], reads_arguments: bool) -> (Vec<Version>, Vec<Version>) {
+        // A whole function calls its part, so the part is the last resort.
+        let has_whole = all.iter().any(|version| version.kinship != Kinship::Part);
+        let entered = all.iter().filter(|version| !has_whole || version.kinship != Kinship::Part);
+        entered.cloned().partition(|version| !reads_arguments || version.kinship == Kinship::Same)
+    }
+
+    pub fn is_part(&self) -> bool {
+        self.kinship == Kinship::Part
+    }
+}
+
+/// For a symbol that the compiler has made, such as `work.isra.0`: the function that it comes from, and how.
+pub fn origin(symbol: &str) -> Option<(&str, Kinship)> {
+    let (base, suffixes) = symbol.split_once('.')?;
+    let kinship = |suffix: &str| match suffix {
+        "part" => Some(Kinship::Part),
+        "isra" | "constprop" | "specialized" => Some(Kinship::Specialised),
+        "llvm" | "lto_priv" => Some(Kinship::Same),
+        _ => suffix.bytes().all(|byte| byte.is_ascii_digit()).then_some(Kinship::Same),
+    };
+    Some((base, suffixes.split('.').try_fold(Kinship::Same, |most, suffix| Some(most.max(kinship(suffix)?)))?))
+}
+
+/// What all the texts start with.
+pub fn common_prefix<'a>(texts: impl Iterator<Item = &'a str>) -> &'a str {
+    let shared = |left: &str, right: &str| {
+        left.bytes().zip(right.bytes()).take_while(|(left, right)| left == right).count()
+    };
+    texts.reduce(|left, right| &left[..left.floor_char_boundary(shared(left, right))]).unwrap_or("")
+}
+
 impl Functions {
     pub fn read() -> io::Result<Functions> {
         fs::read_to_string("/proc/kallsyms").map(Functions)
@@ -82,6 +142,20 @@ impl Traceable {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_name_covers_each_call_once() {
+        let chosen = |symbols: &[&str], reads_arguments| {
+            let is_kin = |name: &&&str| **name == "f" || origin(name).is_some_and(|(base, _)| base == "f");
+            let all = symbols.iter().filter(is_kin).map(|name| Function { name, address: 1 }.as_version_of("f"));
+            let (kept, left_out) = Version::choose(&all.collect::<Vec<_>>(), reads_arguments);
+            [kept, left_out].map(|versions| Vec::from_iter(versions.into_iter().map(|each| each.name)).join(" "))
+        };
+        let symbols = ["f", "f.part.0", "f.isra.0", "f.part.0.constprop.1", "f.llvm.123", "f.localalias", "g.isra.0"];
+        assert_eq!(chosen(&symbols, false), ["f f.isra.0 f.llvm.123", ""]);
+        assert_eq!(chosen(&symbols, true), ["f f.llvm.123", "f.isra.0"]);
+        assert_eq!(chosen(&["f.part.0"], false), ["f.part.0", ""]);
+    }
 
     #[test]
     fn only_the_starts_of_functions_count() {

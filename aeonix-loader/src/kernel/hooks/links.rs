@@ -10,25 +10,61 @@ use crate::sys::program;
 /// Closing a link waits for several grace periods. Threads share those that the kernel holds no lock over.
 const MOST_CLOSERS: usize = 32;
 
+pub const TOO_MANY_CALLS: &str =
+    "the kernel skipped them, as it does while a kprobe is busy or follows too many unfinished calls";
+
 /// It is only a descriptor, so the kernel also detaches when the process is killed.
 #[derive(Debug)]
 pub enum Link {
     /// One of aya's links, or a bare descriptor.
     Plain { _owner: Box<dyn Debug + Send> },
-    /// Kprobes count missed hits apart from their program.
-    Kprobes { descriptor: OwnedFd, entry: usize, told: u64 },
+    Counting(Box<dyn Counter>),
+}
+
+/// A link that misses hits which its program's own count leaves out.
+pub trait Counter: Debug + Send {
+    /// Since the last call.
+    fn take_missed(&mut self) -> Vec<Missed>;
+}
+
+#[derive(Debug)]
+pub struct Missed {
+    /// The position of the entry.
+    pub entry: usize,
+    pub count: u64,
+    pub cause: &'static str,
 }
 
 impl Link {
-    pub(super) fn new(owner: impl Debug + Send + 'static) -> Link {
+    pub fn new(owner: impl Debug + Send + 'static) -> Link {
         Link::Plain { _owner: Box::new(owner) }
     }
 
-    /// The position of its entry, and how many hits it has missed since the last call.
-    pub fn take_missed(&mut self) -> Option<(usize, u64)> {
-        let Link::Kprobes { descriptor, entry, told } = self else { return None };
-        let missed = program::missed_by_kprobes(descriptor.as_fd()).ok()?;
-        Some((*entry, missed.saturating_sub(mem::replace(told, missed))))
+    pub(super) fn counting(counter: impl Counter + 'static) -> Link {
+        Link::Counting(Box::new(counter))
+    }
+
+    pub(super) fn to_kprobes(descriptor: OwnedFd, entry: usize) -> Link {
+        Link::counting(Kprobes { descriptor, entry, told: 0 })
+    }
+
+    pub fn take_missed(&mut self) -> Vec<Missed> {
+        if let Link::Counting(counter) = self { counter.take_missed() } else { Vec::new() }
+    }
+}
+
+#[derive(Debug)]
+struct Kprobes {
+    descriptor: OwnedFd,
+    entry: usize,
+    told: u64,
+}
+
+impl Counter for Kprobes {
+    fn take_missed(&mut self) -> Vec<Missed> {
+        let total = program::missed_by_kprobes(self.descriptor.as_fd()).unwrap_or(self.told);
+        let count = total.saturating_sub(mem::replace(&mut self.told, total));
+        vec![Missed { entry: self.entry, count, cause: TOO_MANY_CALLS }]
     }
 }
 

@@ -7,22 +7,29 @@ mod attach;
 mod calls;
 pub mod features;
 pub mod functions;
+mod hazards;
+mod kprobes;
 mod links;
 mod resolve;
+mod samplers;
 mod sets;
+mod tracepoints;
+mod trampolines;
 mod uprobes;
 
 use std::collections::HashMap;
 use std::ffi::CString;
 
 use aeonix_bpf::Kernel;
-use aeonix_bpf::abi::{Entry, Manifest, Necessity, Probe, Tracepoint, Trigger};
-pub use links::{Link, close_in_parallel};
+use aeonix_bpf::abi::{Entry, Manifest, Necessity, Probe, Sampler, Trigger};
+pub use links::{Link, Missed, close_in_parallel};
 use resolve::Resolver;
-pub use resolve::trampoline_kind;
+pub use resolve::StandIns;
+pub use trampolines::trampoline_kind;
 
 use super::{Instance, Purpose};
 use crate::error::{Error, Result};
+use crate::sys::priority::Demand;
 
 /// Something that a wildcard matched, but that cannot be traced.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -50,22 +57,28 @@ struct Target {
     is_required: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+impl Target {
+    fn named(name: impl Into<String>, place: Place) -> Target {
+        Target { name: name.into(), place, cookie: 0, is_required: true }
+    }
+}
+
+#[derive(Clone, Debug)]
 enum Place {
     RawTracepoint(String),
     Tracepoint {
-        tracepoint: Tracepoint,
         id: u64,
+    },
+    /// The function through which a tracepoint calls its probes.
+    Iterator {
+        tracepoint: String,
+        kprobe: kprobes::Kprobe,
     },
     /// The program was loaded for its function.
     Trampoline,
-    /// The address is 0 if it has not been looked up.
-    Function {
-        name: CString,
-        address: u64,
-    },
+    Function(kprobes::Kprobe),
     Code(uprobes::Code),
-    Cpu(u32),
+    Cpus(Sampler),
 }
 
 /// The hooks of one plan, with their programs loaded.
@@ -74,6 +87,8 @@ pub struct Hooks {
     /// By position in the plan. An entry that is not required keeps its error for when it is attached.
     prepared: Vec<(usize, Result<Hook>)>,
     pub skipped: Vec<Skipped>,
+    pub stand_ins: StandIns,
+    _priority: Option<Demand>,
 }
 
 /// Whoever attaches is told of each step, and ends them by giving false.
@@ -91,11 +106,12 @@ impl Hooks {
         kernel: &Kernel,
         process: Option<u32>,
     ) -> Result<Hooks> {
-        let mut resolver = Resolver::new(manifest, kernel, process);
+        let mut resolver = Resolver::new(manifest, entries, kernel, process);
         let mut prepared = Vec::new();
         for (position, entry) in entries.iter().enumerate() {
             let Trigger::Probe(probe) = &entry.trigger else { continue };
-            match resolver.resolve(entry, probe, instance).and_then(|hook| {
+            let Some(hook) = resolver.resolve(entry, probe, instance).transpose() else { continue };
+            match hook.and_then(|hook| {
                 if entry.necessity == Necessity::Fallback { Ok(hook) } else { hook.load(entry, instance) }
             }) {
                 Err(error) if entry.necessity == Necessity::Required || !error.is_about_a_hook() => {
@@ -104,7 +120,10 @@ impl Hooks {
                 hook => prepared.push((position, hook)),
             }
         }
-        Ok(Hooks { prepared, skipped: resolver.skipped })
+        let mut targets = prepared.iter().flat_map(|(_, hook)| hook).flat_map(|hook| &hook.targets);
+        let shares_guard = targets.any(|target| !matches!(target.place, Place::RawTracepoint(_) | Place::Trampoline | Place::Code(_)));
+        let _priority = (shares_guard && resolver.is_preempting()).then(Demand::new);
+        Ok(Hooks { prepared, skipped: resolver.skipped, stand_ins: resolver.stand_ins, _priority })
     }
 
     pub fn attach(&mut self, instance: &mut Instance, entries: &[Entry], holder: &mut dyn Holder) -> Result {
@@ -146,15 +165,21 @@ impl Hook {
     fn load(self, entry: &Entry, instance: &mut Instance) -> Result<Hook> {
         instance.expect_links(self.targets.len());
         let unavailable = |reason: String| Error::Unavailable { hook: self.targets[0].name.clone(), reason };
-        match (instance.load_entry(entry, &self.purpose), &self.probe) {
+        match (instance.load_entry(entry, &self.purpose), &self.targets[0].place) {
             // The kernel looks at a trampoline's function before it looks at any instruction.
-            (Err(Error::Refused { reason, log, .. }), Probe::Trampoline { .. }) if !log.contains("\n0: ") => {
+            (Err(Error::Refused { reason, log, .. }), Place::Trampoline) if !log.contains("\n0: ") => {
                 Err(unavailable(format!("the kernel says: {reason}")))
             }
             // Other programs have been loaded by now, so this is not for lack of privileges.
             (Err(Error::Permission), _) => Err(unavailable("the kernel forbids this kind of hook".into())),
             (loaded, _) => loaded.map(|()| self),
         }
+    }
+}
+
+impl Error {
+    fn unavailable(hook: impl Into<String>, reason: impl Into<String>) -> Error {
+        Error::Unavailable { hook: hook.into(), reason: reason.into() }
     }
 }
 

@@ -1,109 +1,128 @@
 //! Turns each entry's probe into targets on this machine.
 
-use std::collections::HashMap;
+use std::cell::OnceCell;
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
 use aeonix_bpf::Kernel;
-use aeonix_bpf::abi::{Entry, Manifest, Probe, SetKind};
-use aya_obj::generated::{bpf_attach_type, bpf_prog_type};
+use aeonix_bpf::abi::{Entry, Manifest, ParameterContext, Probe, SetKind, Subject, Trigger};
 
 use super::functions::{Functions, Traceable};
+use super::kprobes::Definitions;
 use super::sets::Identity;
-use super::{Hook, Place, Skipped, Target, nearest};
+use super::tracepoints::ITERATOR;
+use super::trampolines::Traced;
+use super::{Hook, Place, Skipped, Target, hazards, samplers};
 use crate::error::{Doing, Error, Result};
-use crate::kernel::{Instance, Purpose};
-use crate::sys::program::{self, Kind};
+use crate::kernel::{Instance, Purpose, preemption};
+
+pub(super) type Resolved = (Purpose, Vec<Target>);
 
 pub(super) struct Resolver<'a> {
     pub manifest: &'a Manifest,
+    /// The plan's.
+    pub entries: &'a [Entry],
     pub kernel: &'a Kernel,
     pub process: Option<u32>,
-    /// Read for the first wildcard.
-    pub functions: Option<(Functions, Traceable)>,
     /// Each target's number, which its entering and its returning share.
     pub numbers: HashMap<Identity, u64>,
     pub skipped: Vec<Skipped>,
+    pub stand_ins: StandIns,
+    // The rest is found out when it is first needed.
+    functions: Option<Functions>,
+    preempts: OnceCell<bool>,
+    pub traceable: Option<Traceable>,
+    pub trampolines: HashMap<String, Traced>,
+    pub has_many_kprobes: OnceCell<bool>,
+    pub blacklist: OnceCell<String>,
+    pub definitions: OnceCell<Option<Arc<Definitions>>>,
+}
+
+/// The hooks for which a kprobe stands in, and whose arguments are therefore in registers.
+#[derive(Debug, Default)]
+pub struct StandIns {
+    pub(super) functions: HashSet<String>,
+    pub(super) tracepoints: HashSet<String>,
+}
+
+impl StandIns {
+    /// What to ask the kernel in place of `subject`.
+    pub fn translate(&self, subject: &Subject) -> Subject {
+        let mut subject = subject.clone();
+        if let Subject::Parameter { context, owner, .. } = &mut subject {
+            match context {
+                ParameterContext::Trampoline if self.functions.contains(owner) => {}
+                ParameterContext::RawTracepoint if self.tracepoints.contains(owner) => owner.insert_str(0, ITERATOR),
+                _ => return subject,
+            }
+            *context = ParameterContext::Registers;
+        }
+        subject
+    }
 }
 
 impl<'a> Resolver<'a> {
-    pub fn new(manifest: &'a Manifest, kernel: &'a Kernel, process: Option<u32>) -> Self {
-        Resolver { manifest, kernel, process, functions: None, numbers: HashMap::new(), skipped: Vec::new() }
+    pub fn new(manifest: &'a Manifest, entries: &'a [Entry], kernel: &'a Kernel, process: Option<u32>) -> Self {
+        Resolver {
+            manifest,
+            entries,
+            kernel,
+            process,
+            numbers: HashMap::new(),
+            skipped: Vec::new(),
+            stand_ins: StandIns::default(),
+            functions: None,
+            preempts: OnceCell::new(),
+            traceable: None,
+            trampolines: HashMap::new(),
+            has_many_kprobes: OnceCell::new(),
+            blacklist: OnceCell::new(),
+            definitions: OnceCell::new(),
+        }
     }
 
-    pub fn resolve(&mut self, entry: &Entry, probe: &Probe, instance: &Instance) -> Result<Hook> {
-        let target = |name: String, place| Target { name, place, cookie: 0, is_required: true };
+    /// Gives `None` for an entry that this kernel has no use for.
+    pub fn resolve(&mut self, entry: &Entry, probe: &Probe, instance: &Instance) -> Result<Option<Hook>> {
         let (purpose, targets) = match probe {
-            Probe::RawTracepoint(name) => {
-                (Purpose::Plain, vec![target(name.clone(), Place::RawTracepoint(name.clone()))])
-            }
-            Probe::Tracepoint(wanted) => {
-                let found = self
-                    .kernel
-                    .find_tracepoint(wanted)?
-                    .ok_or_else(|| missing_tracepoint(self.kernel, &wanted.name))?;
-                let name = format!("tracepoint:{}:{}", found.category, found.name);
-                (
-                    Purpose::Plain,
-                    vec![target(
-                        name,
-                        Place::Tracepoint { id: self.kernel.tracepoint_id(&found)?, tracepoint: found },
-                    )],
-                )
-            }
-            &Probe::Trampoline { ref function, on_return } => {
-                let kind = trampoline_kind(self.kernel, function, on_return)?;
-                let purpose = if kind.function.1.is_some() {
-                    Purpose::Special(kind)
-                } else {
-                    Purpose::Function(function.clone())
-                };
-                (purpose, vec![target(trampoline_name(function, on_return), Place::Trampoline)])
+            Probe::RawTracepoint(name) => self.resolve_raw_tracepoint(entry, name)?,
+            Probe::Tracepoint(wanted) => self.resolve_tracepoint(entry, wanted)?,
+            Probe::Trampoline { function, on_return } => {
+                let Some(resolved) = self.resolve_trampoline(entry, function, *on_return)? else { return Ok(None) };
+                resolved
             }
             Probe::Set { kind: kind @ (SetKind::Uprobe | SetKind::Uretprobe | SetKind::Usdt), patterns } => {
                 self.resolve_code(entry, *kind, patterns, instance)?
             }
-            Probe::Set { kind, patterns } => self.resolve_set(entry, *kind, patterns, instance)?,
+            Probe::Set { kind, patterns } => self.resolve_kprobes(entry, *kind, patterns, instance)?,
             Probe::Sampler(sampler) => {
-                let cpus = aya::util::online_cpus().map_err(|(_, cause)| cause).doing("list the CPUs")?;
-                (
-                    Purpose::Plain,
-                    cpus.into_iter().map(|cpu| target(sampler.name.clone(), Place::Cpu(cpu))).collect(),
-                )
+                if let Some(reason) = samplers::refuse_rate(sampler) {
+                    return Err(Error::unavailable(&sampler.name, reason));
+                }
+                (Purpose::Plain, vec![Target::named(&sampler.name, Place::Cpus(sampler.clone()))])
             }
         };
-        Ok(Hook { probe: probe.clone(), kernel: self.kernel.clone(), purpose, targets })
+        Ok(Some(Hook { probe: probe.clone(), kernel: self.kernel.clone(), purpose, targets }))
     }
-}
 
-/// What a trampoline's program has to be loaded as.
-pub fn trampoline_kind(kernel: &Kernel, name: &str, on_return: bool) -> Result<Kind> {
-    let Some(function) = kernel.function(name)? else {
-        if Functions::read().is_ok_and(|functions| functions.has(name)) {
-            let reason =
-                "this kernel's BTF does not describe the function; a kprobe needs no description".into();
-            return Err(Error::Unavailable { hook: trampoline_name(name, on_return), reason });
-        }
-        let nearest = nearest(name, kernel.function_names()?.iter().map(String::as_str));
-        return Err(Error::MissingHook { kind: "function", name: name.to_owned(), nearest });
-    };
-    let module =
-        function.module.map(program::module_btf).transpose().map_err(|error| Error::Unavailable {
-            hook: trampoline_name(name, on_return),
-            reason: format!("its module's BTF cannot be opened, which takes CAP_SYS_ADMIN ({error})"),
-        })?;
-    let attachment =
-        if on_return { bpf_attach_type::BPF_TRACE_FEXIT } else { bpf_attach_type::BPF_TRACE_FENTRY };
-    Ok(Kind {
-        function: (function.id, module),
-        ..Kind::new(bpf_prog_type::BPF_PROG_TYPE_TRACING, attachment)
-    })
-}
+    pub fn skip(&mut self, message: String) {
+        self.skipped.push(Skipped { message });
+    }
 
-fn trampoline_name(function: &str, on_return: bool) -> String {
-    format!("{}:{function}", if on_return { "fexit" } else { "fentry" })
-}
+    pub fn is_preempting(&self) -> bool {
+        *self.preempts.get_or_init(preemption::is_on)
+    }
 
-/// The nearest come from BTF, which is there even without tracefs.
-pub(super) fn missing_tracepoint(kernel: &Kernel, name: &str) -> Error {
-    let nearest = nearest(name, kernel.raw_tracepoint_names().unwrap_or_default().iter().map(String::as_str));
-    Error::MissingHook { kind: "tracepoint", name: name.to_owned(), nearest }
+    pub fn functions(&mut self) -> Result<&Functions> {
+        Ok(match &mut self.functions {
+            Some(read) => read,
+            unread => unread.insert(Functions::read().doing("read /proc/kallsyms")?),
+        })
+    }
+
+    /// Why the entry must not be attached there. A program is never entered twice at once, so it takes another.
+    pub fn refuse_emitting(&self, entry: &Entry, name: &str, on_return: bool) -> Option<&'static str> {
+        let reason = hazards::refuse_emitting(self.kernel, name, on_return).filter(|_| entry.traits.emits)?;
+        let emitting = self.entries.iter().filter(|each| matches!(each.trigger, Trigger::Probe(_)) && each.traits.emits);
+        (emitting.count() > 1).then_some(reason)
+    }
 }

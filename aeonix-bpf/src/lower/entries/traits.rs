@@ -1,0 +1,38 @@
+//! Sums an entry's steps up for its gate and for the loader.
+
+use super::schedule::{Schedule, Step, is_noted_for_stand_in, offers_used};
+use crate::abi::{Counted, LossKind, Traits, Trigger};
+use crate::check::tree::Offer;
+use crate::lower::context::Context;
+
+const HIDDEN: &str = "hits in interrupts belong to no process, so -c and -p hide them from this unit; with \
+                      `#unscoped` it runs on every hit";
+
+/// The back end adds what only the finished code tells.
+pub fn traits(context: &mut Context, schedule: &Schedule) -> Traits {
+    let Trigger::Probe(probe) = &schedule.trigger else { return Traits::default() };
+    let steps = &schedule.steps;
+    let is_for_stand_in = |step: &Step| {
+        matches!(step, Step::NoteCall(_))
+            && is_noted_for_stand_in(step.root(), offers_used(context, step.root()))
+    };
+    let mut traits = Traits {
+        is_unscoped: steps.iter().any(Step::is_unscoped),
+        is_for_stand_in: steps.iter().all(is_for_stand_in),
+        ..Traits::default()
+    };
+    for step in steps {
+        let (root, patterns) = (step.root(), step.visit().patterns.max(1));
+        if offers_used(context, root).iter().any(|offer| !matches!(offer, Offer::Duration | Offer::ProbeName))
+        {
+            traits.reading |= patterns;
+        }
+        if probe.can_be_in_interrupt() && !root.is_unscoped && !matches!(step, Step::CatchUp(_)) {
+            let location = context.program.units[root.unit.index()].location;
+            let site = context.loss_site(location, LossKind::Missed, HIDDEN);
+            context.module.interface.losses[site.index()].counted = Counted::Hidden;
+            traits.hidden.push((site, patterns));
+        }
+    }
+    traits
+}
