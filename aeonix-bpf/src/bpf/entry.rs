@@ -200,7 +200,8 @@ impl<'a> EntryCompiler<'a> {
         }
         let operations = || cut.iter().flatten().flat_map(Function::instructions).map(|each| &each.operation);
         let mut traits = programs.entry.traits.clone();
-        traits.emits = operations().any(|each| matches!(each, Operation::Emit { .. } | Operation::EmitBuffer { .. }));
+        traits.emits =
+            operations().any(|each| matches!(each, Operation::Emit { .. } | Operation::EmitBuffer { .. }));
         traits.reads_context =
             operations().any(|each| matches!(each, Operation::Fact(Fact::Argument(_) | Fact::Context)));
         Ok(Attempt::Fits { steps, traits })

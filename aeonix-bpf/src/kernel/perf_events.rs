@@ -26,7 +26,7 @@ pub(crate) const HARDWARE: &[&[&str]] = &[
 ];
 
 /// The first software events count nanoseconds.
-pub(crate) const CLOCKS: usize = 2;
+pub const CLOCKS: usize = 2;
 
 /// An example of `profile`, and a hook for each event.
 pub fn sampler_hooks() -> impl Iterator<Item = String> {

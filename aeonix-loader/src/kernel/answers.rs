@@ -8,12 +8,18 @@ use super::hooks::StandIns;
 use super::{Instance, put_word};
 use crate::error::{Doing, Error, Result};
 
-pub fn answer_relocations(instance: &Instance, manifest: &Manifest, kernel: &Kernel, stand_ins: &StandIns) -> Result {
+pub fn answer_relocations(
+    instance: &Instance,
+    manifest: &Manifest,
+    kernel: &Kernel,
+    stand_ins: &StandIns,
+) -> Result {
     let relocations = &manifest.interface.relocations;
     if relocations.is_empty() {
         return Ok(());
     }
-    let subjects: Vec<_> = relocations.iter().map(|relocation| stand_ins.translate(&relocation.subject)).collect();
+    let subjects: Vec<_> =
+        relocations.iter().map(|relocation| stand_ins.translate(&relocation.subject)).collect();
     let answers = kernel.answers(&Vec::from_iter(&subjects))?;
     let section = instance.map(RELOCATION_SECTION)?;
     let mut words = section.read().doing("read the table of answers")?;

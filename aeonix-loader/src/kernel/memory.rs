@@ -87,13 +87,7 @@ impl Control {
         })
     }
 
-    /// The status that the program gave to `stop`, if it has called that.
-    pub fn stop_status(&self) -> Result<Option<u8>> {
-        let words = self.lock().read().doing("read the control words")?;
-        Ok(word_at(&words, control::STOP).filter(|word| word & control::STOPPED != 0).map(|word| word as u8))
-    }
-
-    /// Makes the hooks that look at [`control::STOP`] do nothing, or lets them run again.
+    /// Makes the hooks do nothing, or lets them run again.
     ///
     /// A `stop` on another CPU can be overwritten only while the hooks are being held at the end, where it is as
     /// if it had come a moment later.

@@ -18,7 +18,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use aeonix_bpf::abi::memory::{
     CONSTANT_SECTION, EVENTS_MAP, FOLLOW_PROGRAM, HOOK_FRAMES_MAP, IDENTIFY_PROGRAM, SPARE_TASK_FRAMES,
-    TASK_FRAMES_MAP, settings,
+    STATUS_PROGRAM, TASK_FRAMES_MAP, control, settings,
 };
 use aeonix_bpf::abi::runtime::MOST_OPEN_FILES;
 use aeonix_bpf::abi::{Layout, Location, SourceFile, Trigger, WORD, find_section};
@@ -98,6 +98,7 @@ impl Instance {
             descriptors,
         };
         instance.load_support(IDENTIFY_PROGRAM)?;
+        instance.load_support(STATUS_PROGRAM)?;
         if scoped {
             instance.load_support(FOLLOW_PROGRAM)?;
         }
@@ -125,6 +126,12 @@ impl Instance {
     /// Runs a program in the calling thread.
     pub fn run(&self, name: &str, arguments: &[u64]) -> Result<u32> {
         bpf::run(self.descriptor(name)?, arguments).doing("run the program")
+    }
+
+    /// The status that the program gave to `stop`, if it has called that.
+    pub fn stop_status(&self) -> Result<Option<u8>> {
+        let word = self.run(STATUS_PROGRAM, &[])?;
+        Ok((u64::from(word) & control::STOPPED != 0).then_some(word as u8))
     }
 
     pub fn map(&self, name: &str) -> Result<map::Map> {

@@ -28,7 +28,10 @@ impl Purpose {
     /// Whether one link serves many targets.
     pub fn shares_link(&self) -> bool {
         let (Purpose::Special(kind) | Purpose::StandIn(kind)) = self else { return false };
-        matches!(kind.attachment, bpf_attach_type::BPF_TRACE_KPROBE_MULTI | bpf_attach_type::BPF_TRACE_UPROBE_MULTI)
+        matches!(
+            kind.attachment,
+            bpf_attach_type::BPF_TRACE_KPROBE_MULTI | bpf_attach_type::BPF_TRACE_UPROBE_MULTI
+        )
     }
 }
 
@@ -64,13 +67,15 @@ impl Instance {
     pub(super) fn load_program(&mut self, name: &str, purpose: &Purpose, location: Location) -> Result {
         let is_stand_in = matches!(purpose, Purpose::StandIn(_));
         let (error, log) = match purpose {
-            Purpose::Special(kind) | Purpose::StandIn(kind) => match self.relinked()?.load(name, kind, is_stand_in)? {
-                Ok(program) => {
-                    self.special.insert(name.to_owned(), program);
-                    return Ok(());
+            Purpose::Special(kind) | Purpose::StandIn(kind) => {
+                match self.relinked()?.load(name, kind, is_stand_in)? {
+                    Ok(program) => {
+                        self.special.insert(name.to_owned(), program);
+                        return Ok(());
+                    }
+                    Err(failure) => failure,
                 }
-                Err(failure) => failure,
-            },
+            }
             _ => match self.load_with_aya(name, purpose)? {
                 Ok(()) | Err(ProgramError::AlreadyLoaded) => return Ok(()),
                 Err(ProgramError::LoadError { io_error, verifier_log }) => {

@@ -47,7 +47,8 @@ impl Relinked {
         let mut function = function.clone();
         for position in 1..function.instructions.len() {
             if let [load, offset] = &mut function.instructions[position - 1..=position]
-                && (load.code, load.src_reg().into(), load.imm) == (LOAD_WIDE, BPF_PSEUDO_MAP_VALUE, self.constants)
+                && (load.code, load.src_reg().into(), load.imm)
+                    == (LOAD_WIDE, BPF_PSEUDO_MAP_VALUE, self.constants)
                 && offset.imm == settings::STAND_IN as i32
             {
                 offset.imm = settings::ONE as i32;

@@ -32,7 +32,9 @@ pub(super) unsafe fn attempt(
     fill(&mut attributes);
     let mut call = || {
         // SAFETY: the attributes have the size given, and the caller answers for the addresses in them.
-        match unsafe { libc::syscall(libc::SYS_bpf, command as u32, &raw mut attributes, size_of::<bpf_attr>()) } {
+        match unsafe {
+            libc::syscall(libc::SYS_bpf, command as u32, &raw mut attributes, size_of::<bpf_attr>())
+        } {
             ..0 => Err(io::Error::last_os_error()),
             result => Ok(result as i32),
         }

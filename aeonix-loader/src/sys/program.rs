@@ -169,7 +169,9 @@ pub fn attach_functions(
     on_return: bool,
 ) -> io::Result<OwnedFd> {
     let is_by_name = functions.iter().any(|&(_, address, _)| address == 0);
-    let word = |&(name, address, cookie): &(&CStr, _, _)| (if is_by_name { name.as_ptr() as u64 } else { address }, cookie);
+    let word = |&(name, address, cookie): &(&CStr, _, _)| {
+        (if is_by_name { name.as_ptr() as u64 } else { address }, cookie)
+    };
     let (places, cookies): (Vec<u64>, Vec<u64>) = functions.iter().map(word).unzip();
     let fill = |to: &mut bpf_attr| {
         begin_link(to, program, bpf_attach_type::BPF_TRACE_KPROBE_MULTI);

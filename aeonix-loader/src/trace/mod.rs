@@ -142,7 +142,7 @@ impl Trace {
         self.runtime.finish(&mut &self.memory.store, sink)?;
 
         let failed = self.faulted || self.abandoned.is_some();
-        let status = if failed { Some(1) } else { self.memory.control.stop_status()? };
+        let status = if failed { Some(1) } else { self.instance.stop_status()? };
         Ok(Outcome {
             status: status.unwrap_or(0),
             command_status: self.target.as_ref().and_then(Target::status).filter(|_| status.is_none()),
@@ -179,7 +179,7 @@ impl Trace {
     fn is_over(&mut self) -> Result<bool> {
         Ok(self.faulted
             || self.stopper.is_stopped()
-            || self.memory.control.stop_status()?.is_some()
+            || self.instance.stop_status()?.is_some()
             || self.target.as_mut().map_or(Ok(false), Target::has_ended)?)
     }
 }

@@ -257,9 +257,10 @@ impl<'a> Emitter<'a, '_> {
         let offset = i16::from(position) * WORD as i16;
         match self.probe() {
             // A stand-in is on a function that takes one more argument first.
-            Probe::RawTracepoint(_) => {
-                self.either_way(|this| this.context_word(R0, offset), |this| this.function_argument(position + 1))
-            }
+            Probe::RawTracepoint(_) => self.either_way(
+                |this| this.context_word(R0, offset),
+                |this| this.function_argument(position + 1),
+            ),
             // Loaded directly, a pointer argument would be a pointer to the verifier too.
             Probe::Trampoline { .. } => self.either_way(
                 |this| {

@@ -21,13 +21,14 @@ pub fn traits(context: &mut Context, schedule: &Schedule) -> Traits {
         is_for_stand_in: steps.iter().all(is_for_stand_in),
         ..Traits::default()
     };
-    for step in steps {
+    // Catching up is about a system call, whatever it is on.
+    for step in steps.iter().filter(|step| !matches!(step, Step::CatchUp(_))) {
         let (root, patterns) = (step.root(), step.visit().patterns.max(1));
         if offers_used(context, root).iter().any(|offer| !matches!(offer, Offer::Duration | Offer::ProbeName))
         {
             traits.reading |= patterns;
         }
-        if probe.can_be_in_interrupt() && !root.is_unscoped && !matches!(step, Step::CatchUp(_)) {
+        if probe.can_be_in_interrupt() && !root.is_unscoped {
             let location = context.program.units[root.unit.index()].location;
             let site = context.loss_site(location, LossKind::Missed, HIDDEN);
             context.module.interface.losses[site.index()].counted = Counted::Hidden;

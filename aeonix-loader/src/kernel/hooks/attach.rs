@@ -95,7 +95,9 @@ impl Hook {
             (Place::Trampoline, ..) => {
                 format!("the kernel cannot put a trampoline there ({error}); try a kprobe")
             }
-            (Place::Cpus(sampler), _, errno) if let Some(reason) = samplers::explain(sampler, errno) => reason.into(),
+            (Place::Cpus(sampler), _, errno) if let Some(reason) = samplers::explain(sampler, errno) => {
+                reason.into()
+            }
             _ => error.to_string(),
         };
         Error::Unavailable { hook: target.name.clone(), reason }

@@ -15,9 +15,11 @@ impl Instance {
         let cause = |error: ProgramError| system_cause(&error).unwrap_or_else(|| io::Error::other(error));
         match self.ebpf.program_mut(program) {
             // aya would panic on a zero byte.
-            Some(Program::RawTracePoint(program)) if !tracepoint.contains('\0') => {
-                program.attach(tracepoint).and_then(|link| program.take_link(link)).map(Link::new).map_err(cause)
-            }
+            Some(Program::RawTracePoint(program)) if !tracepoint.contains('\0') => program
+                .attach(tracepoint)
+                .and_then(|link| program.take_link(link))
+                .map(Link::new)
+                .map_err(cause),
             _ => Err(io::ErrorKind::InvalidInput.into()),
         }
     }

@@ -67,7 +67,10 @@ pub fn origin(symbol: &str) -> Option<(&str, Kinship)> {
         "llvm" | "lto_priv" => Some(Kinship::Same),
         _ => suffix.bytes().all(|byte| byte.is_ascii_digit()).then_some(Kinship::Same),
     };
-    Some((base, suffixes.split('.').try_fold(Kinship::Same, |most, suffix| Some(most.max(kinship(suffix)?)))?))
+    Some((
+        base,
+        suffixes.split('.').try_fold(Kinship::Same, |most, suffix| Some(most.max(kinship(suffix)?)))?,
+    ))
 }
 
 /// What all the texts start with.
@@ -147,11 +150,14 @@ mod tests {
     fn a_name_covers_each_call_once() {
         let chosen = |symbols: &[&str], reads_arguments| {
             let is_kin = |name: &&&str| **name == "f" || origin(name).is_some_and(|(base, _)| base == "f");
-            let all = symbols.iter().filter(is_kin).map(|name| Function { name, address: 1 }.as_version_of("f"));
+            let all =
+                symbols.iter().filter(is_kin).map(|name| Function { name, address: 1 }.as_version_of("f"));
             let (kept, left_out) = Version::choose(&all.collect::<Vec<_>>(), reads_arguments);
-            [kept, left_out].map(|versions| Vec::from_iter(versions.into_iter().map(|each| each.name)).join(" "))
+            [kept, left_out]
+                .map(|versions| Vec::from_iter(versions.into_iter().map(|each| each.name)).join(" "))
         };
-        let symbols = ["f", "f.part.0", "f.isra.0", "f.part.0.constprop.1", "f.llvm.123", "f.localalias", "g.isra.0"];
+        let symbols =
+            ["f", "f.part.0", "f.isra.0", "f.part.0.constprop.1", "f.llvm.123", "f.localalias", "g.isra.0"];
         assert_eq!(chosen(&symbols, false), ["f f.isra.0 f.llvm.123", ""]);
         assert_eq!(chosen(&symbols, true), ["f f.llvm.123", "f.isra.0"]);
         assert_eq!(chosen(&["f.part.0"], false), ["f.part.0", ""]);

@@ -17,7 +17,9 @@ pub const TOO_MANY_CALLS: &str =
 #[derive(Debug)]
 pub enum Link {
     /// One of aya's links, or a bare descriptor.
-    Plain { _owner: Box<dyn Debug + Send> },
+    Plain {
+        _owner: Box<dyn Debug + Send>,
+    },
     Counting(Box<dyn Counter>),
 }
 

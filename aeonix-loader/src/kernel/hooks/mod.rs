@@ -121,7 +121,9 @@ impl Hooks {
             }
         }
         let mut targets = prepared.iter().flat_map(|(_, hook)| hook).flat_map(|hook| &hook.targets);
-        let shares_guard = targets.any(|target| !matches!(target.place, Place::RawTracepoint(_) | Place::Trampoline | Place::Code(_)));
+        let shares_guard = targets.any(|target| {
+            !matches!(target.place, Place::RawTracepoint(_) | Place::Trampoline | Place::Code(_))
+        });
         let _priority = (shares_guard && resolver.is_preempting()).then(Demand::new);
         Ok(Hooks { prepared, skipped: resolver.skipped, stand_ins: resolver.stand_ins, _priority })
     }

@@ -52,7 +52,9 @@ impl StandIns {
         if let Subject::Parameter { context, owner, .. } = &mut subject {
             match context {
                 ParameterContext::Trampoline if self.functions.contains(owner) => {}
-                ParameterContext::RawTracepoint if self.tracepoints.contains(owner) => owner.insert_str(0, ITERATOR),
+                ParameterContext::RawTracepoint if self.tracepoints.contains(owner) => {
+                    owner.insert_str(0, ITERATOR)
+                }
                 _ => return subject,
             }
             *context = ParameterContext::Registers;
@@ -62,7 +64,12 @@ impl StandIns {
 }
 
 impl<'a> Resolver<'a> {
-    pub fn new(manifest: &'a Manifest, entries: &'a [Entry], kernel: &'a Kernel, process: Option<u32>) -> Self {
+    pub fn new(
+        manifest: &'a Manifest,
+        entries: &'a [Entry],
+        kernel: &'a Kernel,
+        process: Option<u32>,
+    ) -> Self {
         Resolver {
             manifest,
             entries,
@@ -87,7 +94,9 @@ impl<'a> Resolver<'a> {
             Probe::RawTracepoint(name) => self.resolve_raw_tracepoint(entry, name)?,
             Probe::Tracepoint(wanted) => self.resolve_tracepoint(entry, wanted)?,
             Probe::Trampoline { function, on_return } => {
-                let Some(resolved) = self.resolve_trampoline(entry, function, *on_return)? else { return Ok(None) };
+                let Some(resolved) = self.resolve_trampoline(entry, function, *on_return)? else {
+                    return Ok(None);
+                };
                 resolved
             }
             Probe::Set { kind: kind @ (SetKind::Uprobe | SetKind::Uretprobe | SetKind::Usdt), patterns } => {
@@ -122,7 +131,8 @@ impl<'a> Resolver<'a> {
     /// Why the entry must not be attached there. A program is never entered twice at once, so it takes another.
     pub fn refuse_emitting(&self, entry: &Entry, name: &str, on_return: bool) -> Option<&'static str> {
         let reason = hazards::refuse_emitting(self.kernel, name, on_return).filter(|_| entry.traits.emits)?;
-        let emitting = self.entries.iter().filter(|each| matches!(each.trigger, Trigger::Probe(_)) && each.traits.emits);
+        let emitting =
+            self.entries.iter().filter(|each| matches!(each.trigger, Trigger::Probe(_)) && each.traits.emits);
         (emitting.count() > 1).then_some(reason)
     }
 }

@@ -38,7 +38,8 @@ const CLOCK_TICK: Duration = Duration::from_millis(10);
 const THROTTLE: u32 = 5;
 const UNTHROTTLE: u32 = 6;
 
-const THROTTLED: &str = "the kernel throttled the samples; kernel.perf_event_max_sample_rate sets how many it takes";
+const THROTTLED: &str =
+    "the kernel throttled the samples; kernel.perf_event_max_sample_rate sets how many it takes";
 
 /// The reason why the kernel would not keep to the sampler's rate.
 pub(super) fn refuse_rate(sampler: &Sampler) -> Option<String> {
@@ -48,10 +49,11 @@ pub(super) fn refuse_rate(sampler: &Sampler) -> Option<String> {
 }
 
 pub(super) fn explain(sampler: &Sampler, errno: i32) -> Option<&'static str> {
-    (sampler.hardware && matches!(errno, libc::ENOENT | libc::ENODEV | libc::EOPNOTSUPP | libc::EINVAL)).then_some(
-        "this machine has no hardware counter that can sample it; virtual machines often have none, and \
+    (sampler.hardware && matches!(errno, libc::ENOENT | libc::ENODEV | libc::EOPNOTSUPP | libc::EINVAL))
+        .then_some(
+            "this machine has no hardware counter that can sample it; virtual machines often have none, and \
          `profile:hz:99` needs none",
-    )
+        )
 }
 
 fn rate_limit() -> Option<u64> {
@@ -76,7 +78,8 @@ pub(super) fn attach(program: BorrowedFd<'_>, sampler: &Sampler, entry: usize) -
     events.open_missing()?;
     let (bell, throttled) = (Arc::new(eventfd(0, EventfdFlags::CLOEXEC)?), events.throttled.clone());
     let heard = bell.clone();
-    let thread = thread::Builder::new().name("samples".into()).spawn(move || events.tend(&heard, announcements))?;
+    let thread =
+        thread::Builder::new().name("samples".into()).spawn(move || events.tend(&heard, announcements))?;
     Ok(Link::counting(Tender { entry, bell, throttled, thread: Some(thread) }))
 }
 
@@ -119,14 +122,19 @@ impl Events {
         let mut checked = Instant::now();
         loop {
             let events = self.by_cpu.values().map(|each| each.records.event());
-            let watched = [bell.as_fd()].into_iter().chain(announcements.as_ref().map(AsFd::as_fd)).chain(events);
-            let mut watched: Vec<_> = watched.map(|each| PollFd::from_borrowed_fd(each, PollFlags::IN)).collect();
+            let watched =
+                [bell.as_fd()].into_iter().chain(announcements.as_ref().map(AsFd::as_fd)).chain(events);
+            let mut watched: Vec<_> =
+                watched.map(|each| PollFd::from_borrowed_fd(each, PollFlags::IN)).collect();
             if sys::poll(&mut watched, Some(CHECK_PERIOD)).is_err() || !watched[0].revents().is_empty() {
                 return;
             }
             let has_ended = watched.iter().any(|each| each.revents().contains(PollFlags::HUP));
             self.read_throttles();
-            if announcements.as_ref().is_some_and(announces_a_cpu) || has_ended || checked.elapsed() >= CHECK_PERIOD {
+            if announcements.as_ref().is_some_and(announces_a_cpu)
+                || has_ended
+                || checked.elapsed() >= CHECK_PERIOD
+            {
                 self.close_dead();
                 // The CPU may have gone again, and the next check tries once more.
                 _ = self.open_missing();

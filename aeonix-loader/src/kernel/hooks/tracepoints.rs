@@ -58,7 +58,8 @@ const NEVER_PREEMPTED: &[&str] = &[
 
 impl Resolver<'_> {
     pub(super) fn resolve_raw_tracepoint(&mut self, entry: &Entry, name: &str) -> Result<Resolved> {
-        self.refuse_emitting(entry, name, false).map_or(Ok(()), |reason| Err(Error::unavailable(name, reason)))?;
+        self.refuse_emitting(entry, name, false)
+            .map_or(Ok(()), |reason| Err(Error::unavailable(name, reason)))?;
         let is_exact = !preemption::reaches_raw_tracepoints()
             || NEVER_PREEMPTED.iter().any(|pattern| matches(pattern, name))
             || !self.is_preempting();
@@ -70,12 +71,17 @@ impl Resolver<'_> {
 
     fn tracepoint_stand_in(&mut self, entry: &Entry, name: &str) -> Result<Option<Resolved>> {
         let tracepoint = Tracepoint { category: String::new(), name: name.into() };
-        if !entry.traits.reads_context && let Ok(id) = self.kernel.tracepoint_id(&tracepoint) {
+        if !entry.traits.reads_context
+            && let Ok(id) = self.kernel.tracepoint_id(&tracepoint)
+        {
             let purpose = Purpose::StandIn(Kind::plain(bpf_prog_type::BPF_PROG_TYPE_TRACEPOINT));
             return Ok(Some((purpose, vec![Target::named(name, Place::Tracepoint { id })])));
         }
         let iterator = format!("{ITERATOR}{name}");
-        if !kprobes::are_available() || !self.has_arguments_in_registers(&iterator) || !kprobes::is_allowed(&iterator) {
+        if !kprobes::are_available()
+            || !self.has_arguments_in_registers(&iterator)
+            || !kprobes::is_allowed(&iterator)
+        {
             return Ok(None);
         }
         let place = Place::Iterator { tracepoint: name.into(), kprobe: Kprobe::on_entry(&iterator)? };
@@ -84,8 +90,10 @@ impl Resolver<'_> {
     }
 
     pub(super) fn resolve_tracepoint(&mut self, entry: &Entry, wanted: &Tracepoint) -> Result<Resolved> {
-        let found =
-            self.kernel.find_tracepoint(wanted)?.ok_or_else(|| missing_tracepoint(self.kernel, &wanted.name))?;
+        let found = self
+            .kernel
+            .find_tracepoint(wanted)?
+            .ok_or_else(|| missing_tracepoint(self.kernel, &wanted.name))?;
         let name = format!("tracepoint:{}:{}", found.category, found.name);
         if let Some(reason) = self.refuse_emitting(entry, &found.name, false) {
             return Err(Error::unavailable(name, reason));

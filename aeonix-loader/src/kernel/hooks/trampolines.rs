@@ -35,7 +35,8 @@ impl Resolver<'_> {
         on_return: bool,
     ) -> Result<Option<Resolved>> {
         let name = trampoline_name(function, on_return);
-        let refusal = hazards::refuse_trampoline(function).or(self.refuse_emitting(entry, function, on_return));
+        let refusal =
+            hazards::refuse_trampoline(function).or(self.refuse_emitting(entry, function, on_return));
         if let Some(reason) = refusal {
             return Err(Error::unavailable(name, reason));
         }
@@ -56,7 +57,8 @@ impl Resolver<'_> {
             && (!reads_arguments || self.has_arguments_in_registers(function));
         if can_stand_in && (needs_kprobes || self.is_preempting()) {
             let way = has_return.then(|| self.way_to_returns(&versions, is_paired, return_links));
-            let shares_link = way.as_ref().is_some_and(kprobes::Way::shares_link) || self.shares_entry_link(&versions);
+            let shares_link =
+                way.as_ref().is_some_and(kprobes::Way::shares_link) || self.shares_entry_link(&versions);
             let is_better = way.as_ref().is_none_or(kprobes::Way::follows_many_calls)
                 && (shares_link || !self.is_blacklisted(function));
             if needs_kprobes || is_better {
@@ -74,23 +76,30 @@ impl Resolver<'_> {
             self.do_without_kprobes(&name, function, &versions)?;
         }
         let kind = trampoline_kind(self.kernel, function, on_return)?;
-        let purpose =
-            if kind.function.1.is_some() { Purpose::Special(kind) } else { Purpose::Function(function.into()) };
+        let purpose = if kind.function.1.is_some() {
+            Purpose::Special(kind)
+        } else {
+            Purpose::Function(function.into())
+        };
         Ok(Some((purpose, vec![Target::named(name, Place::Trampoline)])))
     }
 
     fn do_without_kprobes(&mut self, hook: &str, function: &str, versions: &[Version]) -> Result {
-        let (originals, copies): (Vec<_>, Vec<_>) = versions.iter().partition(|version| version.name == function);
+        let (originals, copies): (Vec<_>, Vec<_>) =
+            versions.iter().partition(|version| version.name == function);
         let why = "only a kprobe could reach it, and none can stand in here";
         match originals.len() {
             1 if !hazards::needs_kprobe(function) => {}
             0 | 1 => return Err(Error::unavailable(hook, why)),
             count => {
-                let reason = format!("{count} functions have this name, and no kprobe can stand in to cover them all");
+                let reason =
+                    format!("{count} functions have this name, and no kprobe can stand in to cover them all");
                 return Err(Error::unavailable(hook, reason));
             }
         }
-        copies.iter().for_each(|copy| self.skip(format!("`{hook}` misses the calls of `{}`: {why}", copy.name)));
+        copies
+            .iter()
+            .for_each(|copy| self.skip(format!("`{hook}` misses the calls of `{}`: {why}", copy.name)));
         Ok(())
     }
 
@@ -109,7 +118,9 @@ impl Resolver<'_> {
             for function in self.functions()?.starting_with(&prefix) {
                 let base = origin(function.name).map(|(base, _)| base);
                 for name in base.into_iter().chain([function.name]) {
-                    all.get_mut(name).into_iter().for_each(|traced| traced.versions.push(function.as_version_of(name)));
+                    all.get_mut(name)
+                        .into_iter()
+                        .for_each(|traced| traced.versions.push(function.as_version_of(name)));
                 }
             }
             self.trampolines = all;

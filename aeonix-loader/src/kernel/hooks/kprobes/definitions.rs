@@ -75,7 +75,8 @@ impl Counter for Profile {
         let read = |line: &str| {
             let mut words = line.split_whitespace();
             let (entry, event) = words.next()?.strip_prefix(group)?.strip_prefix('_')?.split_once('_')?;
-            let (told, total) = (self.told.get_mut(event.parse::<usize>().ok()?)?, words.nth(1)?.parse().ok()?);
+            let (told, total) =
+                (self.told.get_mut(event.parse::<usize>().ok()?)?, words.nth(1)?.parse().ok()?);
             let count = u64::saturating_sub(total, std::mem::replace(told, total));
             Some(Missed { entry: entry.parse().ok()?, count, cause: TOO_MANY_CALLS })
         };

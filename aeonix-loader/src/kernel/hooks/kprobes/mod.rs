@@ -26,7 +26,9 @@ pub(super) fn are_available() -> bool {
 /// Whether the kernel takes a kprobe on the function. Finding out costs a grace period.
 pub(super) fn is_allowed(function: &str) -> bool {
     let open = |source, name: &CString| Event::Kprobe { source, name, address: 0, on_return: false }.open();
-    source_number("kprobe").zip(CString::new(function).ok()).is_some_and(|(source, name)| open(source, &name).is_ok())
+    source_number("kprobe")
+        .zip(CString::new(function).ok())
+        .is_some_and(|(source, name)| open(source, &name).is_ok())
 }
 
 /// How kprobes are made. Those on returns differ in how many unfinished calls they can follow.
@@ -87,7 +89,10 @@ impl Kprobe {
             let place = if *address == 0 { name.to_string_lossy().into() } else { format!("{address:#x}") };
             let event = Event::Tracepoint { id: definitions.add(entry, *calls, &place)? }.open()?;
             let link = program::attach_event(program, event.as_fd(), cookie)?;
-            return Ok([Link::new((link, definitions.clone()))].into_iter().chain(definitions.counter()).collect());
+            return Ok([Link::new((link, definitions.clone()))]
+                .into_iter()
+                .chain(definitions.counter())
+                .collect());
         }
         let source = source_number("kprobe").ok_or(io::ErrorKind::Unsupported)?;
         let event = Event::Kprobe { source, name, address: *address, on_return: matches!(way, Way::Return) };
@@ -95,7 +100,11 @@ impl Kprobe {
     }
 }
 
-pub(super) fn attach_many(program: BorrowedFd<'_>, targets: &[Target], entry: usize) -> io::Result<Vec<Link>> {
+pub(super) fn attach_many(
+    program: BorrowedFd<'_>,
+    targets: &[Target],
+    entry: usize,
+) -> io::Result<Vec<Link>> {
     let kprobes = targets.iter().filter_map(|target| match &target.place {
         Place::Function(kprobe) => Some((kprobe, target.cookie)),
         _ => None,
@@ -105,7 +114,8 @@ pub(super) fn attach_many(program: BorrowedFd<'_>, targets: &[Target], entry: us
     if let Way::SharedReturn { listed } = first.0.way {
         kprobes.resize(kprobes.len().max(listed), first);
     }
-    let functions: Vec<_> = kprobes.iter().map(|(kprobe, cookie)| (&*kprobe.name, kprobe.address, *cookie)).collect();
+    let functions: Vec<_> =
+        kprobes.iter().map(|(kprobe, cookie)| (&*kprobe.name, kprobe.address, *cookie)).collect();
     let on_return = matches!(first.0.way, Way::SharedReturn { .. });
     Ok(vec![Link::to_kprobes(program::attach_functions(program, &functions, on_return)?, entry)])
 }

@@ -13,7 +13,7 @@ use crate::kernel::hooks::functions::{Traceable, Version, common_prefix, origin}
 use crate::kernel::hooks::resolve::{Resolved, Resolver};
 use crate::kernel::hooks::sets::{FEW_TARGETS, Found, Identity};
 use crate::kernel::hooks::{Place, features};
-use crate::kernel::{Purpose, Instance, release};
+use crate::kernel::{Instance, Purpose, release};
 use crate::sys::map::possible_cpus;
 use crate::sys::mount::Detached;
 
@@ -37,7 +37,8 @@ impl Resolver<'_> {
         let mut versions = Vec::new();
         let find = |resolver: &mut Self, pattern: &str| {
             let position = patterns.iter().position(|known| known == pattern).unwrap_or_default();
-            let matched = resolver.find_functions(entry, kind, pattern, entry.traits.reading >> position & 1 != 0)?;
+            let matched =
+                resolver.find_functions(entry, kind, pattern, entry.traits.reading >> position & 1 != 0)?;
             let found = |(name, matched): (String, Vec<Version>)| {
                 let place = |version| Ok(Place::Function(Way::Entry.kprobe(version)?));
                 let places = matched.iter().map(place).collect::<Result<_>>()?;
@@ -49,8 +50,9 @@ impl Resolver<'_> {
         };
         let mut targets = self.gather(entry, kind, patterns, instance, find)?;
         let way = if kind == SetKind::Kretprobe {
-            let is_on_entry =
-                |other: &Entry| matches!(other.trigger, Trigger::Probe(Probe::Set { kind: SetKind::Kprobe, .. }));
+            let is_on_entry = |other: &Entry| {
+                matches!(other.trigger, Trigger::Probe(Probe::Set { kind: SetKind::Kprobe, .. }))
+            };
             self.way_to_returns(&versions, self.entries.iter().any(is_on_entry), 1)
         } else {
             Way::entry(targets.len() > FEW_TARGETS && self.shares_entry_link(&versions))
@@ -91,14 +93,17 @@ impl Resolver<'_> {
             return Err(functions.missing(pattern));
         }
         let is_wild = pattern.contains(['*', '|']);
-        let traceable = if is_wild { self.traceable.take().or_else(|| Some(Traceable::read(self.kernel))) } else { None };
+        let traceable =
+            if is_wild { self.traceable.take().or_else(|| Some(Traceable::read(self.kernel))) } else { None };
         let allowed = traceable.as_ref().and_then(|traceable| traceable.starting_with(prefix));
         let mut all = Vec::new();
         for (name, versions) in matched {
             let (mut versions, left_out) = Version::choose(&versions, reads_arguments);
             let hook = format!("{}:{name}", kind.name());
             let usable = self.report_left_out(&hook, &versions, left_out).and_then(|()| {
-                versions.retain(|each| allowed.as_ref().is_none_or(|allowed| allowed.contains(each.name.as_str())));
+                versions.retain(|each| {
+                    allowed.as_ref().is_none_or(|allowed| allowed.contains(each.name.as_str()))
+                });
                 let refusal = if versions.is_empty() {
                     Some("the kernel does not allow this function to be traced")
                 } else {
@@ -128,8 +133,9 @@ impl Resolver<'_> {
         chosen: &[Version],
         left_out: Vec<Version>,
     ) -> Result {
-        let is_ambiguous =
-            |one: &Version| one.address == 0 && chosen.iter().filter(|other| other.name == one.name).count() > 1;
+        let is_ambiguous = |one: &Version| {
+            one.address == 0 && chosen.iter().filter(|other| other.name == one.name).count() > 1
+        };
         if chosen.iter().any(is_ambiguous) {
             let reason = "several functions have this name, and telling them apart takes their addresses, which \
                           need root or CAP_SYSLOG, and kernel.kptr_restrict below 2";
@@ -146,14 +152,22 @@ impl Resolver<'_> {
             self.skip(format!("`{hook}` misses some calls: {reason}"));
         }
         if let Some(Version { name, .. }) = chosen.iter().find(|version| version.is_part()) {
-            self.skip(format!("`{hook}` sees only the calls that get as far as `{name}`: its start is inlined"));
+            self.skip(format!(
+                "`{hook}` sees only the calls that get as far as `{name}`: its start is inlined"
+            ));
         }
         Ok(())
     }
 
     /// `is_paired` says whether a note from the entry may have to be found. `links` is how many share the memory.
-    pub(in crate::kernel::hooks) fn way_to_returns(&mut self, versions: &[Version], is_paired: bool, links: usize) -> Way {
-        let calls = |links: usize| (ALL_CALLS / links).clamp(*CALLS_OF_A_LINK.start(), *CALLS_OF_A_LINK.end());
+    pub(in crate::kernel::hooks) fn way_to_returns(
+        &mut self,
+        versions: &[Version],
+        is_paired: bool,
+        links: usize,
+    ) -> Way {
+        let calls =
+            |links: usize| (ALL_CALLS / links).clamp(*CALLS_OF_A_LINK.start(), *CALLS_OF_A_LINK.end());
         let is_unbounded = self.kernel.btf().is_ok_and(|types| types.named_type("fprobe_hlist").is_some());
         if is_unbounded {
             // Before Linux 7.0 such a return has the wrong stack pointer.
@@ -193,7 +207,10 @@ impl Resolver<'_> {
         let Ok(Some(prototype)) = self.kernel.find_prototype(ParameterContext::Registers, function) else {
             return false;
         };
-        prototype.parameters.iter().all(|each| !each.words.is_empty() && usize::from(each.words.end) <= FUNCTION_ARGUMENTS.len())
+        prototype
+            .parameters
+            .iter()
+            .all(|each| !each.words.is_empty() && usize::from(each.words.end) <= FUNCTION_ARGUMENTS.len())
     }
 }
 
