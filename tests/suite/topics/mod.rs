@@ -29,6 +29,7 @@ mod examples;
 mod flame_graphs;
 mod floats;
 mod formats;
+mod forms;
 pub mod fuzz;
 mod harness;
 mod hook_names;
@@ -70,6 +71,7 @@ pub fn tests() -> Vec<Test> {
         flame_graphs::tests(),
         floats::tests(),
         formats::tests(),
+        forms::tests(),
         fuzz::tests(),
         harness::tests(),
         hook_names::tests(),
