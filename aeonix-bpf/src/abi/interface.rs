@@ -46,6 +46,17 @@ pub struct Interface {
     pub relocations: Vec<Relocation>,
     /// The names of the `extern unit`s that the program calls, each with its module's path.
     pub externs: Vec<String>,
+    /// The units that refuse a scope.
+    pub whole_system: Vec<WholeSystem>,
+}
+
+/// What `#whole_system` says of a unit: a scope would hide some of the hits that it needs.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct WholeSystem {
+    /// The unit's first hook.
+    pub hook: String,
+    /// Why, for the user.
+    pub reason: String,
 }
 
 /// One statement that sends records.

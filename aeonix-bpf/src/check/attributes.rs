@@ -7,10 +7,10 @@ use super::limits::CAPACITY;
 use super::tree::{ExpressionKind, UnitId};
 use super::types::Type;
 use super::{Checker, did_you_mean, listed};
-use crate::abi::{DEFAULT_CAPACITY, TIMER_PERIODS, TimerConfig, Trigger};
+use crate::abi::{DEFAULT_CAPACITY, TIMER_PERIODS, TimerConfig, Trigger, WholeSystem};
 
-const UNIT_ATTRIBUTES: [&str; 8] =
-    ["#attach", "#init", "#timer", "#update", "#final", "#test", "#budget", "#unscoped"];
+const UNIT_ATTRIBUTES: [&str; 9] =
+    ["#attach", "#init", "#timer", "#update", "#final", "#test", "#budget", "#unscoped", "#whole_system"];
 
 const SECOND: i64 = 1_000_000_000;
 
@@ -47,6 +47,9 @@ impl<'a> Checker<'a> {
                     starts.extend(self.test(id, argument));
                 }
                 ("unscoped", AttributeArgument::None) => unscoped = Some(name.span),
+                ("whole_system", AttributeArgument::Value(reason)) => {
+                    self.refuse_scope(declaration, reason, name)
+                }
                 ("budget", AttributeArgument::Value(value)) => {
                     if budget.replace(name.span).is_some() {
                         self.error(name.span, "this unit already has a `#budget`", "remove one");
@@ -73,6 +76,31 @@ impl<'a> Checker<'a> {
             self.refuse_signature(unit);
         }
         self.units[id.index()].starts = starts;
+    }
+
+    fn refuse_scope(
+        &mut self,
+        declaration: &ast::Declaration,
+        syntax: &'a ast::Expression,
+        name: &ast::Name,
+    ) {
+        let hook = declaration.attributes.iter().find_map(|attribute| match &attribute.argument {
+            AttributeArgument::Hooks(hooks) => hooks.first(),
+            _ => None,
+        });
+        let reason = self.value_of(syntax, &Type::STRING);
+        match (hook, self.constant(&reason).map(|reason| reason.kind)) {
+            (None, _) => {
+                let help = "put it on the unit with `#attach`";
+                self.error(name.span, "`#whole_system` is about a unit's hooks, and this one has none", help);
+            }
+            (Some(hook), Some(ExpressionKind::Text(reason))) => {
+                let reason = String::from_utf8_lossy(&reason).into_owned();
+                self.whole_system.push(WholeSystem { hook: hook.text.clone(), reason });
+            }
+            _ if reason.diverges() => {}
+            _ => drop(self.error(syntax.span, "the reason must be a constant", "write it as a literal")),
+        }
     }
 
     /// Gives nothing after an error.
@@ -137,6 +165,10 @@ impl<'a> Checker<'a> {
             "#attach" => self.error(span, "`#attach` needs a hook", "write `#attach sys_enter`"),
             "#budget" => {
                 self.error(span, "`#budget` needs a number of loop iterations", "write `#budget 100_000`")
+            }
+            "#whole_system" => {
+                let help = "write `#whole_system \"its hits come in interrupts\"`";
+                self.error(span, "`#whole_system` needs the reason to give to whoever asks for a scope", help)
             }
             "#timer" => self.error(span, "`#timer` needs a period", "write `#timer 1s`"),
             "#capacity" => {

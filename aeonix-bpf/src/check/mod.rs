@@ -78,7 +78,7 @@ use self::types::Type;
 use self::unit_values::UnitValues;
 use self::units::UnitEntry;
 use crate::Options;
-use crate::abi::{Location, StateId};
+use crate::abi::{Location, StateId, WholeSystem};
 use crate::diagnostics::{Reporter, Site};
 use crate::kernel::Kernel;
 use crate::source::Source;
@@ -104,6 +104,7 @@ pub(crate) fn check(source: &Source, options: &Options, reporter: &mut Reporter)
         state_facts: Vec::new(),
         one_liner_names: Default::default(),
         configs: Vec::new(),
+        whole_system: Vec::new(),
         structs: Vec::new(),
         open_structs: Vec::new(),
         is_for_tests: options.is_for_tests,
@@ -120,9 +121,10 @@ pub(crate) fn check(source: &Source, options: &Options, reporter: &mut Reporter)
     }
     let unit_names =
         checker.unit_values.taken.iter().map(|unit| checker.units[unit.index()].name.clone()).collect();
-    let Checker { units, states, state_facts, configs, relocations, testing, .. } = checker;
+    let Checker { units, states, state_facts, configs, whole_system, relocations, testing, .. } = checker;
     let units = units.into_iter().map(UnitEntry::into_unit).collect();
-    let mut program = Program { units, unit_names, states, configs, relocations: Vec::new(), plans, testing };
+    let mut program =
+        Program { units, unit_names, states, configs, relocations: Vec::new(), whole_system, plans, testing };
     counting::make_updates_atomic(&mut program, &graph);
     keys::guard_lookups(&mut program);
     kernel::keep_used(&mut program, relocations, &options.kernel);
@@ -154,6 +156,7 @@ struct Checker<'a> {
     /// How many states are named after each call of `count` and its kin.
     one_liner_names: FxHashMap<String, usize>,
     configs: Vec<Config>,
+    whole_system: Vec<WholeSystem>,
     structs: Vec<Struct<'a>>,
     /// The structs whose fields are being resolved, the outermost first.
     open_structs: Vec<StructId>,

@@ -10,7 +10,7 @@ pub use aeonix_grammar::ast::{BinaryOperator, CompareOperator, UnaryOperator};
 use super::testing::Testing;
 use super::types::Type;
 use crate::abi::{
-    Buckets, ConfigId, Format, Location, Necessity, Relocation, RelocationId, StateId, Trigger,
+    Buckets, ConfigId, Format, Location, Necessity, Relocation, RelocationId, StateId, Trigger, WholeSystem,
 };
 use crate::index::define_index;
 use crate::ir::{Arithmetic, Comparison, Fact};
@@ -31,6 +31,7 @@ pub struct Program {
     pub states: Vec<State>,
     pub configs: Vec<Config>,
     pub relocations: Vec<Relocation>,
+    pub whole_system: Vec<WholeSystem>,
     /// See [`crate::abi::Plan`]. There is none if `main` needs a hook that only `--attach` can name.
     pub plans: Vec<Plan>,
     pub(crate) testing: Testing,

@@ -78,6 +78,7 @@ impl<'a> Context<'a> {
             refusal: None,
         };
         context.module.interface.relocations.clone_from(&program.relocations);
+        context.module.interface.whole_system.clone_from(&program.whole_system);
         for config in &program.configs {
             let shape = config_shape(&config.default.ty);
             let offset = context.module.constants.len() as u32;

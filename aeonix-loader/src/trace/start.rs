@@ -4,21 +4,27 @@ use std::sync::Arc;
 
 use aeonix_bpf::abi::memory::IDENTIFY_PROGRAM;
 use aeonix_bpf::abi::runtime::{Patience, Prepare, Runtime, Settings};
-use aeonix_bpf::abi::{Entry, Sink, Trigger};
+use aeonix_bpf::abi::{Entry, Sink, Trigger, WholeSystem, escaped};
 
 use super::events::Pace;
 use super::identity::Identity;
 use super::scope::Target;
 use super::{Phase, Stopper, Trace};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::kernel::hooks::{Holder, Hooks, Link, Skipped};
 use crate::kernel::{Barrier, Instance, Memory, answer_relocations};
 use crate::symbols::Symbols;
-use crate::{Loader, Options, Program};
+use crate::{Loader, Options, Program, Scope};
 
 impl Trace {
     pub(crate) fn new(loader: &mut Loader, program: &Program, options: &Options) -> Result<Trace> {
         let manifest = &program.manifest;
+        if let Some(WholeSystem { hook, reason }) = manifest.interface.whole_system.first()
+            && !matches!(options.scope, Scope::System)
+        {
+            let reason = format!("it cannot be limited to some processes: {}", escaped(reason.as_bytes()));
+            return Err(Error::Unavailable { hook: escaped(hook.as_bytes()), reason });
+        }
         let (identity, patience) = (Identity::find(options.user.as_deref())?, Patience::default());
         let spawner = identity.clone();
         let settings = Settings {

@@ -51,6 +51,7 @@ fn interface() -> Interface {
         Action::Spawn { words: vec![value.clone(), value.clone()], computed: true, loss: LossId(1) };
     Interface {
         externs: Vec::new(),
+        whole_system: Vec::new(),
         relocations: Vec::new(),
         outputs: vec![
             output(Action::Line(vec![Piece::Literal(b"n=".into()), value]), vec![Layout::INT]),

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{Tool, cause, shell, watch};
+use super::{Cleanup, Tool, cause, shell, watch};
 use crate::context::Vm;
 
 tests! {
@@ -67,15 +67,6 @@ fn bitesize(vm: &Vm) {
     let report = use_both_disks(vm, "bitesize");
     let buckets = json!([{"lo": 8192, "hi": 16384, "count": 5}, {"lo": 16384, "hi": 32768, "count": 3}]);
     assert_eq!(report.entry("request_bytes", json!("dd"))["buckets"], buckets, "{report}");
-}
-
-/// Runs its script when the test ends, well or not, since later tests use the same disks.
-struct Cleanup<'a>(&'a Vm, &'a str);
-
-impl Drop for Cleanup<'_> {
-    fn drop(&mut self) {
-        let _ = self.0.command("sh", &["-c", self.1]).output();
-    }
 }
 
 fn swapin(vm: &Vm) {

@@ -15,6 +15,7 @@ mod modules;
 mod network;
 mod processes;
 mod scheduler;
+mod scoped;
 
 pub fn tests() -> Vec<Test> {
     let groups = [
@@ -24,6 +25,7 @@ pub fn tests() -> Vec<Test> {
         network::tests(),
         processes::tests(),
         scheduler::tests(),
+        scoped::tests(),
     ];
     groups.into_iter().flatten().collect()
 }
@@ -78,6 +80,15 @@ fn cause(vm: &Vm, command: &[&str]) -> u32 {
 #[track_caller]
 fn shell(vm: &Vm, script: &str) -> String {
     run(vm.command("sh", &["-ec", script])).assert_status(0).stdout.trim_end().to_owned()
+}
+
+/// Runs its script when the test ends, well or not, since later tests use the same machine.
+struct Cleanup<'a>(&'a Vm, &'a str);
+
+impl Drop for Cleanup<'_> {
+    fn drop(&mut self) {
+        let _ = self.0.command("sh", &["-c", self.1]).output();
+    }
 }
 
 /// Runs one command under a tool, and gives the report and the command's process id.

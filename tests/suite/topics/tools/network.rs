@@ -1,6 +1,6 @@
 //! The tools for sockets. The suite's own process is at both ends of each connection.
 
-use std::io::{ErrorKind, Read, Write};
+use std::io::{ErrorKind, IoSliceMut, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
@@ -8,11 +8,11 @@ use std::{fs, process, thread};
 
 use serde_json::{Value, json};
 
-use super::Tool;
+use super::{Cleanup, Tool, shell};
 use crate::context::Vm;
 
 tests! {
-    VmOnly: tcpaccept, tcpconnect, tcpdrop, tcplife, tcpretrans, tcpsynbl, undump;
+    VmOnly: tcpaccept, tcpconnect, tcpdrop, tcplife, tcpretrans, tcpretrans_hides_failed_attempts, tcpsynbl, undump;
 }
 
 /// The IPv4 one differs from the client's address, which is 127.0.0.1, so that a swap of the two shows.
@@ -127,6 +127,32 @@ fn tcpretrans(vm: &Vm) {
     assert_eq!(report.rows(socket), report.rows(json!({})), "{report}");
 }
 
+fn tcpretrans_hides_failed_attempts(vm: &Vm) {
+    let (listener, address) = listen_briefly();
+    let _waiting = [connect(address), connect(address)];
+    let late = thread::spawn(move || TcpStream::connect(address));
+    // How often the timer of the socket that is in SYN_SENT has run out.
+    let attempts = || {
+        let (table, peer) =
+            (fs::read_to_string("/proc/net/tcp").unwrap(), format!(":{:04X} 02 ", address.port()));
+        table.lines().find(|row| row.contains(&peer))?.split_whitespace().nth(6).map(String::from)
+    };
+    let wait_for_change = |before| {
+        while attempts() == before {
+            thread::sleep(Duration::from_millis(50));
+        }
+    };
+    wait_for_change(None);
+    let route = Cleanup(vm, "ip route del unreachable 127.1.2.3 table 255");
+    shell(vm, "ip route add unreachable 127.1.2.3 table 255");
+    let tool = Tool::start(vm, "tcpretrans", &["--set", &format!("port={}", address.port())]);
+    wait_for_change(attempts());
+    assert!(attempts().is_some(), "the socket has given up");
+    tool.stop().assert_rows(json!({}), json!([]));
+    // Its next attempt is refused, which ends the thread.
+    drop((listener, route, late));
+}
+
 fn tcpsynbl(vm: &Vm) {
     let tool = Tool::start(vm, "tcpsynbl", &[]);
     let (_listener, address) = listen_briefly();
@@ -150,6 +176,17 @@ fn undump(vm: &Vm) {
     sender.write_all(b"ping\0\x1b\nand a long tail").unwrap();
     receiver.read_exact(&mut [0; 7]).unwrap();
     receiver.read_exact(&mut [0; 15]).unwrap();
-    let expected = json!([{"size": 7, "data": "ping\0\x1b\n"}, {"size": 15, "data": "and a lo"}]);
+    // So large a write lies in pages, from its first byte on.
+    sender.write_all(&b"0123456789abcdef".repeat(1024)).unwrap();
+    receiver.read_exact(&mut [0; 8194]).unwrap();
+    let (mut short, mut rest) = ([0; 3], [0; 8187]);
+    assert_eq!(
+        receiver.read_vectored(&mut [IoSliceMut::new(&mut short), IoSliceMut::new(&mut rest)]).unwrap(),
+        8190
+    );
+    let expected = json!([
+        {"size": 7, "data": "ping\0\x1b\n"}, {"size": 15, "data": "and a lo"},
+        {"size": 8194, "data": "01234567"}, {"size": 8190, "data": "23456789"},
+    ]);
     tool.stop().assert_rows(this_thread(), expected);
 }
