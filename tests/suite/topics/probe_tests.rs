@@ -12,7 +12,8 @@ tests! {
     Anywhere: a_failure_shows_its_line_and_both_values, a_fault_on_a_hook_fails_the_test, each_test_starts_afresh,
         calls_pair_by_thread_and_nest, nothing_is_spawned, main_can_be_attached, an_empty_run_fails,
         an_impossible_event_fails, other_commands_skip_tests;
-    Described: the_tools_pass_without_root, every_kind_of_hook_can_be_fired, mistakes_in_an_event_are_errors;
+    Described: the_tools_pass_without_root, every_kind_of_hook_can_be_fired, mistakes_in_an_event_are_errors,
+        structs_can_be_given_by_value;
 }
 
 fn test(tools: &Tools, source: &str, flags: &[&str]) -> Outcome {
@@ -28,6 +29,26 @@ fn assert_passes(tools: &Tools, source: &str, flags: &[&str]) {
     let outcome = test(tools, source, flags);
     outcome.assert_status(0).assert_no_complaint().assert_stdout_has(&format!("{count} passed, 0 failed"));
     assert_eq!(outcome.stdout.lines().count(), count + 1, "something was lost\n{outcome}");
+}
+
+fn structs_can_be_given_by_value(tools: &Tools) {
+    let source = r#"
+#attach kprobe:sk_getsockopt
+unit on_the_stack() { emitln args.optval.is_kernel, args.optlen }
+#attach rawtracepoint:xen_mmu_set_pte
+unit in_one_word() { emitln args.pteval.pte }
+#attach kretprobe:ns_to_timespec64
+unit in_two_registers() { emitln args.nsec, probe.result }
+#test
+unit each() {
+    fire("kprobe:sk_getsockopt", args: (optval: (is_kernel: true), optlen: (user: 16)))
+    assert(emitted() == "true (kernel: 0x10, user: 0x10, is_kernel: false)")
+    fire("rawtracepoint:xen_mmu_set_pte", args: (pteval: (pte: 77)))
+    assert(emitted() == "77")
+    fire("kretprobe:ns_to_timespec64", args: (nsec: 5), result: (tv_sec: -2, tv_nsec: 3))
+    assert(emitted() == "5 (tv_sec: -2, tv_nsec: 3)")
+}"#;
+    assert_passes(tools, source, &[]);
 }
 
 fn a_failure_shows_its_line_and_both_values(tools: &Tools) {

@@ -135,9 +135,8 @@ fn compile(form: &str, section: &Section) -> Result<(), String> {
 
 /// Gives an optional argument, which the docs put in square brackets, and takes the default off another.
 fn without_brackets(form: &str) -> String {
-    let Some((name, list)) = form.strip_suffix(')').and_then(|call| call.split_once('(')) else {
-        return form.into();
-    };
+    let call = form.strip_suffix(')').and_then(|call| call.split_once('('));
+    let Some((name, list)) = call.filter(|(name, _)| !name.contains(' ')) else { return form.into() };
     let plain = |argument: &str| {
         let optional = argument.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
         optional.or(argument.split_once(" = ").map(|(_, default)| default)).unwrap_or(argument).to_owned()

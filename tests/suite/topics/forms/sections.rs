@@ -79,6 +79,7 @@ const TOOLS: Section = Section { page: "tools.md", ..USUAL };
 #[rustfmt::skip]
 pub const SECTIONS: &[Section] = &[
     Section { heading: "When a unit runs", frames: &[ATTRIBUTE, "unit FORM() {}\nBODY"], ..LANGUAGE },
+    Section { heading: "Units and the scope", frames: &[VALUE, "FORM\n#attach sys_enter\nunit marked() {}\nBODY"], ..LANGUAGE },
     Section {
         heading: "Variables", frames: &[DECLARATION, "FORM name = 1\nBODY"], words: &[("default", "1")],
         also: &["state n: u32 = 0", "state (low, high) = (0, 9)"], ..LANGUAGE
@@ -125,6 +126,7 @@ pub const SECTIONS: &[Section] = &[
         ],
         ..LANGUAGE
     },
+    Section { heading: "map", also: &["map[key as u8]"], ..LANGUAGE },
     Section { heading: "stats and hist", words: &[("low, high, step", "0, 100, 10")], also: &["state sizes: hist"], ..LANGUAGE },
     Section { heading: "Printing a state", frames: &[VALUE], others: &["emitln"], ..LANGUAGE },
     Section { heading: "One-line forms", also: &["count(pid: task.pid)"], ..LANGUAGE },
@@ -194,6 +196,7 @@ pub const SECTIONS: &[Section] = &[
 
     // The tests of `examples` compile the tools.
     Section { heading: "Tools", columns: &[], ..TOOLS },
+    Section { heading: "Under a scope", columns: &[], ..TOOLS },
     Section { heading: "block", frames: &["emitln block.FORM"], locals: "reg request = a as *kernel.request", others: &["*kernel.request"], ..TOOLS },
     Section { heading: "clock", frames: &["emitln clock.FORM"], locals: "reg wall = time.wall", ..TOOLS },
     Section { heading: "errno", frames: &["emitln errno.FORM"], locals: "reg (error, name, result) = (a, text, a)", ..TOOLS },
