@@ -29,11 +29,6 @@ fn writes(count: u32) -> String {
 }
 
 fn biolatency(vm: &Vm) {
-    // With a scheduler, a request is often issued by a task that did not submit it.
-    let before = shell(vm, r"sed 's/.*\[\(.*\)\].*/\1/' /sys/block/vda/queue/scheduler");
-    let restore = format!("echo {before} > /sys/block/vda/queue/scheduler");
-    let _cleanup = Cleanup(vm, &restore);
-    shell(vm, "echo mq-deadline > /sys/block/vda/queue/scheduler");
     let report = beside_a_reader(vm, "biolatency", &writes(500));
     let counts = ["write", "flush"].map(|op| &report.entry("latency_us", json!({"op": op}))["count"]);
     assert_eq!(counts, [500, 1], "{report}");
