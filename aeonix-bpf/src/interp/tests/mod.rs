@@ -147,7 +147,7 @@ fn a_summary_keeps_signed_extremes() {
         collection state2() record -8 0 else loss1
         collection state2() record 0 1 else loss1";
     let memory = run_body(body).unwrap().1;
-    assert_eq!(words(memory.entries(StateId(2))[0].1), [3, -11, -8 ^ i64::MAX, i64::MIN, 2, 1, 0]);
+    assert_eq!(words(memory.entries(StateId(2))[0].1), [3, -11, -8 ^ i64::MAX, i64::MIN, 0, 2, 1, 0]);
 }
 
 #[test]

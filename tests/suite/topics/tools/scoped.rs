@@ -12,7 +12,7 @@ use crate::process::Process;
 use crate::worker;
 
 tests! {
-    VmOnly: biolatency, the_other_disk_tools, tcplife, oomkill, some_refuse_a_scope;
+    VmOnly: biolatency, biosnoop, biostacks, bitesize, tcplife, oomkill, tcpdrop, tcpretrans, tcpsynbl, writeback;
 }
 
 /// Another process reads the same disk all the while.
@@ -35,19 +35,26 @@ fn biolatency(vm: &Vm) {
     assert_eq!(report.entries("latency_us").count(), 2, "{report}");
 }
 
-/// The last request of each is the flush, which has no size.
-fn the_other_disk_tools(vm: &Vm) {
+/// The last request is the flush.
+fn biosnoop(vm: &Vm) {
     let report = beside_a_reader(vm, "biosnoop", &writes(100));
-    assert_eq!(
-        [json!({}), json!({"op": "write"})].map(|pattern| report.rows(pattern).len()),
-        [101, 100],
-        "{report}"
-    );
-    for (name, state, expected) in [("biostacks", "latency_us", 101), ("bitesize", "request_bytes", 100)] {
-        let report = beside_a_reader(vm, name, &writes(100));
-        let total: i64 = report.entries(state).map(|(_, summary)| summary["count"].as_i64().unwrap()).sum();
-        assert_eq!(total, expected, "{report}");
-    }
+    let counts = [json!({}), json!({"op": "write"})].map(|pattern| report.rows(pattern).len());
+    assert_eq!(counts, [101, 100], "{report}");
+}
+
+fn biostacks(vm: &Vm) {
+    assert_total(&beside_a_reader(vm, "biostacks", &writes(100)), "latency_us", 101);
+}
+
+/// A flush has no size.
+fn bitesize(vm: &Vm) {
+    assert_total(&beside_a_reader(vm, "bitesize", &writes(100)), "request_bytes", 100);
+}
+
+#[track_caller]
+fn assert_total(report: &Report, state: &str, expected: i64) {
+    let total: i64 = report.entries(state).map(|(_, summary)| summary["count"].as_i64().unwrap()).sum();
+    assert_eq!(total, expected, "{report}");
 }
 
 /// The traced command is the client of one connection and the server of another. The suite has their other ends.
@@ -87,15 +94,25 @@ fn oomkill(vm: &Vm) {
     Report::of(tool.0.finish()).assert_rows(json!({}), expected);
 }
 
-fn some_refuse_a_scope(vm: &Vm) {
-    for (name, reason) in [
-        ("tcpdrop", "dropped in interrupts"),
-        ("tcpretrans", "timers"),
-        ("tcpsynbl", "SYNs"),
-        ("writeback", "kernel workers"),
-    ] {
-        let outcome = worker::load(vm, &[&example(vm, name), "-c", "workload print=started"]);
-        outcome.assert_status(1).assert_stderr_has("cannot be limited").assert_stderr_has(reason);
-        assert_eq!(outcome.stdout, "", "{outcome}");
-    }
+fn tcpdrop(vm: &Vm) {
+    assert_refuses(vm, "tcpdrop", "dropped in interrupts");
+}
+
+fn tcpretrans(vm: &Vm) {
+    assert_refuses(vm, "tcpretrans", "timers");
+}
+
+fn tcpsynbl(vm: &Vm) {
+    assert_refuses(vm, "tcpsynbl", "SYNs");
+}
+
+fn writeback(vm: &Vm) {
+    assert_refuses(vm, "writeback", "kernel workers");
+}
+
+#[track_caller]
+fn assert_refuses(vm: &Vm, name: &str, reason: &str) {
+    let outcome = worker::load(vm, &[&example(vm, name), "-c", "workload print=started"]);
+    outcome.assert_status(1).assert_stderr_has("cannot be limited").assert_stderr_has(reason);
+    assert_eq!(outcome.stdout, "", "{outcome}");
 }
