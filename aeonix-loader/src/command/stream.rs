@@ -10,14 +10,11 @@ use rustix::event::{PollFd, PollFlags};
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
-use super::watch::{Cause, Watch};
+use super::watch::{BACKLOG_TIME, Cause, Watch};
 use crate::sys;
 
 /// The most that a pipe takes in one piece, which no other writer can split.
 const ATOMIC_WRITE: usize = 4096;
-
-/// After a signal, how long a slow reader may take over the backlog of events before the rest is skipped.
-const BACKLOG_TIME: Duration = Duration::from_secs(2);
 
 /// A writer that never fails. It keeps its first error, and counts the lines that it gave up on.
 pub struct Stream<'a> {

@@ -17,6 +17,9 @@ use crate::sys::{self, signals};
 /// How often the main thread is broken out of a write, once the trace should end, to see if that has stalled.
 const NUDGE_PERIOD: Duration = Duration::from_millis(50);
 
+/// After a signal, how long the backlog of events may take before the rest is skipped.
+pub const BACKLOG_TIME: Duration = Duration::from_secs(2);
+
 /// What ended a trace from outside, the most urgent last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Cause {
@@ -134,6 +137,9 @@ impl Shared {
         let mut state = self.state();
         if state.ending.is_none_or(|(earlier, _)| earlier < cause) {
             state.ending = Some((cause, Instant::now()));
+            if cause != Cause::Duration {
+                self.stopper.limit_backlog(BACKLOG_TIME);
+            }
             self.stopper.stop_within(cause.patience());
         }
     }

@@ -8,7 +8,7 @@ use aeonix_bpf::abi::runtime::REPORT_PERIOD;
 use aeonix_bpf::abi::{Entry, Sink, Trigger};
 use rustix::event::{PollFd, PollFlags};
 
-use super::Trace;
+use super::{Stopper, Trace};
 use crate::error::{Doing, Error, Result};
 use crate::sys::bpf;
 
@@ -26,11 +26,38 @@ pub(super) struct Pace {
     /// The ring's position when the last pause began.
     position: u64,
     reported: Instant,
+    backlog: Backlog,
+}
+
+/// The time that records have taken since the trace was interrupted.
+#[derive(Debug, Default)]
+struct Backlog {
+    spent: Duration,
+    /// One record may have to wait for a table of symbols, which says nothing of the others.
+    longest: Duration,
+}
+
+impl Backlog {
+    fn is_over(&self, limit: Duration) -> bool {
+        self.spent - self.longest > limit
+    }
+
+    fn charge(&mut self, time: Duration) {
+        self.spent += time;
+        self.longest = self.longest.max(time);
+    }
+}
+
+impl Stopper {
+    /// Has the hooks' remaining output skipped, and reported as lost, once printing it has taken this long.
+    pub(crate) fn limit_backlog(&self, length: Duration) {
+        self.patience().limit_backlog(length);
+    }
 }
 
 impl Pace {
     pub fn new() -> Pace {
-        Pace { pause: SHORTEST_PAUSE, position: 0, reported: Instant::now() }
+        Pace { pause: SHORTEST_PAUSE, position: 0, reported: Instant::now(), backlog: Backlog::default() }
     }
 }
 
@@ -114,7 +141,19 @@ impl Trace {
     fn read_batch(&mut self, end: u64, sink: &mut dyn Sink) -> Result<bool> {
         let start = self.ring.position();
         let limit = end.min(start + LARGEST_BATCH.min(self.ring.size() as u64 / 4));
-        self.ring.read(limit, |record| self.runtime.record(record, &mut &self.memory.store, sink))?;
+        let (patience, backlog) = (self.stopper.patience(), &mut self.pace.backlog);
+        self.ring.read(limit, |record| {
+            let Some(allowed) = patience.backlog_limit() else {
+                return self.runtime.record(record, &mut &self.memory.store, sink);
+            };
+            if backlog.is_over(allowed) && self.runtime.skip(record) {
+                return Ok(());
+            }
+            let began = Instant::now();
+            self.runtime
+                .record(record, &mut &self.memory.store, sink)
+                .map(|()| backlog.charge(began.elapsed()))
+        })?;
         Ok(self.ring.position() > start)
     }
 }

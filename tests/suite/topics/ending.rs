@@ -13,7 +13,8 @@ tests! {
     Kernel: signals_end_a_flood_after_draining, a_signal_ends_a_stalled_write, the_duration_ends_a_stalled_write,
         a_closed_pipe_ends_a_flood_quietly, a_closed_pipe_ends_an_idle_trace, sigkill_leaves_nothing_attached,
         units_run_in_order, stop_on_a_hook_gives_the_status, stop_in_init_attaches_nothing,
-        a_fault_in_main_ends_the_trace, a_signal_ends_spawned_processes;
+        a_fault_in_main_ends_the_trace, a_signal_ends_spawned_processes,
+        a_signal_cuts_a_backlog_short;
 }
 
 const FLOOD: &str = "workload getppid=forever";
@@ -26,6 +27,34 @@ fn signals_end_a_flood_after_draining(kernel: &Kernel) {
         loader.signal(signal);
         assert_all_accounted_for(loader.finish().assert_status(0));
     }
+}
+
+/// Each event prints the largest of many keys, so that no machine could print them all within the test's time.
+fn a_signal_cuts_a_backlog_short(kernel: &Kernel) {
+    let source = r#"
+        state many: map<int, int>
+        #init
+        unit fill() {
+            state key = 0
+            loop key < 1000 { key += 1; many[key] = key }
+        }
+        #attach sys_enter_getppid
+        unit hit() { emitln many.top(1) }
+        #final
+        unit last() { emitln "final" }
+    "#;
+    let mut workload =
+        Process::start(kernel.command("workload", &["wait", "getppid=100000", "print=made", "wait"]));
+    let mut loader =
+        Process::start(kernel.loader(&["-e", source, "--strict", "-p", &workload.id().to_string()]));
+    loader.wait_ready();
+    workload.send_line("");
+    workload.wait_stdout("made");
+    loader.signal(Signal::INT);
+    let outcome = loader.finish();
+    outcome.assert_status(3).assert_stderr_has("-e:9: lost ").assert_stderr_has("the trace was interrupted");
+    assert_eq!(outcome.stdout.matches("many:").count() as u64 + reported(&outcome, "lost"), 100_000);
+    assert!(outcome.stdout.ends_with("final\n"), "{outcome}");
 }
 
 fn a_signal_ends_a_stalled_write(kernel: &Kernel) {

@@ -33,8 +33,8 @@ pub use states::Reading;
 use super::addresses::Names;
 use super::cursor::Cursor;
 use super::{
-    Action, HostCall, Interface, Layout, Line, Location, Loss, LossId, Place, Request, RequestId, Selection,
-    Sink, SourceFile, StateId, Symboliser, TextKind, Value, Values, WORD, word_at,
+    Action, HostCall, Interface, Layout, Line, Location, Loss, LossId, LossKind, Output, Place, Request,
+    RequestId, Selection, Sink, SourceFile, StateId, Symboliser, TextKind, Value, Values, WORD, word_at,
 };
 
 /// How often losses are reported while a trace runs.
@@ -127,6 +127,8 @@ pub struct Runtime {
     /// By request, the keys that it listed last.
     key_lists: FxHashMap<RequestId, Vec<u8>>,
     updates: Updates,
+    /// By output, the records that were skipped since the last report.
+    skipped: Vec<u64>,
 }
 
 /// Any record makes `#update` units due, except their own, which would keep them running for ever.
@@ -148,6 +150,7 @@ impl Runtime {
         let ledger = Ledger::new(&interface.losses);
         Ok(Runtime {
             updates: Updates::default(),
+            skipped: vec![0; interface.outputs.len()],
             interface,
             sources,
             files: Files::new(),
@@ -215,6 +218,18 @@ impl Runtime {
                 _ => Err(RuntimeError::Mismatch("a row")),
             },
         }
+    }
+
+    /// Counts a hook's output as lost, for want of time. Gives false for any other record, which must be handled.
+    pub fn skip(&mut self, record: &[u8]) -> bool {
+        let Some(number) = word_at(record, 0).map(|number| number as usize) else { return false };
+        let is_printed =
+            |output: &Output| output.is_on_hook && !matches!(output.action, Action::Spawn { .. });
+        let is_skipped = self.interface.outputs.get(number).is_some_and(is_printed);
+        if is_skipped {
+            self.skipped[number] += 1;
+        }
+        is_skipped
     }
 
     /// Whether `#update` units are to run now. If so, [`end_update`](Self::end_update) must follow them.
@@ -325,8 +340,15 @@ impl Runtime {
     /// Reports what was lost since the last report, faults included.
     pub fn report_losses(&mut self, machine: &mut dyn Machine, sink: &mut dyn Sink) -> Result {
         self.children.reap();
-        for (kind, count, message) in self.names.iter().flat_map(|Names(names)| names.take_losses()) {
-            let location = self.interface.first_printed(TextKind::has_addresses).unwrap_or_default();
+        let unnamed = self.names.iter().flat_map(|Names(names)| names.take_losses());
+        let unnamed = unnamed
+            .map(|loss| (self.interface.first_printed(TextKind::has_addresses).unwrap_or_default(), loss));
+        let skipped = self.interface.outputs.iter().zip(&mut self.skipped).filter(|(_, count)| **count > 0);
+        let skipped = skipped.map(|(output, count)| {
+            let cause = "the trace was interrupted, and printing them would have held up its end";
+            (output.location, (LossKind::Events, std::mem::take(count), cause.into()))
+        });
+        for (location, (kind, count, message)) in unnamed.chain(skipped) {
             let loss = Loss { kind, count, at: Place::new(location, &self.sources), message: &message };
             self.ledger.report_one(location, &loss, sink).map_err(RuntimeError::Output)?;
         }

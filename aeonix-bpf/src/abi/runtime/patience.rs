@@ -1,11 +1,17 @@
 //! A limit on waiting, which another thread can impose at any time.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 /// How long each step of ending a trace may wait for others. It starts unlimited, and clones share it.
 #[derive(Clone, Debug, Default)]
-pub struct Patience(Arc<Mutex<Option<Allowance>>>);
+pub struct Patience(Arc<Limits>);
+
+#[derive(Debug, Default)]
+struct Limits {
+    step: Mutex<Option<Allowance>>,
+    backlog: OnceLock<Duration>,
+}
 
 #[derive(Debug)]
 struct Allowance {
@@ -39,7 +45,17 @@ impl Patience {
         self.lock().as_ref().is_some_and(|allowance| allowance.since.elapsed() >= allowance.length)
     }
 
+    /// Allows this long for handling the events that hooks have left in the buffer. Only the first call counts.
+    pub fn limit_backlog(&self, length: Duration) {
+        self.0.backlog.get_or_init(|| length);
+    }
+
+    /// That limit, once it is set.
+    pub fn backlog_limit(&self) -> Option<Duration> {
+        self.0.backlog.get().copied()
+    }
+
     fn lock(&self) -> MutexGuard<'_, Option<Allowance>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.step.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
