@@ -26,6 +26,15 @@ pub enum Error {
     /// The process may not load tracing programs.
     #[error("no permission to load eBPF programs")]
     Permission,
+    /// The kernel's lockdown keeps programs from reading its memory.
+    #[error("the kernel is locked down (lockdown=confidentiality), so no program may read its memory")]
+    LockedDown,
+    /// The kernel is too old for the code that the compiler makes.
+    #[error("this kernel lacks {feature}")]
+    OldKernel {
+        /// What it lacks.
+        feature: String,
+    },
     /// The kernel does not describe its types.
     #[error("this kernel has no BTF: {} is missing", crate::kernel::KERNEL_BTF)]
     NoBtf,
@@ -182,7 +191,7 @@ pub enum ErrorCode {
     NewerObject = 3,
     /// [`Error::Object`], for a damaged object.
     DamagedObject = 4,
-    /// [`Error::Permission`]
+    /// [`Error::Permission`] and [`Error::LockedDown`]
     Permission = 5,
     /// [`Error::NoBtf`]
     NoBtf = 6,
@@ -206,7 +215,7 @@ pub enum ErrorCode {
     Config = 15,
     /// [`Error::Unavailable`]
     Unavailable = 16,
-    /// [`Error::Lacking`]
+    /// [`Error::Lacking`] and [`Error::OldKernel`]
     Lacking = 17,
     /// [`Error::User`]
     User = 18,
@@ -235,11 +244,11 @@ impl Error {
             Error::Object(ObjectError::Damaged(_)) => ErrorCode::DamagedObject,
             Error::Object(_) => ErrorCode::NotAnObject,
             Error::Config(_) => ErrorCode::Config,
-            Error::Permission => ErrorCode::Permission,
+            Error::Permission | Error::LockedDown => ErrorCode::Permission,
             Error::NoBtf => ErrorCode::NoBtf,
             Error::MissingHook { .. } => ErrorCode::MissingHook,
             Error::Unavailable { .. } => ErrorCode::Unavailable,
-            Error::Lacking { .. } => ErrorCode::Lacking,
+            Error::Lacking { .. } | Error::OldKernel { .. } => ErrorCode::Lacking,
             Error::Description(_) => ErrorCode::Description,
             Error::User { .. } => ErrorCode::User,
             Error::Refused { .. } => ErrorCode::Refused,
@@ -269,6 +278,8 @@ impl Error {
             return Some(error.help.clone());
         }
         let remedy = match self.code() {
+            _ if matches!(self, Error::LockedDown) => "boot with lockdown=integrity, which allows tracing",
+            _ if matches!(self, Error::OldKernel { .. }) => "boot Linux 6.1 or later",
             ErrorCode::NotAnObject => {
                 "give an object from `aeonix-bpf compile`, or a source file that ends in .ax"
             }

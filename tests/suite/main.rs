@@ -13,7 +13,7 @@ mod worker;
 use std::process::ExitCode;
 
 use crate::settings::settings;
-use crate::test::Test;
+use crate::test::{Body, Test};
 
 fn main() -> ExitCode {
     let settings = settings();
@@ -31,10 +31,16 @@ fn main() -> ExitCode {
     // A test that waits to be alone holds up the other threads, which costs nothing at the end.
     tests.sort_by_key(Test::runs_alone);
     let arguments = libtest_mimic::Arguments { filter: None, ..settings.libtest.clone() };
-    let conclusion = libtest_mimic::run(&arguments, tests.into_iter().map(Test::into_trial).collect());
+    let run =
+        |tests: Vec<Test>| libtest_mimic::run(&arguments, tests.into_iter().map(Test::into_trial).collect());
+    let (last, others): (Vec<_>, _) = tests.into_iter().partition(|test| matches!(test.body, Body::Last(_)));
+    let mut has_failed = run(others).has_failed();
+    if !last.is_empty() {
+        has_failed |= run(last).has_failed();
+    }
     test::print_slowest();
     if !settings.kernel && !settings.libtest.list && !settings.is_run_by_xtask() {
         eprintln!("No test that needs a kernel or its description has run: `cargo xtask test` runs those.");
     }
-    conclusion.exit_code()
+    if has_failed { ExitCode::FAILURE } else { ExitCode::SUCCESS }
 }

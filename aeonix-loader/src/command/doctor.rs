@@ -2,8 +2,8 @@
 //!
 //! It asks the kernel where it can, since a sandbox may refuse what the kernel's configuration allows.
 
+use std::io;
 use std::os::fd::AsFd;
-use std::{fs, io};
 
 use aeonix_bpf::abi::{Build, Sampler, TextSink};
 use aeonix_bpf::{Kernel, Source};
@@ -17,6 +17,19 @@ use crate::{Loader, Options, Program};
 /// A function that the kernel keeps for trying trampolines on, and calls at no other time.
 const IDLE_FUNCTION: &str = "bpf_fentry_test1";
 
+/// Takes what any program may need of a kernel, whatever its version: a ring buffer, hash maps, atomic operations,
+/// `bpf_loop`, global functions, the clocks and the task's fields.
+const TRIAL: &str = "\
+state seen: map<int, int>
+state trips = 0
+loop trips < task.pid % 4 + 2 {
+    trips += 1
+    seen[time.now] += 1
+}
+emitln task.name, task.tid, time.wall
+emitln seen
+";
+
 const SOFTWARE_CLOCK: u64 = 0;
 const HARDWARE_CYCLES: u64 = 0;
 
@@ -26,7 +39,8 @@ type Finding = Result<String, (String, String)>;
 /// The report's lines, and whether programs can run at all.
 pub fn examine(loader: &mut Loader) -> (Vec<String>, bool) {
     let kernel = Kernel::default();
-    let mut findings = vec![("kernel", version()), ("loading programs", loading(loader))];
+    let mut findings =
+        vec![("kernel", Ok(format!("Linux {}", release::name()))), ("loading programs", loading(loader))];
     let is_usable = findings.iter().all(|(_, finding)| finding.is_ok());
     if is_usable {
         findings.extend([
@@ -65,18 +79,9 @@ fn lacking(problem: impl ToString, remedy: &str) -> (String, String) {
     (problem.to_string(), remedy.to_owned())
 }
 
-fn version() -> Finding {
-    let found = format!("Linux {}", release::name());
-    match release::version() {
-        Some(version) if version >= (6, 1) => Ok(found),
-        _ => Err(lacking(found, "boot Linux 6.1 or later")),
-    }
-}
-
 fn loading(loader: &mut Loader) -> Finding {
     let mut run = || {
-        let program =
-            Program::compile(&Source::text("doctor", "emitln syscall.pid", &[]), Build::default(), &[])?;
+        let program = Program::compile(&Source::text("doctor", TRIAL, &[]), Build::default(), &[])?;
         loader.load(&program, &Options::default())?.run(&mut TextSink::new(io::sink(), io::sink(), ""))
     };
     match run() {
@@ -111,12 +116,8 @@ fn interrupts(kernel: &Kernel) -> Finding {
 }
 
 fn probes(source: &str, option: &str) -> Finding {
-    let lockdown = fs::read_to_string("/sys/kernel/security/lockdown").unwrap_or_default();
     match source_number(source) {
         None => Err(lacking("the kernel lacks them", &format!("boot one built with {option}"))),
-        Some(_) if source == "kprobe" && lockdown.contains("[confidentiality]") => {
-            Err(lacking("the kernel is locked down", "boot with lockdown=integrity"))
-        }
         Some(_) if source == "uprobe" && features::has_many_uprobes() => Ok(String::new()),
         Some(_) if source == "uprobe" && rights::are_uprobes_reserved() => {
             Err(lacking("this kernel keeps them for administrators", rights::UPROBE_REMEDY))

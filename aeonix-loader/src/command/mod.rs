@@ -262,6 +262,11 @@ fn is_same_file(first: &Path, second: &Path) -> bool {
 }
 
 fn report(error: &Error, arguments: &Arguments) {
+    // Lockdown empties tracefs, so a sound program may fail before the kernel sees it.
+    let may_lack_tracefs = matches!(error, Error::Compile(_) | Error::Description(_));
+    if may_lack_tracefs && crate::sys::rights::is_locked_down() {
+        report(&Error::LockedDown, arguments);
+    }
     let mut message = match (error, &arguments.file) {
         (Error::Compile(diagnostics), _) => return diagnostics.report(),
         (Error::Object(flaw), Some(path)) => format!("error: {} {flaw}", path.display()),

@@ -27,12 +27,27 @@ pub fn explain(error: &io::Error, log: String, entry: Location, files: &[SourceF
     // The statistics at the end always start with the time. What follows that differs between kernels.
     let steps = log.lines().take_while(|line| !line.starts_with("verification time "));
     let reason = steps.filter(|line| !line.is_empty()).last();
+    if let Some(error) = reason.and_then(blame_kernel) {
+        return error;
+    }
     Error::Refused {
         at: Place::new(location, files).to_string(),
         text: text.take(MOST_SHOWN).collect(),
         reason: reason.map_or_else(|| error.to_string(), str::to_owned),
         log,
     }
+}
+
+/// The refusals that no compiler could avoid.
+fn blame_kernel(reason: &str) -> Option<Error> {
+    if let Some(number) = reason.strip_prefix("invalid func unknown#") {
+        return Some(Error::OldKernel { feature: format!("the eBPF helper number {number}") });
+    }
+    // Every kind of tracing program has these helpers, unless lockdown withholds them.
+    let helper = reason
+        .strip_prefix("unknown func ")
+        .or(reason.strip_prefix("program of this type cannot use helper "))?;
+    helper.starts_with("bpf_probe_read_kernel").then_some(Error::LockedDown)
 }
 
 /// Finds the source line that the verifier quotes: as `text @ file:line` from Linux 6.9, and before as `text`.
@@ -60,6 +75,12 @@ mod tests {
         let files = [SourceFile { name: "tools/probe.ax".into(), text, ..Default::default() }];
         let entry = Location { file: 0, line: 1, column: 1 };
         explain(&io::Error::other("no log"), log.into(), entry, &files).to_string()
+    }
+
+    #[test]
+    fn a_helper_that_the_kernel_lacks_is_no_bug() {
+        assert_eq!(message("invalid func unknown#181\n"), "this kernel lacks the eBPF helper number 181");
+        assert!(message("unknown func bpf_get_func_ret#184\n").starts_with("the kernel refused the code"));
     }
 
     #[test]

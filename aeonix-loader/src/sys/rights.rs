@@ -17,6 +17,11 @@ pub fn is_administrator() -> bool {
     capabilities(None).is_ok_and(|held| held.effective.contains(CapabilitySet::SYS_ADMIN))
 }
 
+/// Whether the kernel says that it keeps its memory from root. It says nothing where securityfs is not mounted.
+pub fn is_locked_down() -> bool {
+    fs::read_to_string("/sys/kernel/security/lockdown").is_ok_and(|modes| modes.contains("[confidentiality]"))
+}
+
 /// The setting that keeps this process from opening perf events, if there is one.
 pub fn perf_restriction() -> Option<String> {
     let level: i32 = fs::read_to_string("/proc/sys/kernel/perf_event_paranoid").ok()?.trim().parse().ok()?;

@@ -38,6 +38,7 @@ mod kernel_modules;
 mod loader_errors;
 mod loader_flags;
 mod losses;
+mod machines;
 mod metrics;
 mod object_format;
 mod packages;
@@ -80,6 +81,7 @@ pub fn tests() -> Vec<Test> {
         loader_errors::tests(),
         loader_flags::tests(),
         losses::tests(),
+        machines::tests(),
         metrics::tests(),
         object_format::tests(),
         packages::tests(),
