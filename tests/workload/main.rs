@@ -32,6 +32,7 @@ fn take(mut steps: &[String]) -> Result<()> {
             "getpriority" => repeat(value, calls::GETPRIORITY)?,
             "cpu" => move_to(value)?,
             "threads" => return on_threads(value, rest),
+            "end-main" => end_main_thread(rest.to_vec())?,
             "child" => {
                 process::exit(Command::new(env::current_exe()?).args(rest).status()?.code().unwrap_or(1))
             }
@@ -39,6 +40,7 @@ fn take(mut steps: &[String]) -> Result<()> {
             "sleep" => thread::sleep(Duration::from_millis(value.parse()?)),
             "resolve" => drop((value, 0).to_socket_addrs()?),
             "print" => println!("{value}"),
+            "write" => value.split_once(',').map_or(Ok(()), |(path, text)| std::fs::write(path, text))?,
             "pid" => println!("{}", process::id()),
             "syscall" => calls::by_number(value)?,
             "open" => calls::open(value)?,
@@ -104,6 +106,18 @@ fn move_to(cpu: &str) -> Result<()> {
     let mut set = CpuSet::new();
     set.set(cpu.parse()?);
     sched_setaffinity(None, &set).with_context(|| format!("cannot move to CPU {cpu}"))
+}
+
+fn end_main_thread(steps: Vec<String>) -> Result<()> {
+    thread::spawn(move || {
+        let is_zombie = || std::fs::read_to_string("/proc/self/stat").is_ok_and(|stat| stat.contains(") Z "));
+        while !is_zombie() {
+            thread::sleep(Duration::from_millis(1));
+        }
+        process::exit(take(&steps).inspect_err(|error| eprintln!("{error:#}")).is_err().into())
+    });
+    // Unlike `exit_group`, the system call `exit` ends one thread.
+    calls::by_number("60,0")
 }
 
 fn on_threads(cpus: &str, steps: &[String]) -> Result<()> {

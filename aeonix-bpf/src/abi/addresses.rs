@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use super::{Action, Content, Interface, Layout, Location, LossKind, TextKind, process_mark, word_at};
+use super::{Action, Content, Interface, Layout, Location, LossKind, State, TextKind, process_mark, word_at};
 
 /// Knows what lies at addresses.
 pub trait Symboliser: Debug + Send + Sync {
@@ -106,13 +106,22 @@ impl Layout {
     }
 }
 
+impl State {
+    fn contains(&self, is_wanted: fn(TextKind) -> bool) -> bool {
+        self.keys.as_ref().is_some_and(|keys| keys.layout.contains(is_wanted))
+            || matches!(&self.content, Content::Value(layout) if layout.contains(is_wanted))
+    }
+}
+
 impl Interface {
+    /// Whether a state can hold text of a kind that `is_wanted`.
+    pub fn stores(&self, is_wanted: fn(TextKind) -> bool) -> bool {
+        self.states.iter().any(|state| state.contains(is_wanted))
+    }
+
     /// The first place that prints text of a kind that `is_wanted`.
     pub fn first_printed(&self, is_wanted: fn(TextKind) -> bool) -> Option<Location> {
-        let holds = |state: &super::State| {
-            state.keys.as_ref().is_some_and(|keys| keys.layout.contains(is_wanted))
-                || matches!(&state.content, Content::Value(layout) if layout.contains(is_wanted))
-        };
+        let holds = |state: &State| state.contains(is_wanted);
         let output = self.outputs.iter().find(|output| {
             output.values.iter().any(|layout| layout.contains(is_wanted))
                 || matches!(output.action, Action::Show { state, .. } if holds(&self.states[state.index()]))

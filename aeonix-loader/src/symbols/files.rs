@@ -1,108 +1,173 @@
-//! Keeps hold of the files that processes run, so that their names can be read after they are deleted.
+//! Finds the file behind each mapping, in time to read its symbols before it is deleted.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io;
 use std::os::fd::OwnedFd;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use rustix::time::{ClockId, clock_gettime};
 
-use super::numbers::number_of;
+use super::binary::{Binary, Origin, Tables, Version};
+use super::keeper::{Keeper, MOST_WAITING, Witness};
+use super::numbers::live_number_of;
+use super::table::SymbolTable;
 use crate::binary::mappings::{self, Mapping, path_of};
 
-/// The most files that are kept open. Later ones are looked for again when their names are needed.
-pub const MOST_HELD: usize = 4096;
+/// The most files that are open at once. Further ones are looked for again when their names are needed.
+pub const MOST_HELD: usize = MOST_WAITING + 1024;
 
-/// One version of a file that was mapped, or a mapping such as `[vdso]`.
+const VDSO: &str = "[vdso]";
+const LARGEST_VDSO: u64 = 1 << 20;
+
+/// What a record says of a mapping, beyond what `/proc` would.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stamp {
+    /// On the kernel's monotonic clock.
+    pub time: u64,
+    /// Tells apart the files that have had one inode number, or is 0 on a file system that does not.
+    pub generation: u64,
+}
+
 #[derive(Debug)]
-pub struct Binary {
-    /// No other has the same.
-    pub number: u64,
-    pub path: PathBuf,
-    /// `None` if it was never found.
-    version: Option<Version>,
-    held: Option<(OwnedFd, Arc<()>)>,
-}
-
-/// The inode number, the size and the time of the last write.
-type Version = (u64, u64, SystemTime);
-
-fn version(path: &Path) -> Option<Version> {
-    let status = path.metadata().ok().filter(fs::Metadata::is_file)?;
-    Some((status.ino(), status.len(), status.modified().ok()?))
-}
-
-impl Binary {
-    /// A path that leads to it, unless it is out of reach or has been overwritten.
-    pub fn intact(&self) -> Option<PathBuf> {
-        let path = self.held.as_ref().map_or_else(|| self.path.clone(), |(held, _)| path_of(held));
-        (version(&path)? == self.version?).then_some(path)
-    }
-}
-
-#[derive(Debug, Default)]
 pub struct Files {
-    /// By device, inode and path.
-    known: FxHashMap<(u64, u64, PathBuf), Weak<Binary>>,
+    pub tables: Tables,
+    keeper: Keeper,
+    /// By device, inode and path, with the inode's generation.
+    known: FxHashMap<(u64, u64, PathBuf), (Weak<Binary>, u64)>,
+    /// That of 64-bit processes, and that of 32-bit ones.
+    vdsos: [Option<(Arc<Binary>, Arc<SymbolTable>)>; 2],
+    /// The processes that the keeper has as witnesses.
+    witnesses: FxHashSet<u32>,
     count: u64,
     /// Each file that is held has a copy of this.
     holders: Arc<()>,
 }
 
 impl Files {
-    /// `family` is the process that made the mapping, then its ancestors. `time` is when, if that is known.
-    pub fn find(&mut self, mapping: &Mapping, family: &[u32], time: Option<u64>) -> Arc<Binary> {
-        let key = (mapping.device, mapping.inode, mapping.path.clone());
-        let known = self.known.get(&key).and_then(Weak::upgrade);
-        if let Some(known) = known.as_ref().filter(|known| mapping.inode == 0 || known.intact().is_some()) {
-            return known.clone();
-        }
-        let found = (mapping.inode != 0).then(|| reach(mapping, family, time)).flatten();
-        if let Some(known) = known.filter(|known| known.version.is_none() && found.is_none()) {
-            return known;
-        }
+    pub fn new() -> io::Result<Files> {
+        let tables = Tables::default();
+        Ok(Files {
+            keeper: Keeper::start(tables.clone())?,
+            tables,
+            known: FxHashMap::default(),
+            vdsos: [None, None],
+            witnesses: FxHashSet::default(),
+            count: 0,
+            holders: Arc::default(),
+        })
+    }
 
+    /// `family` is the process that made the mapping, then its ancestors. A mapping from `/proc` has no stamp.
+    pub fn find(&mut self, mapping: &Mapping, family: &[u32], stamp: Option<Stamp>) -> Arc<Binary> {
+        if mapping.path == Path::new(VDSO)
+            && let Some(vdso) = family.first().and_then(|&process| self.vdso(mapping, process))
+        {
+            return vdso;
+        }
+        let key = (mapping.device, mapping.inode, mapping.path.clone());
+        let generation = stamp.map_or(0, |stamp| stamp.generation);
+        let known = self.known.get(&key).and_then(|(binary, its)| Some((binary.upgrade()?, *its)));
+        let file = (mapping.inode != 0).then(|| reach(mapping, family, stamp)).flatten();
+        let origin = match file.as_ref().and_then(|file| Version::of(&path_of(file))) {
+            Some(version) => Origin::File(version),
+            None if mapping.inode == 0 => Origin::Memory,
+            None => Origin::Unreached,
+        };
+        let binary = match known {
+            Some((known, _)) if known.origin == origin => known,
+            // It has been run again, and deleted since.
+            Some((known, its)) if origin == Origin::Unreached && generation != 0 && generation == its => {
+                known
+            }
+            _ => self.add(mapping, origin),
+        };
+        self.known.insert(key, (Arc::downgrade(&binary), generation));
+
+        let has_room = Arc::strong_count(&self.holders) <= MOST_HELD;
+        if has_room && binary.hold(|| Some((file?, self.holders.clone()))) {
+            // What has run since before the trace is likely to go on, and reading it all would slow the start.
+            let witness = family.first().filter(|_| stamp.is_none()).and_then(|&process| {
+                self.witnesses.insert(process);
+                Some(Witness { process, link: mapping.link(live_number_of(process)?) })
+            });
+            self.keeper.release(Arc::downgrade(&binary), witness);
+        }
+        binary
+    }
+
+    /// Lets go of what was held for a process that has ended or called `execve`.
+    pub fn forget(&mut self, process: u32) {
+        if self.witnesses.remove(&process) {
+            self.keeper.forget(process);
+        }
+    }
+
+    fn add(&mut self, mapping: &Mapping, origin: Origin) -> Arc<Binary> {
         self.count += 1;
         if self.count.is_multiple_of(1024) {
-            self.known.retain(|_, binary| binary.strong_count() > 0);
+            self.known.retain(|_, (binary, _)| binary.strong_count() > 0);
         }
-        let has_room = Arc::strong_count(&self.holders) <= MOST_HELD;
-        let binary = Arc::new(Binary {
-            number: self.count,
-            path: mapping.path.clone(),
-            version: found.as_ref().and_then(|found| version(&path_of(found))),
-            held: found.filter(|_| has_room).map(|found| (found, self.holders.clone())),
-        });
-        self.known.insert(key, Arc::downgrade(&binary));
-        binary
+        Arc::new(Binary::new(self.count, mapping.path.clone(), origin))
+    }
+
+    /// All processes of one word size have the same, so this process's serves for one that has ended.
+    fn vdso(&mut self, mapping: &Mapping, process: u32) -> Option<Arc<Binary>> {
+        let is_narrow = mapping.addresses.end <= 1 << 32;
+        if self.vdsos[usize::from(is_narrow)].is_none() {
+            let table = Arc::new(read_vdso(if is_narrow { process } else { std::process::id() })?);
+            let binary = self.add(mapping, Origin::Memory);
+            binary.set_table(&table);
+            self.vdsos[usize::from(is_narrow)] = Some((binary, table));
+        }
+        self.vdsos[usize::from(is_narrow)].as_ref().map(|(binary, _)| binary.clone())
     }
 }
 
+fn read_vdso(process: u32) -> Option<SymbolTable> {
+    let number = live_number_of(process)?;
+    let addresses =
+        mappings::read(number).ok()?.into_iter().find(|each| each.path == Path::new(VDSO))?.addresses;
+    let mut image = vec![0; (addresses.end - addresses.start).min(LARGEST_VDSO) as usize];
+    File::open(format!("/proc/{number}/mem")).ok()?.read_exact_at(&mut image, addresses.start).ok()?;
+    Some(SymbolTable::parse(&*image))
+}
+
+/// Opens a file again, as a process or else this one sees its path.
+pub fn reopen(binary: &Binary, process: u32) -> Option<OwnedFd> {
+    candidates(&binary.path, &[process]).find(|file| {
+        Version::of(&path_of(file)).is_some_and(|version| Origin::File(version) == binary.origin)
+    })
+}
+
 /// The process may be gone already. Its ancestors are likely to share its file system, and to live longer.
-fn reach(mapping: &Mapping, family: &[u32], time: Option<u64>) -> Option<OwnedFd> {
+fn reach(mapping: &Mapping, family: &[u32], stamp: Option<Stamp>) -> Option<OwnedFd> {
     let is_named_so = |file: &OwnedFd| {
         fs::read_link(path_of(file))
             .is_ok_and(|path| mappings::mapped_path(path.as_os_str().as_encoded_bytes()) == mapping.path)
     };
-    let mapped = family.first().and_then(|&process| mappings::pin(&mapping.link(number_of(process)?)).ok());
-    if let Some(mapped) = mapped.filter(is_named_so) {
-        return Some(mapped);
-    }
-    let roots = family
-        .iter()
-        .filter_map(|&process| Some(format!("/proc/{}/root", number_of(process)?)))
-        .chain(["/".into()]);
-    roots
-        .filter_map(|root| mappings::pin_under(&mappings::pin(root.as_ref()).ok()?, &mapping.path).ok())
-        .find(|file| {
+    let mapped =
+        family.first().and_then(|&process| mappings::pin(&mapping.link(live_number_of(process)?)).ok());
+    mapped.filter(is_named_so).or_else(|| {
+        candidates(&mapping.path, family).find(|file| {
             path_of(file).metadata().is_ok_and(|status| {
                 is_same_inode(status.ino(), mapping.inode)
-                    && !time.is_some_and(|time| is_newer(&status, time))
+                    && !stamp.is_some_and(|stamp| is_newer(&status, stamp.time))
             })
         })
+    })
+}
+
+/// What is at a path for each of the processes, and for this one.
+fn candidates(path: &Path, processes: &[u32]) -> impl Iterator<Item = OwnedFd> {
+    let roots =
+        processes.iter().filter_map(|&process| Some(format!("/proc/{}/root", live_number_of(process)?)));
+    roots
+        .chain(["/".into()])
+        .filter_map(move |root| mappings::pin_under(&mappings::pin(root.as_ref()).ok()?, path).ok())
 }
 
 /// An overlay file system puts the number of the layer in the top bits of some inode numbers but not others.
@@ -110,11 +175,12 @@ pub fn is_same_inode(one: u64, other: u64) -> bool {
     one as u32 == other as u32
 }
 
-/// Whether a file was written after a time on the monotonic clock. A new file may get a deleted one's number.
+/// Whether a file was written after a time on the kernel's monotonic clock. A new file may get a deleted one's number.
 fn is_newer(status: &fs::Metadata, time: u64) -> bool {
-    let [wall, now] = [ClockId::Realtime, ClockId::Monotonic]
-        .map(|clock| Duration::try_from(clock_gettime(clock)).unwrap_or_default());
-    let then = (wall + Duration::from_nanos(time)).saturating_sub(now);
+    let age = Duration::try_from(clock_gettime(ClockId::Monotonic))
+        .unwrap_or_default()
+        .saturating_sub(Duration::from_nanos(time));
+    let then = Duration::try_from(clock_gettime(ClockId::Realtime)).unwrap_or_default().saturating_sub(age);
     let then = (then.as_secs() as i64, i64::from(then.subsec_nanos()));
     // Either time alone may be later for other reasons: a clock that was wrong, or a change of owner.
     (status.mtime(), status.mtime_nsec()) > then && (status.ctime(), status.ctime_nsec()) > then

@@ -1,34 +1,24 @@
-//! The kernel's symbols.
-//!
-//! blazesym can read these too, but it gives any address the nearest name below it, however far, and does not say
-//! which names are those of eBPF programs.
+//! The names of addresses in the kernel.
 
-use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, Seek};
-use std::ops::Range;
-use std::sync::Arc;
-use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::io;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
-use super::{call_site, hex};
+use aeonix_bpf::abi::LossKind;
+use rustc_hash::FxHashMap;
+
+use super::follower::Follower;
+use super::history::History;
+use super::kallsyms::Table;
+use super::loaded::Loaded;
+use super::{MOST_NAMES, call_site, hex, lock};
 use crate::binary::matches;
 
-const SYMBOLS: &str = "/proc/kallsyms";
-const ADDRESS_DIGITS: usize = 16;
-const NAME_COLUMN: usize = ADDRESS_DIGITS + " T ".len();
-
-/// Symbols below this are offsets in per-CPU memory.
-const KERNEL_SPACE: u64 = 0xffff_8000_0000_0000;
 /// Above this lie modules, and the code that the kernel makes while it runs.
 const MODULE_SPACE: u64 = 0xffff_ffff_a000_0000;
 
-/// No sizes are listed, so a symbol reaches to the next. These are the limits where that is far away.
-const LARGEST_IN_KERNEL: u64 = 1 << 20;
-const LARGEST_IN_MODULE: u64 = 64 << 10;
-const LARGEST_AT_END: u64 = 4 << 10;
-
-/// The linker's marks of where sections end.
-const ENDS: &str = "_etext|_einittext|_edata|_end|__bss_stop|__brk_limit|__init_end|__end_rodata";
+/// An address that has had more names than this prints in hex.
+const MOST_ALTERNATIVES: usize = 4;
 
 /// The functions on the way from a hook to its program, and from there to the taking of the stack.
 const TRACER: &str = "bpf_trace_run*|__bpf_trace_*|__traceiter_*|perf_trace_*|trace_call_bpf|bpf_get_stack*|\
@@ -37,151 +27,94 @@ const TRACER: &str = "bpf_trace_run*|__bpf_trace_*|__traceiter_*|perf_trace_*|tr
 
 #[derive(Debug)]
 pub struct KernelNames {
-    /// Opened at once, since the opener's rights decide whether it shows addresses.
-    file: Arc<io::Result<File>>,
-    reading: Option<JoinHandle<Table>>,
-    table: Option<Table>,
-    /// When it was last asked whether modules have come or gone.
-    checked: Instant,
+    loaded: Arc<Mutex<Loaded>>,
+    follower: Option<Follower>,
+    frames: Frames,
+    /// No address from before this is left to print.
+    pub horizon: Option<Instant>,
 }
 
+/// What addresses have been found to mean, in one revision of the history.
 #[derive(Debug, Default)]
-pub(super) struct Table {
-    /// By address, one for each.
-    symbols: Vec<Symbol>,
-    text: String,
-    modules: Vec<String>,
-    /// Why it is empty, until that has been reported.
-    complaint: Option<String>,
+pub(super) struct Frames {
+    known: FxHashMap<u64, Frame>,
+    revision: u64,
 }
 
 #[derive(Debug)]
-struct Symbol {
-    address: u64,
-    name: Range<u32>,
-    /// Tells the symbols of one module from those of the next.
-    module: u32,
-    is_generated: bool,
+struct Frame {
+    name: Option<String>,
+    is_tracer: bool,
 }
 
 impl KernelNames {
     pub fn new() -> KernelNames {
-        KernelNames {
-            file: Arc::new(File::open(SYMBOLS)),
-            reading: None,
-            table: None,
-            checked: Instant::now(),
-        }
+        let loaded = Arc::new(Mutex::new(Loaded::new()));
+        KernelNames { loaded, follower: None, frames: Frames::default(), horizon: None }
     }
 
-    pub fn start_reading(&mut self) {
-        let file = self.file.clone();
-        self.table = None;
-        self.reading =
-            thread::Builder::new().name("kernel symbols".into()).spawn(move || Table::read(&file)).ok();
+    /// Reads the symbols on another thread, and then keeps them up to date.
+    pub fn start_following(&mut self) -> io::Result<()> {
+        self.follower = Some(Follower::start("kernel symbols", self.loaded.clone())?);
+        Ok(())
+    }
+
+    pub fn stop_following(&mut self) {
+        self.follower = None;
+        lock(&self.loaded).stop();
     }
 
     pub fn names(&mut self, addresses: &[u64], is_stack: bool) -> Vec<String> {
-        if addresses.iter().any(|&address| address >= MODULE_SPACE)
-            && self.checked.elapsed() > Duration::from_secs(1)
-        {
-            self.checked = Instant::now();
-            if self.table().modules != loaded_modules() {
-                self.table = None;
-            }
+        let mut loaded = lock(&self.loaded);
+        if loaded.kernel().is_none() || addresses.iter().any(|&address| address >= MODULE_SPACE) {
+            loaded.update();
         }
-        self.table().names(addresses, is_stack)
+        self.horizon.into_iter().for_each(|horizon| loaded.history.drop_before(horizon));
+        self.frames.names(loaded.kernel().unwrap_or(&Table::default()), &loaded.history, addresses, is_stack)
     }
 
-    pub fn take_complaint(&mut self) -> Option<String> {
-        self.table.as_mut()?.complaint.take()
-    }
-
-    fn table(&mut self) -> &Table {
-        self.table.get_or_insert_with(|| {
-            self.reading
-                .take()
-                .and_then(|thread| thread.join().ok())
-                .unwrap_or_else(|| Table::read(&self.file))
-        })
+    /// Until an address has been printed, no name has been missed.
+    pub fn take_losses(&mut self) -> Vec<(LossKind, u64, String)> {
+        if self.frames.known.is_empty() { Vec::new() } else { std::mem::take(&mut lock(&self.loaded).losses) }
     }
 }
 
-impl Table {
-    fn read(file: &io::Result<File>) -> Table {
-        let modules = loaded_modules();
-        let parse = |mut file: &File| file.rewind().and_then(|()| Table::parse(BufReader::new(file)));
-        let cause = match file.as_ref().map(parse) {
-            Ok(Ok(table)) if !table.symbols.is_empty() => return Table { modules, ..table },
-            Ok(Ok(_)) => {
-                "it shows addresses only with CAP_SYSLOG, and not at all if kernel.kptr_restrict is 2".into()
-            }
-            Ok(Err(cause)) => cause.to_string(),
-            Err(cause) => cause.to_string(),
-        };
-        let complaint = Some(format!("kernel addresses print in hex, for want of {SYMBOLS}: {cause}"));
-        Table { modules, complaint, ..Table::default() }
-    }
-
-    /// Each line has an address, a letter, a name, and perhaps a tab and a module in brackets.
-    pub fn parse(mut lines: impl BufRead) -> io::Result<Table> {
-        let (mut table, mut line, mut module) = (Table::default(), String::new(), (0, String::new()));
-        while lines.read_line(&mut line)? > 0 {
-            let address = line.get(..ADDRESS_DIGITS).and_then(|digits| u64::from_str_radix(digits, 16).ok());
-            if let (Some(address @ KERNEL_SPACE..), Some(rest)) =
-                (address, line.trim_ascii_end().get(NAME_COLUMN..))
-            {
-                let (name, owner) = rest.split_once('\t').unwrap_or((rest, ""));
-                if owner != module.1 {
-                    module = (module.0 + 1, owner.into());
-                }
-                let start = table.text.len() as u32;
-                table.text.push_str(name);
-                let is_generated = matches!(owner, "[bpf]" | "[__builtin__ftrace]" | "[__builtin__kprobes]");
-                let name = start..table.text.len() as u32;
-                table.symbols.push(Symbol { address, name, module: module.0, is_generated });
-            }
-            line.clear();
+impl Frames {
+    pub fn names(
+        &mut self,
+        kernel: &Table,
+        history: &History,
+        addresses: &[u64],
+        is_stack: bool,
+    ) -> Vec<String> {
+        if self.known.len() >= MOST_NAMES || self.revision != history.revision {
+            self.known.clear();
+            self.revision = history.revision;
         }
-        let mut symbols = std::mem::take(&mut table.symbols);
-        // Of the names at one address, the kernel lists first the one that its own stack traces use.
-        symbols.sort_by_key(|symbol| symbol.address);
-        symbols.dedup_by_key(|symbol| symbol.address);
-        Ok(Table { symbols, ..table })
-    }
-
-    pub fn names(&self, addresses: &[u64], is_stack: bool) -> Vec<String> {
-        let found = addresses.iter().enumerate().map(|frame| (*frame.1, self.find(call_site(frame))));
-        let is_tracer = |&(address, symbol): &(u64, Option<&Symbol>)| match symbol {
-            Some(symbol) => symbol.is_generated || matches(TRACER, self.name(symbol)),
-            // Programs are not listed if net.core.bpf_jit_kallsyms is 0.
-            None => address >= MODULE_SPACE && !self.symbols.is_empty(),
-        };
-        (found.skip_while(|frame| is_stack && is_tracer(frame)))
-            .map(|(address, symbol)| symbol.map_or_else(|| hex(address), |symbol| self.name(symbol).into()))
-            .collect()
-    }
-
-    fn find(&self, address: u64) -> Option<&Symbol> {
-        let after = self.symbols.partition_point(|symbol| symbol.address <= address);
-        let symbol = &self.symbols[after.checked_sub(1)?];
-        let largest = match self.symbols.get(after).filter(|next| next.module == symbol.module) {
-            _ if symbol.is_generated => LARGEST_IN_MODULE,
-            _ if matches(ENDS, self.name(symbol)) => 1,
-            Some(_) if symbol.module == 0 => LARGEST_IN_KERNEL,
-            Some(next) if next.address - symbol.address <= LARGEST_IN_MODULE => LARGEST_IN_MODULE,
-            _ => LARGEST_AT_END,
-        };
-        (address - symbol.address < largest).then_some(symbol)
-    }
-
-    fn name(&self, symbol: &Symbol) -> &str {
-        &self.text[symbol.name.start as usize..symbol.name.end as usize]
+        let mut names = Vec::with_capacity(addresses.len());
+        for (depth, address) in addresses.iter().enumerate() {
+            let site = call_site((depth, address));
+            let frame = self.known.entry(site).or_insert_with(|| Frame::at(site, kernel, history));
+            if !(is_stack && frame.is_tracer && names.is_empty()) {
+                names.push(frame.name.clone().unwrap_or_else(|| hex(*address)));
+            }
+        }
+        names
     }
 }
 
-/// Each module's name and address.
-fn loaded_modules() -> Vec<String> {
-    let lines = fs::read_to_string("/proc/modules").unwrap_or_default();
-    lines.lines().map(|line| line.split(' ').step_by(5).collect()).collect()
+impl Frame {
+    fn at(address: u64, kernel: &Table, history: &History) -> Frame {
+        if let Some((_, name)) = kernel.find(address) {
+            return Frame { name: Some(name.into()), is_tracer: matches(TRACER, name) };
+        }
+        let found = history.names(address);
+        // A module's own tracepoints have such functions too, and programs may not be listed at all.
+        let is_tracer = found.iter().all(|&(name, is_generated)| is_generated || matches(TRACER, name));
+        let names: Vec<_> = found.into_iter().map(|(name, _)| name).collect();
+        Frame {
+            name: (1..=MOST_ALTERNATIVES).contains(&names.len()).then(|| names.join(" or ")),
+            is_tracer: is_tracer && address >= MODULE_SPACE && !kernel.is_empty(),
+        }
+    }
 }

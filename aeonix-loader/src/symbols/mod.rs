@@ -4,17 +4,27 @@
 //! what its process had mapped at the time, however long ago that process ended, or else prints in hex. It does
 //! nothing for a program that prints no addresses.
 
+mod announcements;
+mod binary;
 mod changes;
 mod files;
+mod follower;
+mod history;
+mod kallsyms;
+mod keeper;
 mod kernel;
+mod loaded;
 mod numbers;
 mod processes;
+mod rings;
+mod table;
 #[cfg(test)]
 mod tests;
 mod user;
 mod watcher;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
 
 use aeonix_bpf::abi::runtime::Runtime;
 use aeonix_bpf::abi::{Addresses, Interface, LossKind, Symboliser, TextKind};
@@ -26,11 +36,16 @@ use crate::error::{Doing, Result};
 
 const FOLLOW: &str = "follow the mappings of processes, which user stacks and symbols need";
 
+/// The most names that are remembered. At that, all are forgotten.
+const MOST_NAMES: usize = 1 << 16;
+
 /// A handle on the one symboliser of a trace.
 #[derive(Clone, Debug)]
 pub struct Symbols {
     kernel: Option<Arc<Mutex<KernelNames>>>,
     user: Option<Arc<Mutex<UserNames>>>,
+    /// Whether a state holds kernel addresses, which may then be printed at any later time.
+    stores_kernel_addresses: bool,
 }
 
 impl Symbols {
@@ -40,6 +55,7 @@ impl Symbols {
         let symbols = Symbols {
             kernel: kernel.map(|names| Arc::new(names.into())),
             user: user.transpose().doing(FOLLOW)?.map(|names| Arc::new(names.into())),
+            stores_kernel_addresses: interface.stores(TextKind::is_in_kernel),
         };
         if symbols.kernel.is_some() || symbols.user.is_some() {
             runtime.use_symboliser(Box::new(symbols.clone()));
@@ -54,7 +70,15 @@ impl Symbols {
 
     /// Starts to read the kernel's symbols, which now include the code that attaching made.
     pub fn after_attaching(&self) {
-        self.kernel.iter().for_each(|names| lock(names).start_reading());
+        // Without the thread, they are read when they are needed.
+        self.kernel.iter().for_each(|names| drop(lock(names).start_following()));
+    }
+
+    /// Tells that every record from before this time has been handled.
+    pub fn caught_up_to(&self, time: Instant) {
+        if let Some(names) = self.kernel.as_ref().filter(|_| !self.stores_kernel_addresses) {
+            lock(names).horizon = Some(time);
+        }
     }
 
     /// Starts to follow the command that the calling thread is about to start.
@@ -62,8 +86,9 @@ impl Symbols {
         self.user.iter().try_for_each(|names| lock(names).follow_command()).doing(FOLLOW)
     }
 
-    /// Closes what follows processes. The names of what has been seen stay known.
+    /// Closes what follows processes and the kernel. The names of what has been seen stay known.
     pub fn stop_following(&self) {
+        self.kernel.iter().for_each(|names| lock(names).stop_following());
         self.user.iter().for_each(|names| lock(names).stop_following());
     }
 }
@@ -79,20 +104,8 @@ impl Symboliser for Symbols {
     }
 
     fn take_losses(&self) -> Vec<(LossKind, u64, String)> {
-        let hidden = self.kernel.as_ref().and_then(|names| lock(names).take_complaint());
-        let lost = self.user.as_ref().map_or(0, |names| lock(names).take_lost());
-        let cause =
-            "they told what processes had mapped, so user addresses may lack their names or have wrong ones";
-        let lost = (lost > 0).then(|| (LossKind::Events, lost, cause.into()));
-        let forbidden = self.user.as_ref().map_or(0, |names| lock(names).take_forbidden());
-        let cause = "naming the addresses of another user's process takes CAP_SYS_PTRACE";
-        let forbidden = (forbidden > 0).then(|| (LossKind::Unreadable, forbidden, cause.into()));
-        hidden
-            .map(|cause| (LossKind::Unreadable, 1, cause))
-            .into_iter()
-            .chain(lost)
-            .chain(forbidden)
-            .collect()
+        let kernel = self.kernel.iter().flat_map(|names| lock(names).take_losses());
+        kernel.chain(self.user.iter().flat_map(|names| lock(names).take_losses())).collect()
     }
 }
 

@@ -1,8 +1,8 @@
 //! Converts between the ids of the loader's PID namespace, which marks and records have, and the numbers in
 //! `/proc`. They differ where `/proc` is that of an outer namespace.
 
-use std::fs;
 use std::sync::LazyLock;
+use std::{fs, io};
 
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
@@ -17,6 +17,19 @@ pub fn number_of(process: u32) -> Option<u32> {
         return Some(process);
     }
     number_in_proc(&pidfd_open(Pid::from_raw(process.try_into().ok()?)?, PidfdFlags::empty()).ok()?).ok()
+}
+
+/// A number under which `/proc` shows a process's memory and files. Once the main thread has ended, only the other
+/// threads have them.
+pub fn live_number_of(process: u32) -> Option<u32> {
+    let number = number_of(process)?;
+    let is_live = |number: &u32| {
+        !fs::read_link(format!("/proc/{number}/exe"))
+            .is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+    };
+    Some(number)
+        .filter(is_live)
+        .or_else(|| numbers_in(&format!("/proc/{number}/task")).into_iter().find(is_live))
 }
 
 /// The id of a thread that is known to lie in the loader's namespace or below it.

@@ -4,14 +4,15 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
-use std::{fs, iter};
+use std::{fs, io, iter};
 
 use aeonix_bpf::abi::ProcessMark;
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::binary::{Binary, Tables};
 use super::changes::{Change, Record};
-use super::files::{Binary, Files, is_same_inode};
-use super::numbers::number_of;
+use super::files::{Files, Stamp, is_same_inode};
+use super::numbers::live_number_of;
 use crate::binary::mappings::{self, Mapping};
 
 /// The most images that are remembered after their end. Each takes some hundreds of bytes.
@@ -41,7 +42,7 @@ pub struct Region {
     pub binary: Arc<Binary>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Processes {
     /// By process id, the oldest first. An id may have been that of several processes.
     images: FxHashMap<u32, Vec<Image>>,
@@ -56,12 +57,22 @@ pub struct Processes {
 
 /// Newer kernels show the mappings to a tracer that may not see which file the process runs.
 fn is_forbidden(process: u32) -> bool {
-    let refusal = number_of(process).and_then(|number| fs::read_link(format!("/proc/{number}/exe")).err());
-    refusal.is_some_and(|error| error.kind() == std::io::ErrorKind::PermissionDenied)
+    let refusal =
+        live_number_of(process).and_then(|number| fs::read_link(format!("/proc/{number}/exe")).err());
+    refusal.is_some_and(|error| error.kind() == io::ErrorKind::PermissionDenied)
 }
 
 impl Processes {
-    pub fn apply(&mut self, Record { time, process, change }: Record) {
+    pub fn new() -> io::Result<Processes> {
+        let (images, ended, asked) = Default::default();
+        Ok(Processes { images, ended, files: Files::new()?, asked, forbidden: 0 })
+    }
+
+    pub fn tables(&self) -> &Tables {
+        &self.files.tables
+    }
+
+    pub fn apply(&mut self, Record { process, change }: Record) {
         match change {
             Change::Forked { parent } => {
                 let inherited = self.current(parent).cloned().unwrap_or_default();
@@ -71,14 +82,14 @@ impl Processes {
                 let parent = self.current(process).map_or(0, |image| image.parent);
                 self.begin(process, Image { parent, ..Image::default() });
             }
-            Change::Mapped(mapping) => self.map(process, &mapping, Some(time)),
+            Change::Mapped(mapping, stamp) => self.map(process, &mapping, Some(stamp)),
             Change::Ended => self.end(process),
         }
     }
 
     /// Takes in a process as `/proc` shows it now.
     pub fn read(&mut self, process: u32) {
-        let Some(number) = number_of(process) else { return };
+        let Some(number) = live_number_of(process) else { return };
         let program = || Some(fs::metadata(format!("/proc/{number}/exe")).ok()?.ino());
         let Some(before) = program() else { return };
         let Ok(mappings) = mappings::read(number) else { return };
@@ -137,6 +148,7 @@ impl Processes {
         let current = self.images.get_mut(&process).and_then(|images| images.last_mut());
         if current.is_some_and(|image| !std::mem::replace(&mut image.has_ended, true)) {
             self.ended.push_back(process);
+            self.files.forget(process);
         }
         if self.ended.len() > MOST_ENDED
             && let Some(oldest) = self.ended.pop_front()
@@ -145,11 +157,13 @@ impl Processes {
             images.remove(0);
             if images.is_empty() {
                 self.images.remove(&oldest);
+                // It may have been only its main thread that ended.
+                self.read(oldest);
             }
         }
     }
 
-    fn map(&mut self, process: u32, mapping: &Mapping, time: Option<u64>) {
+    fn map(&mut self, process: u32, mapping: &Mapping, stamp: Option<Stamp>) {
         let Range { start, end } = mapping.addresses;
         let Some(image) = self.current(process) else { return };
         // Generated code has no names. It matters only where it takes the place of code that has.
@@ -159,7 +173,7 @@ impl Processes {
         }
         let family = iter::successors(Some(process), |&process| Some(self.current(process)?.parent));
         let family: Vec<_> = family.take_while(|&process| process != 0).take(1 + MOST_ANCESTORS).collect();
-        let binary = self.files.find(mapping, &family, time);
+        let binary = self.files.find(mapping, &family, stamp);
 
         let Some(image) = self.images.get_mut(&process).and_then(|images| images.last_mut()) else { return };
         // The kernel maps the executable before its interpreter.

@@ -1,13 +1,19 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use aeonix_bpf::abi::ProcessMark;
 
+use super::binary::Origin;
 use super::changes::{Change, Record};
-use super::files::Files;
-use super::kernel::Table;
+use super::files::{Files, Stamp};
+use super::history::{Code, History, MOST_RETIRED};
+use super::kallsyms::{Listing, Table};
+use super::kernel::Frames;
 use super::processes::{MOST_ENDED, Processes};
+use super::table::SymbolTable;
 use super::user::UserNames;
 use crate::Scope;
 use crate::binary::mappings::Mapping;
@@ -27,7 +33,10 @@ ffffffffc0100000 t bpf_prog_0123_ax_hook\t[bpf]
 
 fn kernel_names(offsets: &[u32], is_stack: bool) -> Vec<String> {
     let addresses: Vec<_> = offsets.iter().map(|&offset| 0xffff_ffff << 32 | u64::from(offset)).collect();
-    Table::parse(SYMBOLS.as_bytes()).unwrap().names(&addresses, is_stack)
+    let (listing, mut history) = (Listing::parse(SYMBOLS.as_bytes()).unwrap(), History::default());
+    listing.modules.into_iter().for_each(|(name, table)| history.add(Code { module: Some(name), table }));
+    listing.generated.into_iter().for_each(|table| history.add(Code { module: None, table }));
+    Frames::default().names(&listing.kernel, &history, &addresses, is_stack)
 }
 
 #[test]
@@ -44,6 +53,23 @@ fn a_kernel_address_between_symbols_has_no_name() {
     }
 }
 
+#[test]
+fn code_that_has_gone_is_named_while_its_addresses_may_come() {
+    let mut history = History::default();
+    let mut swap = |address, name: &str| {
+        history.retire(|_| true);
+        history.add(Code { module: Some(name.into()), table: Table::single(address, 16, name) });
+        history.names(0x1008).into_iter().map(|(name, _)| name).collect::<Vec<_>>().join(" or ")
+    };
+    assert_eq!([swap(0x1000, "old"), swap(0x1004, "new")], ["old", "new or old"]);
+    // Once the first has had to make room, the second alone could be wrong.
+    (1..MOST_RETIRED).for_each(|number| drop(swap(0x8000, &number.to_string())));
+    assert_eq!(swap(0x1000, "last"), "");
+    thread::sleep(Duration::from_millis(1));
+    history.drop_before(Instant::now());
+    assert_eq!(history.names(0x1008), [("last", false)]);
+}
+
 /// Above the highest id that Linux gives out, so that `/proc` has nothing to add.
 const FIRST: u32 = 1 << 23;
 
@@ -52,11 +78,11 @@ fn mapping(path: impl AsRef<Path>, inode: u64, start: u64) -> Mapping {
 }
 
 fn apply(processes: &mut Processes, process: u32, changes: impl IntoIterator<Item = Change>) {
-    changes.into_iter().for_each(|change| processes.apply(Record { time: 0, process, change }));
+    changes.into_iter().for_each(|change| processes.apply(Record { process, change }));
 }
 
 fn run(path: &str, inode: u64, start: u64) -> [Change; 2] {
-    [Change::Executed, Change::Mapped(mapping(path, inode, start))]
+    [Change::Executed, Change::Mapped(mapping(path, inode, start), Stamp::default())]
 }
 
 fn files_at(processes: &mut Processes, process: u32, program: u64, address: u64) -> String {
@@ -67,12 +93,12 @@ fn files_at(processes: &mut Processes, process: u32, program: u64, address: u64)
 
 #[test]
 fn an_address_is_looked_up_in_the_image_that_it_came_from() {
-    let processes = &mut Processes::default();
+    let processes = &mut Processes::new().unwrap();
     apply(processes, FIRST, run("shell", 1, 0x1000));
     apply(
         processes,
         FIRST + 1,
-        [Change::Forked { parent: FIRST }, Change::Mapped(mapping("plugin", 5, 0x8000))],
+        [Change::Forked { parent: FIRST }, Change::Mapped(mapping("plugin", 5, 0x8000), Stamp::default())],
     );
     apply(processes, FIRST + 1, [run("tool", 2, 0x1000), run("tool", 2, 0x4000)].concat());
     apply(processes, FIRST + 1, [Change::Ended]);
@@ -86,7 +112,7 @@ fn an_address_is_looked_up_in_the_image_that_it_came_from() {
 
 #[test]
 fn only_the_oldest_of_those_that_ended_are_forgotten() {
-    let processes = &mut Processes::default();
+    let processes = &mut Processes::new().unwrap();
     apply(processes, FIRST, run("shell", 1, 0x1000));
     for child in 1..=MOST_ENDED as u32 + 1 {
         apply(processes, FIRST + child, [Change::Forked { parent: FIRST }, Change::Ended]);
@@ -95,20 +121,36 @@ fn only_the_oldest_of_those_that_ended_are_forgotten() {
 }
 
 #[test]
-fn a_file_outlasts_its_deletion_but_not_a_rewrite() {
+fn a_mapping_is_not_taken_for_another_file_at_its_path() {
     let directory = tempfile::tempdir().unwrap();
-    let (path, mut files) = (directory.path().join("program"), Files::default());
+    let (path, mut files) = (directory.path().join("program"), Files::new().unwrap());
     fs::write(&path, "old").unwrap();
     let mapped = mapping(&path, path.metadata().unwrap().ino(), 0);
-    assert_eq!(Files::default().find(&mapping(&path, mapped.inode + 1, 0), &[], None).intact(), None);
-    assert_eq!(Files::default().find(&mapped, &[], Some(0)).intact(), None);
+    assert_eq!(files.find(&mapping(&path, mapped.inode + 1, 0), &[], None).origin, Origin::Unreached);
+    assert_eq!(files.find(&mapped, &[], Some(Stamp::default())).origin, Origin::Unreached);
 
-    let old = files.find(&mapped, &[], None);
+    let stamp = |generation| Some(Stamp { time: u64::MAX, generation });
+    let old = files.find(&mapped, &[], stamp(7));
+    assert_eq!(files.find(&mapped, &[], stamp(7)).number, old.number);
     fs::write(&path, "newer").unwrap();
-    let new = files.find(&mapped, &[], None);
+    let new = files.find(&mapped, &[], stamp(7));
+    assert_ne!(new.origin, old.origin);
     fs::remove_file(&path).unwrap();
-    assert_eq!(old.intact(), None);
-    assert_eq!(fs::read(new.intact().unwrap()).unwrap(), b"newer");
+    assert_eq!(files.find(&mapped, &[], stamp(7)).number, new.number);
+    assert_eq!(files.find(&mapped, &[], stamp(8)).origin, Origin::Unreached);
+}
+
+#[test]
+fn a_damaged_file_costs_only_its_names() {
+    let mut file = fs::read("/bin/sh").unwrap();
+    assert!(SymbolTable::parse(&*file).size() > 0);
+    // The file's header, and the sections' at its end.
+    for position in (0..64).chain(file.len() - 2048..file.len()) {
+        file[position] ^= 0xff;
+        let table = SymbolTable::parse(&*file);
+        [0, 0x5000, u64::MAX].into_iter().for_each(|at| drop((table.address_of(at), table.name_at(at))));
+        file[position] ^= 0xff;
+    }
 }
 
 #[test]

@@ -1,56 +1,43 @@
 //! The names of addresses in processes.
 
-use std::path::Path;
-use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, Sender};
-use std::{io, iter, panic, thread};
+use std::fs::File;
+use std::sync::{Arc, Weak};
+use std::{io, iter};
 
-use aeonix_bpf::abi::ProcessMark;
-use blazesym::helper::{ElfResolver, read_elf_build_id};
-use blazesym::symbolize::{FindSymOpts, Symbolize, TranslateFileOffset};
-use rustc_hash::FxHashMap;
+use aeonix_bpf::abi::{LossKind, ProcessMark, escaped};
+use object::ReadCache;
+use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::files::Binary;
+use super::binary::{Binary, Origin, Tables};
+use super::files::reopen;
 use super::processes::Region;
+use super::table::SymbolTable;
 use super::watcher::Watcher;
-use super::{call_site, hex, lock};
+use super::{MOST_NAMES, call_site, hex, lock};
 use crate::Scope;
 use crate::binary::{debug_file, demangle};
-
-/// The most names that are remembered, and the most files whose symbols are. At either, all are forgotten.
-const MOST_NAMES: usize = 1 << 16;
-const MOST_TABLES: usize = 256;
 
 #[derive(Debug)]
 pub struct UserNames {
     scope: Scope,
     watcher: Watcher,
+    tables: Tables,
     /// By a binary's number and an offset in it.
     known: FxHashMap<(u64, u64), Option<String>>,
-    /// To and from the thread that has the files' symbols, which cannot move between threads as a trace can.
-    questions: Sender<(Arc<Binary>, u64)>,
-    answers: Receiver<Option<String>>,
+    /// By build id.
+    debug_tables: FxHashMap<Vec<u8>, Weak<SymbolTable>>,
+    /// The binaries whose symbols were needed and could not be had.
+    unread: FxHashSet<u64>,
+    /// How many of those are not yet reported, and the path of the last.
+    unreported: (u64, String),
 }
 
 impl UserNames {
     pub fn new(scope: &Scope) -> io::Result<UserNames> {
-        let ((questions, asked), (answered, answers)) =
-            (mpsc::channel::<(Arc<Binary>, u64)>(), mpsc::channel());
-        thread::Builder::new().name("user symbols".into()).spawn(move || {
-            let mut tables = Tables::default();
-            asked.iter().try_for_each(|(binary, offset)| {
-                // A damaged file must cost no more than its own names.
-                let find = panic::AssertUnwindSafe(|| tables.name(&binary, offset));
-                answered.send(panic::catch_unwind(find).unwrap_or(None))
-            })
-        })?;
-        Ok(UserNames {
-            scope: scope.clone(),
-            watcher: Watcher::new(),
-            known: FxHashMap::default(),
-            questions,
-            answers,
-        })
+        let watcher = Watcher::new()?;
+        let tables = lock(&watcher.watched).processes.tables().clone();
+        let (known, debug_tables, unread, unreported) = Default::default();
+        Ok(UserNames { scope: scope.clone(), watcher, tables, known, debug_tables, unread, unreported })
     }
 
     pub fn follow_running(&mut self) -> io::Result<()> {
@@ -71,13 +58,23 @@ impl UserNames {
         self.watcher.stop();
     }
 
-    pub fn take_lost(&mut self) -> u64 {
-        lock(&self.watcher.watched).take_lost()
-    }
-
-    /// How many processes it has had no right to look into since the last call.
-    pub fn take_forbidden(&mut self) -> u64 {
-        std::mem::take(&mut lock(&self.watcher.watched).processes.forbidden)
+    pub fn take_losses(&mut self) -> Vec<(LossKind, u64, String)> {
+        let mut watched = lock(&self.watcher.watched);
+        let (unread, path) = std::mem::take(&mut self.unreported);
+        let losses = [
+            (
+                LossKind::Events,
+                watched.take_lost(),
+                "they told what processes had mapped, so user addresses may lack their names or have wrong ones".into(),
+            ),
+            (
+                LossKind::Unreadable,
+                std::mem::take(&mut watched.processes.forbidden),
+                "naming the addresses of another user's process takes CAP_SYS_PTRACE".into(),
+            ),
+            (LossKind::Unreadable, unread, format!("the symbols of {path} are gone or out of reach")),
+        ];
+        losses.into_iter().filter(|&(_, count, _)| count > 0).collect()
     }
 
     pub fn names(&mut self, owner: ProcessMark, addresses: &[u64]) -> Vec<String> {
@@ -89,15 +86,17 @@ impl UserNames {
             watched.update();
             watched.processes.regions(owner, &sites, stand_in)
         };
-        iter::zip(addresses, sites).map(|(&address, site)| self.name(&regions, address, site)).collect()
+        iter::zip(addresses, sites)
+            .map(|(&address, site)| self.name(&regions, owner.process, address, site))
+            .collect()
     }
 
     /// Addresses carry no time, so one that has been in several libraries gets each name, the latest first.
-    fn name(&mut self, regions: &[Region], address: u64, site: u64) -> String {
+    fn name(&mut self, regions: &[Region], process: u32, address: u64, site: u64) -> String {
         let mut names = Vec::new();
         for region in regions.iter().rev().filter(|region| region.addresses.contains(&site)) {
             let offset = |address: u64| (address - region.addresses.start).wrapping_add(region.offset);
-            let name = self.symbol(&region.binary, offset(site)).unwrap_or_else(|| {
+            let name = self.symbol(&region.binary, process, offset(site)).unwrap_or_else(|| {
                 match region.binary.path.file_name() {
                     Some(module) => format!("{}+{:#x}", module.display(), offset(address)),
                     None => hex(address),
@@ -110,41 +109,38 @@ impl UserNames {
         if names.is_empty() { hex(address) } else { names.join(" or ") }
     }
 
-    fn symbol(&mut self, binary: &Arc<Binary>, offset: u64) -> Option<String> {
+    fn symbol(&mut self, binary: &Binary, process: u32, offset: u64) -> Option<String> {
+        if let Some(known) = self.known.get(&(binary.number, offset)) {
+            return known.clone();
+        }
         if self.known.len() >= MOST_NAMES {
             self.known.clear();
+            self.unread.clear();
+            self.debug_tables.retain(|_, table| table.strong_count() > 0);
         }
-        let ask =
-            || self.questions.send((binary.clone(), offset)).ok().and_then(|()| self.answers.recv().ok()?);
-        self.known.entry((binary.number, offset)).or_insert_with(ask).clone()
+        let name = self.look_up(binary, process, offset).map(|name| demangle(&name).unwrap_or(name));
+        self.known.insert((binary.number, offset), name.clone());
+        name
     }
-}
 
-/// By a binary's number: its own symbols, then those of its debug file.
-#[derive(Default)]
-struct Tables(FxHashMap<u64, Vec<ElfResolver>>);
-
-impl Tables {
-    fn name(&mut self, binary: &Binary, offset: u64) -> Option<String> {
-        // The file is mapped, so reading it after it has been cut would raise SIGBUS.
-        let path = binary.intact()?;
-        if self.0.len() >= MOST_TABLES && !self.0.contains_key(&binary.number) {
-            self.0.clear();
-        }
-        let tables = self.0.entry(binary.number).or_insert_with(|| open(&path));
-        let address = tables.first()?.file_offset_to_virt_offset(offset).ok()??;
-        let symbol =
-            tables.iter().find_map(|table| table.find_sym(address, &FindSymOpts::Basic).ok()?.ok())?;
-        // A mark without a size, such as `_init`, would lend its name to the linker's stubs that follow it.
-        if symbol.size.is_none() && symbol.addr != address && matches!(symbol.name, "_init" | "_fini" | "") {
+    fn look_up(&mut self, binary: &Binary, process: u32, offset: u64) -> Option<String> {
+        let Some(table) = binary.table(&self.tables, || reopen(binary, process)) else {
+            if binary.origin != Origin::Memory && self.unread.insert(binary.number) {
+                self.unreported =
+                    (self.unreported.0 + 1, escaped(binary.path.as_os_str().as_encoded_bytes()));
+            }
             return None;
-        }
-        let name = symbol.name.split('@').next().unwrap_or(symbol.name);
-        Some(demangle(name).unwrap_or_else(|| name.into()))
+        };
+        let address = table.address_of(offset)?;
+        table.name_at(address).or_else(|| self.debug_table(&table.build_id)?.name_at(address))
     }
-}
 
-fn open(path: &Path) -> Vec<ElfResolver> {
-    let debug = read_elf_build_id(&path).ok().flatten().and_then(|id| debug_file(&id));
-    iter::once(path).chain(debug.as_deref()).map_while(|path| ElfResolver::open(path).ok()).collect()
+    fn debug_table(&mut self, build_id: &[u8]) -> Option<Arc<SymbolTable>> {
+        self.debug_tables.get(build_id).and_then(Weak::upgrade).or_else(|| {
+            let file = File::open(debug_file(build_id)?).ok()?;
+            let table = self.tables.keep(SymbolTable::parse(&ReadCache::new(file)));
+            self.debug_tables.insert(build_id.to_vec(), Arc::downgrade(&table));
+            Some(table)
+        })
+    }
 }

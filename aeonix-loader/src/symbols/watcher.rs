@@ -1,35 +1,32 @@
-//! Keeps the processes up to date on a thread of its own, so that slow output loses none of their changes.
+//! Keeps the processes in scope up to date.
 
 use std::collections::HashSet;
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::sync::{Arc, Mutex};
-use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd};
-
-use super::changes::Changes;
+use super::announcements::{Uevent, Uevents};
+use super::changes::Record;
+use super::follower::{Followed, Follower};
 use super::lock;
 use super::numbers::{all_processes, id_of, number_of, numbers_in};
 use super::processes::Processes;
+use super::rings::Rings;
 use crate::sys::side_band::Observed;
-use crate::sys::{self, process, rights};
+use crate::sys::{process, rights};
 use crate::trace::family_of;
 
 /// Following a family takes an event for each of its threads on each CPU. Past this many, following every
 /// process is cheaper.
 const MOST_EVENTS: usize = 4096;
 
-/// The least time between two looks, so that a burst of records is read in batches.
-const PAUSE: Duration = Duration::from_millis(1);
-/// The time between two looks at a ring whose own thread has ended, which can no longer be waited on.
-const BLIND_PAUSE: Duration = Duration::from_millis(10);
-
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Watched {
     pub processes: Processes,
-    changes: Changes,
+    changes: Rings<Record>,
+    /// Tells of CPUs that come online.
+    uevents: Option<Uevents>,
     /// How many lost records have been reported.
     reported: u64,
 }
@@ -49,18 +46,37 @@ impl Watched {
     }
 }
 
-#[derive(Debug, Default)]
+impl Followed for Watched {
+    fn follow(&mut self) -> Option<Duration> {
+        for event in self.uevents.iter().flat_map(Uevents::take) {
+            if let Uevent::CpuOnline(cpu) = event
+                && self.changes.resume(Observed::Everyone, cpu)
+            {
+                self.processes.doubt();
+            }
+        }
+        self.update();
+        None
+    }
+
+    fn descriptors(&self) -> Vec<Arc<OwnedFd>> {
+        self.changes.descriptors().chain(self.uevents.iter().map(Uevents::descriptor)).collect()
+    }
+}
+
+#[derive(Debug)]
 pub struct Watcher {
     pub watched: Arc<Mutex<Watched>>,
-    /// The thread, and what tells it to end.
-    thread: Option<(JoinHandle<()>, OwnedFd)>,
+    follower: Option<Follower>,
 }
 
 impl Watcher {
     /// Makes room for its descriptors. Commands that are prepared after this still get the old limit.
-    pub fn new() -> Watcher {
+    pub fn new() -> io::Result<Watcher> {
         process::allow_descriptors(MOST_EVENTS + super::files::MOST_HELD);
-        Watcher { watched: Arc::default(), thread: None }
+        let watched =
+            Watched { processes: Processes::new()?, changes: Rings::default(), uevents: None, reported: 0 };
+        Ok(Watcher { watched: Arc::new(watched.into()), follower: None })
     }
 
     pub fn follow_everyone(&mut self) -> io::Result<()> {
@@ -85,7 +101,7 @@ impl Watcher {
                     return Ok(ids(family));
                 }
                 if observed.len() * cpus.len() > MOST_EVENTS {
-                    *changes = Changes::default();
+                    *changes = Rings::default();
                     return changes.observe(Observed::Everyone, cpus).and_then(|()| family_of(root)).map(ids);
                 }
                 for thread in fresh.into_iter().filter_map(id_of) {
@@ -100,56 +116,26 @@ impl Watcher {
 
     /// Ends the thread, takes the last changes and closes the events.
     pub fn stop(&mut self) {
-        if let Some((thread, bell)) = self.thread.take()
-            && rustix::io::write(bell, &1u64.to_ne_bytes()).is_ok()
-        {
-            _ = thread.join();
-        }
+        self.follower = None;
         let mut watched = lock(&self.watched);
         watched.take_lost();
-        (watched.changes, watched.reported) = (Changes::default(), 0);
+        (watched.changes, watched.uevents, watched.reported) = (Rings::default(), None, 0);
     }
 
     /// `observe` opens the events, and then lists the processes that run. In that order, none is missed.
     fn start(
         &mut self,
-        observe: impl FnOnce(&mut Changes, &[u32]) -> io::Result<Vec<u32>>,
+        observe: impl FnOnce(&mut Rings<Record>, &[u32]) -> io::Result<Vec<u32>>,
     ) -> io::Result<()> {
-        let cpus = aya::util::online_cpus().map_err(|(_, cause)| cause)?;
         let mut watched = lock(&self.watched);
+        watched.uevents = Uevents::open().ok();
+        let cpus = aya::util::online_cpus().map_err(|(_, cause)| cause)?;
         for process in observe(&mut watched.changes, &cpus).map_err(rights::explain_perf_error)? {
             watched.processes.read(process);
             watched.update();
         }
 
-        let bell = eventfd(0, EventfdFlags::CLOEXEC)?;
-        let events = [bell.as_fd()].into_iter().chain(watched.changes.rings.iter().map(|ring| ring.event()));
-        let events = events.map(|event| event.try_clone_to_owned()).collect::<io::Result<_>>()?;
-        let shared = self.watched.clone();
-        let thread = thread::Builder::new().name("mappings".into()).spawn(move || watch(&shared, events))?;
-        self.thread = Some((thread, bell));
+        self.follower = Some(Follower::start("mappings", self.watched.clone())?);
         Ok(())
-    }
-}
-
-impl Drop for Watcher {
-    fn drop(&mut self) {
-        self.stop();
-    }
-}
-
-/// Runs until the first of the descriptors is readable.
-fn watch(watched: &Mutex<Watched>, descriptors: Vec<OwnedFd>) {
-    let mut waiting: Vec<_> = descriptors.iter().map(|each| PollFd::new(each, PollFlags::IN)).collect();
-    loop {
-        let timeout = (waiting.len() < descriptors.len()).then_some(BLIND_PAUSE);
-        // If waiting fails, the pause below still paces the loop.
-        _ = sys::poll(&mut waiting, timeout);
-        if !waiting[0].revents().is_empty() {
-            return;
-        }
-        waiting.retain(|event| !event.revents().contains(PollFlags::HUP));
-        lock(watched).update();
-        thread::sleep(PAUSE);
     }
 }

@@ -1,7 +1,8 @@
-//! Perf events that count nothing, and only tell of forks, exits, `execve` calls and new executable mappings.
+//! Perf events that count nothing, and only tell of processes and their executable mappings, or of generated code.
 
 use std::ffi::c_int;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::{io, mem};
 
@@ -15,6 +16,8 @@ use super::mapping::SharedWords;
 
 /// Holds the records of some hundreds of `execve` calls, within what a user may lock in memory for each CPU.
 const RING_SIZE: usize = 256 << 10;
+/// Holds the records of a thousand programs.
+const KERNEL_CODE_RING_SIZE: usize = 64 << 10;
 
 /// `PERF_EVENT_IOC_SET_OUTPUT`
 const SET_OUTPUT: libc::Ioctl = 0x2405;
@@ -33,6 +36,8 @@ pub enum Observed {
     Thread(u32),
     /// The calling thread's future children, from their `execve` on, and those that come from them.
     Commands,
+    /// No process, but the programs and trampolines that the kernel makes and frees.
+    KernelCode,
 }
 
 /// Each record ends with the time on the monotonic clock.
@@ -49,19 +54,20 @@ pub fn open(observed: Observed, cpu: u32) -> io::Result<OwnedFd> {
         perf_event_attr::set_comm,
         perf_event_attr::set_comm_exec,
         perf_event_attr::set_task,
-        perf_event_attr::set_sample_id_all,
-        perf_event_attr::set_use_clockid,
-        perf_event_attr::set_watermark,
     ] {
-        set(&mut to, 1);
+        set(&mut to, (observed != Observed::KernelCode).into());
     }
+    to.set_ksymbol((observed == Observed::KernelCode).into());
+    to.set_sample_id_all(1);
+    to.set_use_clockid(1);
+    to.set_watermark(1);
     // The reader wakes at once, to get hold of a file while it is still there.
     to.__bindgen_anon_2.wakeup_watermark = 1;
-    to.set_inherit((observed != Observed::Everyone).into());
+    to.set_inherit(matches!(observed, Observed::Thread(_) | Observed::Commands).into());
     to.set_disabled((observed == Observed::Commands).into());
     to.set_enable_on_exec((observed == Observed::Commands).into());
     let thread = match observed {
-        Observed::Everyone => -1,
+        Observed::Everyone | Observed::KernelCode => -1,
         Observed::Thread(id) => id as c_int,
         Observed::Commands => 0,
     };
@@ -78,23 +84,29 @@ pub fn count_lost(event: BorrowedFd<'_>) -> io::Result<u64> {
 /// The buffer for the records of one CPU.
 #[derive(Debug)]
 pub struct Records {
-    event: OwnedFd,
+    event: Arc<OwnedFd>,
     /// A page with the positions, then the ring.
     memory: SharedWords,
 }
 
 impl Records {
-    pub fn new(event: OwnedFd) -> io::Result<Records> {
-        Ok(Records { memory: SharedWords::of(event.as_fd(), page_size() + RING_SIZE)?, event })
+    pub fn new(event: OwnedFd, observed: Observed) -> io::Result<Records> {
+        let size = if observed == Observed::KernelCode { KERNEL_CODE_RING_SIZE } else { RING_SIZE };
+        Ok(Records { memory: SharedWords::of(event.as_fd(), page_size() + size)?, event: Arc::new(event) })
     }
 
     /// For an event that has little to tell.
     pub fn small(event: OwnedFd) -> io::Result<Records> {
-        Ok(Records { memory: SharedWords::of(event.as_fd(), 2 * page_size())?, event })
+        Ok(Records { memory: SharedWords::of(event.as_fd(), 2 * page_size())?, event: Arc::new(event) })
     }
 
     pub fn event(&self) -> BorrowedFd<'_> {
         self.event.as_fd()
+    }
+
+    /// The same, for another thread to wait on.
+    pub fn descriptor(&self) -> Arc<OwnedFd> {
+        self.event.clone()
     }
 
     /// Has another event on the same CPU write here too.
@@ -123,6 +135,6 @@ impl Records {
             position = end;
         }
         tail.store(position * 8, Ordering::Release);
-        head() - start > (RING_SIZE - LARGEST_RECORD) as u64
+        head() - start > size_of_val(ring).saturating_sub(LARGEST_RECORD) as u64
     }
 }

@@ -64,8 +64,11 @@ impl Pace {
 impl Trace {
     /// Handles one batch of records, and gives how long to pause before the next.
     pub(super) fn pump(&mut self, sink: &mut dyn Sink) -> Result<Duration> {
-        let end = self.ring.end();
+        let (now, end) = (Instant::now(), self.ring.end());
         let advanced = self.read_batch(end, sink)?;
+        if self.ring.position() >= end {
+            self.symbols.caught_up_to(now);
+        }
         if self.pace.reported.elapsed() >= REPORT_PERIOD {
             self.report_losses(sink)?;
         }

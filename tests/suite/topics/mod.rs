@@ -50,6 +50,7 @@ mod source_limits;
 mod stacks;
 mod starting;
 mod storage;
+mod symbols;
 mod terminals;
 mod tools;
 mod tracing_faults;
@@ -93,6 +94,7 @@ pub fn tests() -> Vec<Test> {
         stacks::tests(),
         starting::tests(),
         storage::tests(),
+        symbols::tests(),
         terminals::tests(),
         tools::tests(),
         tracing_faults::tests(),

@@ -16,13 +16,13 @@ tests! {
         a_loader_in_a_namespace_finds_its_processes, hidden_kernel_addresses_are_reported;
 }
 
-const NESTED: [&str; 3] = ["aeonix_inner", "aeonix_middle", "aeonix_outer"];
-const RENAMED: [&str; 3] = ["aeonix_other", "aeonix_middle", "aeonix_outer"];
+pub const NESTED: [&str; 3] = ["aeonix_inner", "aeonix_middle", "aeonix_outer"];
+pub const RENAMED: [&str; 3] = ["aeonix_other", "aeonix_middle", "aeonix_outer"];
 
-const COUNT_STACKS: &str = "guard syscall.number == 110 { count(task.ustack) }";
+pub const COUNT_STACKS: &str = "guard syscall.number == 110 { count(task.ustack) }";
 
 /// Writes a copy of the workload, in which the innermost function of its `nested` step has another name.
-fn write_renamed(tools: &Tools) -> String {
+pub fn write_renamed(tools: &Tools) -> String {
     let mut program = fs::read(settings().programs().join("workload")).unwrap();
     let names = {
         use object::{Object, ObjectSection};
@@ -43,7 +43,7 @@ fn objects(outcome: &Outcome) -> Vec<Value> {
 }
 
 /// The three innermost frames of each key of the one map that was printed, with its value.
-fn counted(outcome: &Outcome) -> Value {
+pub fn counted(outcome: &Outcome) -> Value {
     let entries = objects(outcome.assert_no_complaint())[0]["entries"].take();
     let top = |entry: &Value| {
         json!([entry["key"].as_array().unwrap().iter().take(3).collect::<Vec<_>>(), entry["value"]])
@@ -51,7 +51,7 @@ fn counted(outcome: &Outcome) -> Value {
     entries.as_array().unwrap().iter().map(top).collect()
 }
 
-fn counter(kernel: &Kernel, source: &str, scope: &[&str]) -> Process {
+pub fn counter(kernel: &Kernel, source: &str, scope: &[&str]) -> Process {
     let mut loader = Process::start(
         kernel.loader(&[&["-a", "sys_enter", "--format", "json", "-e", source], scope].concat()),
     );
