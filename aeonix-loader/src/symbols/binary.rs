@@ -59,6 +59,12 @@ struct Content {
     table: Weak<SymbolTable>,
 }
 
+impl Content {
+    fn is_safe(&self) -> bool {
+        self.held.is_some() || self.table.strong_count() > 0
+    }
+}
+
 /// An open file, and a token by which such files are counted.
 pub type Hold = (OwnedFd, Arc<()>);
 
@@ -67,11 +73,15 @@ impl Binary {
         Binary { number, path, origin, content: Mutex::default() }
     }
 
-    /// Takes hold of the file unless its symbols are safe already, and gives whether it did. It never waits for
-    /// a read, which would make them so.
+    /// Whether its symbols are sure to outlast its deletion. It never waits for a read, which will make them so.
+    pub fn is_safe(&self) -> bool {
+        self.content.try_lock().ok().is_none_or(|content| content.is_safe())
+    }
+
+    /// Takes hold of the file unless its symbols are safe already, and gives whether it did.
     pub fn hold(&self, open: impl FnOnce() -> Option<Hold>) -> bool {
         let Ok(mut content) = self.content.try_lock() else { return false };
-        if content.held.is_some() || content.table.strong_count() > 0 {
+        if content.is_safe() {
             return false;
         }
         content.held = open();

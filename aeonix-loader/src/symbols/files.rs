@@ -71,6 +71,12 @@ impl Files {
         let key = (mapping.device, mapping.inode, mapping.path.clone());
         let generation = stamp.map_or(0, |stamp| stamp.generation);
         let known = self.known.get(&key).and_then(|(binary, its)| Some((binary.upgrade()?, *its)));
+        // Most mappings are of a few libraries, and one look at the path tells that they have not changed.
+        if let Some((known, _)) = known.as_ref().filter(|(known, its)| *its == generation && known.is_safe())
+            && Version::of(&mapping.path).is_some_and(|version| known.origin == Origin::File(version))
+        {
+            return known.clone();
+        }
         let file = (mapping.inode != 0).then(|| reach(mapping, family, stamp)).flatten();
         let origin = match file.as_ref().and_then(|file| Version::of(&path_of(file))) {
             Some(version) => Origin::File(version),
