@@ -14,6 +14,8 @@ use crate::ir::{Arithmetic, Operand, Operation, Place};
 impl Lowerer<'_, '_> {
     pub fn block(&mut self, block: &Block) -> Option<Lowered> {
         let mark = self.taken_slots.len();
+        let joined = self.join_drains(block);
+        let block = joined.as_ref().unwrap_or(block);
         let finished = block.statements.iter().try_for_each(|statement| self.statement(statement));
         match (finished, &block.value) {
             // The value may lie in the block's slots, so the enclosing statement frees them.

@@ -8,7 +8,7 @@ use crate::abi::{
     Action, Format, HostCall, LossKind, Output, OutputId, Piece, Request, RequestId, Selection, TextKind,
     WORD,
 };
-use crate::check::tree::{Expression, Part, StateEntry};
+use crate::check::tree::{Access, Block, Expression, ExpressionKind, Part, StateEntry};
 use crate::check::types::Type;
 use crate::ir::{Arithmetic, Bounded, Operand, Operation, Place, SlotId};
 
@@ -35,6 +35,29 @@ impl Lowerer<'_, '_> {
         let loss = self.loss_site(LossKind::Spawn, "");
         self.send(Action::Spawn { words, computed, loss }, &values);
         Some(())
+    }
+
+    /// Turns each `emitln m; m.clear()` into `emitln m.drain()`, if there is one. As two steps, they would lose what
+    /// hooks add in between. A hook keeps both, since its drain would come later than its next statement.
+    pub fn join_drains(&self, block: &Block) -> Option<Block> {
+        let all = || block.statements.iter().chain(block.value.as_deref());
+        if self.is_probe || !all().zip(all().skip(1)).any(|(first, second)| shows_then_clears(first, second))
+        {
+            return None;
+        }
+        let mut joined = Block::default();
+        for (position, next) in all().enumerate() {
+            if let Some(last) = joined.statements.last_mut().filter(|last| shows_then_clears(last, next))
+                && let ExpressionKind::Show { drain, .. } = &mut last.kind
+            {
+                *drain = true;
+            } else if position < block.statements.len() {
+                joined.statements.push(next.clone());
+            } else {
+                joined.value = block.value.clone();
+            }
+        }
+        Some(joined)
     }
 
     pub fn show(&mut self, entry: &StateEntry, top: Option<&Expression>, drain: bool) -> Option<()> {
@@ -159,4 +182,14 @@ impl Lowerer<'_, '_> {
         self.perform(Operation::Request { request, buffer });
         (request, buffer)
     }
+}
+
+fn shows_then_clears(first: &Expression, second: &Expression) -> bool {
+    matches!(
+        (&first.kind, &second.kind),
+        (
+            ExpressionKind::Show { entry: StateEntry { state: shown, key: None }, drain: false, .. },
+            ExpressionKind::Access(StateEntry { state: cleared, key: None }, Access::Clear),
+        ) if shown == cleared
+    )
 }

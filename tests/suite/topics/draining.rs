@@ -9,7 +9,7 @@ use crate::process::{Outcome, Process, Signal, run};
 use crate::worker;
 
 tests! {
-    Kernel: drains_add_up_to_the_workload, drains_add_up_when_the_trace_ends_in_a_flood, a_hook_can_drain,
+    Kernel: drains_add_up_to_the_workload, a_print_and_a_clear_lose_nothing, drains_add_up_when_the_trace_ends_in_a_flood, a_hook_can_drain,
         a_full_map_reports_what_it_dropped, json_counts_printed_and_lost_events, a_large_map_is_read_whole,
         one_key_is_merged_from_every_cpu, a_name_cannot_forge_output, an_object_takes_configs,
         a_signal_ends_timers_in_both_commands;
@@ -122,6 +122,13 @@ fn drains_add_up_to_the_workload(kernel: &Kernel) {
     while !loader.next_line().contains("half") {}
     while !loader.next_line().contains("spread") {}
     assert_eq!(assert_drains_add_up(&loader.finish()), 40_000);
+}
+
+fn a_print_and_a_clear_lose_nothing(kernel: &Kernel) {
+    let source = "expose state calls: map<int, int>\n#attach sys_enter_getppid\nunit hit() { calls[cpu.id] += 1 }\n\
+                  #timer 5ms\nunit tick() { emitln calls; calls.clear() }";
+    let (_, objects) = load(kernel, source, &["-c", "workload threads=0,1 getppid=20000"]);
+    assert_eq!(updates_by_state(&objects)["calls"].iter().sum::<i64>(), 40_000);
 }
 
 fn drains_add_up_when_the_trace_ends_in_a_flood(kernel: &Kernel) {
