@@ -75,6 +75,11 @@ pub fn load_empty(kind: &Kind) -> io::Result<OwnedFd> {
     load_code(&[CLEAR_RESULT, EXIT].map(instruction), None, kind, &mut [])
 }
 
+/// Loads a program that comes from no object.
+pub fn load_bare(code: &[bpf_insn], kind: &Kind) -> io::Result<OwnedFd> {
+    load_code(code, None, kind, &mut [])
+}
+
 /// Whether a program may take the address of the kernel's variable with this BTF id.
 pub fn can_address(variable: u32) -> bool {
     let mut code = [LOAD_WIDE, 0, CLEAR_RESULT, EXIT].map(instruction);

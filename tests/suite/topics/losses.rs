@@ -9,8 +9,7 @@ tests! {
     Kernel: a_full_buffer_is_reported_with_its_line, two_cpus_lose_nothing_by_default,
         a_unit_waits_for_room, faults_on_a_hook_are_counted, spawns_past_the_limit_are_counted,
         counts_are_exact_where_hooks_can_be_preempted;
-    VmOnly: nothing_slips_between_the_last_drain_and_final, hits_that_the_kernel_skips_are_reported,
-        a_preempted_fentry_hook_reports_what_it_misses, fentry_misses_nothing_without_preemption;
+    VmOnly: nothing_slips_between_the_last_drain_and_final, hits_that_the_kernel_skips_are_reported;
 }
 
 /// Prints a line for each `getppid` (on line 8), and at the end how many there were.
@@ -123,25 +122,4 @@ fn hits_that_the_kernel_skips_are_reported(vm: &Vm) {
     drop(churn);
     loader.signal(Signal::INT);
     loader.finish().assert_status(3);
-}
-
-/// Gives how many of 4,000 calls were counted, and how many reported missed. Two threads on one CPU make them, and
-/// spend nearly all their time in the hook.
-fn count_under_a_slow_fentry_hook(vm: &Vm) -> (u64, u64) {
-    let source = "state calls = 0\nstate odd = 0\n#attach fentry:__do_sys_getppid\n\
-                  unit slow() { state x = odd; loop i in 0..3000 { x = x * 31 + i }; odd = x & 1; calls += 1 }\n\
-                  #final\nunit report() { emitln calls }";
-    let outcome = worker::load(vm, &["-e", source, "-c", "workload threads=0,0 getppid=2000"]);
-    (outcome.assert_status(0).stdout.trim().parse().unwrap(), reported(&outcome, "missed"))
-}
-
-fn a_preempted_fentry_hook_reports_what_it_misses(vm: &Vm) {
-    vm.keep_preempting();
-    let (counted, missed) = count_under_a_slow_fentry_hook(vm);
-    assert!(missed > 0, "no thread was preempted in the hook");
-    assert_eq!(counted + missed, 4000);
-}
-
-fn fentry_misses_nothing_without_preemption(vm: &Vm) {
-    assert_eq!(count_under_a_slow_fentry_hook(vm), (4000, 0));
 }

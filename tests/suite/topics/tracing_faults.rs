@@ -66,7 +66,7 @@ fn a_run_that_waits_for_a_page_is_reported(vm: &Vm) {
     loader.finish().assert_status(3).assert_stdout(&["reading"]);
 }
 
-fn wait_until_blocked_in(process: &str, syscall: u32) {
+pub fn wait_until_blocked_in(process: &str, syscall: u32) {
     // The file starts with the number of the call that the process is blocked in.
     while !fs::read_to_string(format!("/proc/{process}/syscall")).unwrap().starts_with(&format!("{syscall} "))
     {

@@ -48,7 +48,7 @@ impl Hook {
             Place::Trampoline => program::attach_trampoline(instance.loaded(name)?).map(Link::new),
             Place::Function(kprobe) => return kprobe.attach(instance.loaded(name)?, target.cookie, entry),
             Place::Code(code) => code.attach(instance.loaded(name)?, target.cookie),
-            Place::Cpus(sampler) => samplers::attach(instance.loaded(name)?, sampler, entry),
+            Place::Cpus(sampler) => samplers::attach(instance.loaded(name)?, sampler, target.cookie, entry),
         };
         Ok(vec![link?])
     }
@@ -56,12 +56,13 @@ impl Hook {
     pub(super) fn attach_many(
         &self,
         (entry, name): (usize, &str),
-        instance: &Instance,
+        instance: &mut Instance,
         targets: &[Target],
     ) -> io::Result<Vec<Link>> {
         match targets[0].place {
             Place::Code(_) => uprobes::attach_many(instance.loaded(name)?, targets),
-            _ => kprobes::attach_many(instance.loaded(name)?, targets, entry),
+            Place::Function(_) => kprobes::attach_many(instance.loaded(name)?, targets, entry),
+            _ => self.attach_one((entry, name), instance, &targets[0]),
         }
     }
 }

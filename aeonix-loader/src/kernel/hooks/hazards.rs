@@ -55,6 +55,10 @@ pub fn refuse_trampoline(function: &str) -> Option<&'static str> {
         .then_some("every such hook runs this function itself, so the kernel would recurse until it hangs")
 }
 
+pub fn allow_trampoline(function: &str) -> bool {
+    refuse_trampoline(function).is_none() && !needs_kprobe(function)
+}
+
 pub fn needs_kprobe(function: &str) -> bool {
     ONLY_BY_KPROBE.contains(&function)
 }

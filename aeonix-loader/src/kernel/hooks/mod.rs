@@ -13,6 +13,7 @@ mod links;
 mod resolve;
 mod samplers;
 mod sets;
+mod skips;
 mod tracepoints;
 mod trampolines;
 mod uprobes;
@@ -46,6 +47,8 @@ struct Hook {
     kernel: Kernel,
     purpose: Purpose,
     targets: Vec<Target>,
+    /// Where the kernel skips its hits without counting them.
+    watched: Vec<skips::Watched>,
 }
 
 #[derive(Debug)]
@@ -141,8 +144,14 @@ impl Hooks {
                 Necessity::Fallback => hook.and_then(|hook| hook.load(entry, instance)),
                 _ => hook,
             };
-            let attached =
-                hook.and_then(|hook| hook.attach((position, &entry.programs[0]), instance, &mut progress));
+            let attached = hook.and_then(|hook| {
+                hook.attach((position, &entry.programs[0]), instance, &mut progress)?;
+                // The hook is still worth having where the kernel refuses its watcher.
+                let watch =
+                    |watched: &skips::Watched| watched.attach(entry.missed?, instance, &hook.kernel).ok();
+                hook.watched.iter().filter_map(watch).for_each(|link| progress.holder.hold(link));
+                Ok(())
+            });
             match (&entry.necessity, attached) {
                 (_, Err(error)) if !error.is_about_a_hook() => return Err(error),
                 (Necessity::Required, attached) => attached?,

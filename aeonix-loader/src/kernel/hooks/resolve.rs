@@ -2,19 +2,24 @@
 
 use std::cell::OnceCell;
 use std::collections::{HashMap, HashSet};
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use aeonix_bpf::Kernel;
-use aeonix_bpf::abi::{Entry, Manifest, ParameterContext, Probe, SetKind, Subject, Trigger};
+use aeonix_bpf::abi::{Entry, Manifest, ParameterContext, Probe, SetKind, Subject, Tracepoint, Trigger};
 
 use super::functions::{Functions, Traceable};
 use super::kprobes::Definitions;
 use super::sets::Identity;
+use super::skips::{self, Watched};
 use super::tracepoints::ITERATOR;
 use super::trampolines::Traced;
 use super::{Hook, Place, Skipped, Target, hazards, samplers};
 use crate::error::{Doing, Error, Result};
 use crate::kernel::{Instance, Purpose, preemption};
+
+/// Each is a trampoline, which takes as long to attach and detach as its kprobe does.
+const MOST_FUNCTION_WATCHERS: usize = 32;
 
 pub(super) type Resolved = (Purpose, Vec<Target>);
 
@@ -24,6 +29,8 @@ pub(super) struct Resolver<'a> {
     pub entries: &'a [Entry],
     pub kernel: &'a Kernel,
     pub process: Option<u32>,
+    /// How many more there may be.
+    function_watchers: usize,
     /// Each target's number, which its entering and its returning share.
     pub numbers: HashMap<Identity, u64>,
     pub skipped: Vec<Skipped>,
@@ -75,6 +82,7 @@ impl<'a> Resolver<'a> {
             entries,
             kernel,
             process,
+            function_watchers: MOST_FUNCTION_WATCHERS,
             numbers: HashMap::new(),
             skipped: Vec::new(),
             stand_ins: StandIns::default(),
@@ -107,10 +115,33 @@ impl<'a> Resolver<'a> {
                 if let Some(reason) = samplers::refuse_rate(sampler) {
                     return Err(Error::unavailable(&sampler.name, reason));
                 }
-                (Purpose::Plain, vec![Target::named(&sampler.name, Place::Cpus(sampler.clone()))])
+                let target = Target::named(&sampler.name, Place::Cpus(sampler.clone()));
+                // It tells this sampler's events from all others on the machine.
+                (Purpose::Plain, vec![Target { cookie: RandomState::new().hash_one(()), ..target }])
             }
         };
-        Ok(Some(Hook { probe: probe.clone(), kernel: self.kernel.clone(), purpose, targets }))
+        let mut watched: Vec<_> = targets.iter().filter_map(|target| self.watched(probe, target)).collect();
+        watched.dedup();
+        Ok(Some(Hook { probe: probe.clone(), kernel: self.kernel.clone(), purpose, targets, watched }))
+    }
+
+    fn watched(&mut self, probe: &Probe, target: &Target) -> Option<Watched> {
+        match (&target.place, probe) {
+            (Place::Cpus(sampler), _) => {
+                samplers::period(sampler).map(|_| Watched::Clock { cookie: target.cookie })
+            }
+            _ if skips::are_counted() => None,
+            (
+                Place::Tracepoint { .. },
+                Probe::Tracepoint(Tracepoint { name, .. }) | Probe::RawTracepoint(name),
+            ) => Some(Watched::Tracepoint(name.clone())),
+            (Place::Function(kprobe), _) => {
+                let name = kprobe.name().filter(|name| hazards::allow_trampoline(name))?;
+                self.function_watchers = self.function_watchers.checked_sub(1)?;
+                Some(Watched::Function(name.into()))
+            }
+            _ => None,
+        }
     }
 
     pub fn skip(&mut self, message: String) {

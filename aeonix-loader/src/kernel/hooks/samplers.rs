@@ -61,17 +61,23 @@ fn rate_limit() -> Option<u64> {
 }
 
 /// In nanoseconds, if the sampler is a clock.
-fn period(sampler: &Sampler) -> Option<u64> {
+pub(super) fn period(sampler: &Sampler) -> Option<u64> {
     let period = if sampler.is_frequency { SECOND / sampler.rate.max(1) } else { sampler.rate };
     (!sampler.hardware && sampler.event < CLOCKS as u64).then_some(period.max(1))
 }
 
-pub(super) fn attach(program: BorrowedFd<'_>, sampler: &Sampler, entry: usize) -> io::Result<Link> {
+pub(super) fn attach(
+    program: BorrowedFd<'_>,
+    sampler: &Sampler,
+    cookie: u64,
+    entry: usize,
+) -> io::Result<Link> {
     // It listens first, so that no CPU comes online between that and the list.
     let announcements = uevents::listen().ok();
     let mut events = Events {
         program: program.try_clone_to_owned()?,
         sampler: sampler.clone(),
+        cookie,
         by_cpu: BTreeMap::new(),
         throttled: Arc::default(),
     };
@@ -107,6 +113,7 @@ impl Drop for Tender {
 struct Events {
     program: OwnedFd,
     sampler: Sampler,
+    cookie: u64,
     by_cpu: BTreeMap<u32, OnCpu>,
     throttled: Arc<AtomicU64>,
 }
@@ -148,7 +155,7 @@ impl Events {
         let missing: Vec<_> = cpus.into_iter().filter(|cpu| !self.by_cpu.contains_key(cpu)).collect();
         let open = |cpu| {
             let records = Records::small(Event::Sampler { sampler: &self.sampler, cpu }.open()?)?;
-            let link = program::attach_event(self.program.as_fd(), records.event(), 0)?;
+            let link = program::attach_event(self.program.as_fd(), records.event(), self.cookie)?;
             event::restart(records.event())?;
             self.by_cpu.insert(cpu, OnCpu { _link: link, records, throttled_since: None });
             Ok(())

@@ -11,13 +11,14 @@ use aeonix_bpf::abi::{Entry, Tracepoint};
 use aeonix_bpf::kernel::matches;
 use aya_obj::generated::bpf_prog_type;
 
-use super::kprobes::{self, Kprobe};
+use super::kprobes::{Kprobe, Way};
 use super::resolve::{Resolved, Resolver};
 use super::{Link, Place, Target, nearest};
 use crate::error::{Error, Result};
 use crate::kernel::{Purpose, preemption};
 use crate::sys::event::Event;
 use crate::sys::program::{self, Kind};
+use crate::sys::rights;
 
 /// What a tracepoint with several probes calls, with one more argument before its own.
 pub const ITERATOR: &str = "__traceiter_";
@@ -63,30 +64,30 @@ impl Resolver<'_> {
         let is_exact = !preemption::reaches_raw_tracepoints()
             || NEVER_PREEMPTED.iter().any(|pattern| matches(pattern, name))
             || !self.is_preempting();
-        if !is_exact && let Some(stand_in) = self.tracepoint_stand_in(entry, name)? {
+        if !is_exact && let Some(stand_in) = self.tracepoint_stand_in(entry, name) {
             return Ok(stand_in);
         }
         Ok((Purpose::Plain, vec![Target::named(name, Place::RawTracepoint(name.into()))]))
     }
 
-    fn tracepoint_stand_in(&mut self, entry: &Entry, name: &str) -> Result<Option<Resolved>> {
+    fn tracepoint_stand_in(&mut self, entry: &Entry, name: &str) -> Option<Resolved> {
         let tracepoint = Tracepoint { category: String::new(), name: name.into() };
         if !entry.traits.reads_context
+            && rights::perf_restriction().is_none()
             && let Ok(id) = self.kernel.tracepoint_id(&tracepoint)
         {
             let purpose = Purpose::StandIn(Kind::plain(bpf_prog_type::BPF_PROG_TYPE_TRACEPOINT));
-            return Ok(Some((purpose, vec![Target::named(name, Place::Tracepoint { id })])));
+            return Some((purpose, vec![Target::named(name, Place::Tracepoint { id })]));
         }
         let iterator = format!("{ITERATOR}{name}");
-        if !kprobes::are_available()
-            || !self.has_arguments_in_registers(&iterator)
-            || !kprobes::is_allowed(&iterator)
-        {
-            return Ok(None);
+        if entry.traits.reads_context && !self.has_arguments_in_registers(&iterator) {
+            return None;
         }
-        let place = Place::Iterator { tracepoint: name.into(), kprobe: Kprobe::on_entry(&iterator)? };
+        let kprobe = Kprobe::tried(&iterator, Way::entry(self.shares_entry_link(&[])))?;
         self.stand_ins.tracepoints.insert(name.into());
-        Ok(Some((Purpose::StandIn(kprobes::SINGLE), vec![Target::named(name, place)])))
+        let (purpose, place) =
+            (Purpose::StandIn(kprobe.kind()), Place::Iterator { tracepoint: name.into(), kprobe });
+        Some((purpose, vec![Target::named(name, place)]))
     }
 
     pub(super) fn resolve_tracepoint(&mut self, entry: &Entry, wanted: &Tracepoint) -> Result<Resolved> {

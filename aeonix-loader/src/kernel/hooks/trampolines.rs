@@ -60,7 +60,7 @@ impl Resolver<'_> {
             let shares_link =
                 way.as_ref().is_some_and(kprobes::Way::shares_link) || self.shares_entry_link(&versions);
             let is_better = way.as_ref().is_none_or(kprobes::Way::follows_many_calls)
-                && (shares_link || !self.is_blacklisted(function));
+                && (shares_link || self.allows_own_kprobe(function));
             if needs_kprobes || is_better {
                 let way = way.filter(|_| on_return).unwrap_or(kprobes::Way::entry(shares_link));
                 let target = |version| Ok(Target::named(&name, Place::Function(way.kprobe(version)?)));

@@ -23,14 +23,6 @@ pub(super) fn are_available() -> bool {
     source_number("kprobe").is_some()
 }
 
-/// Whether the kernel takes a kprobe on the function. Finding out costs a grace period.
-pub(super) fn is_allowed(function: &str) -> bool {
-    let open = |source, name: &CString| Event::Kprobe { source, name, address: 0, on_return: false }.open();
-    source_number("kprobe")
-        .zip(CString::new(function).ok())
-        .is_some_and(|(source, name)| open(source, &name).is_ok())
-}
-
 /// How kprobes are made. Those on returns differ in how many unfinished calls they can follow.
 #[derive(Clone, Debug)]
 pub(super) enum Way {
@@ -78,13 +70,27 @@ pub(super) struct Kprobe {
 }
 
 impl Kprobe {
-    pub fn on_entry(name: &str) -> Result<Kprobe> {
-        Ok(Kprobe { name: c_string(name)?, address: 0, way: Way::Entry })
+    /// One on a function's entry, if the kernel takes it. Finding out costs a grace period.
+    pub fn tried(function: &str, way: Way) -> Option<Kprobe> {
+        let kprobe = Kprobe { name: CString::new(function).ok()?, address: 0, way };
+        let empty = program::load_empty(&kprobe.way.kind()).ok()?;
+        kprobe.attach(empty.as_fd(), 0, 0).is_ok().then_some(kprobe)
+    }
+
+    pub fn name(&self) -> Option<&str> {
+        self.name.to_str().ok()
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.way.kind()
     }
 
     /// aya gives a kprobe no cookie. `entry` is the position of the entry whose misses the links count.
     pub fn attach(&self, program: BorrowedFd<'_>, cookie: u64, entry: usize) -> io::Result<Vec<Link>> {
         let Kprobe { name, address, way } = self;
+        if way.shares_link() {
+            return attach_together(program, vec![(self, cookie)], entry);
+        }
         if let Way::DefinedReturn { definitions, calls } = way {
             let place = if *address == 0 { name.to_string_lossy().into() } else { format!("{address:#x}") };
             let event = Event::Tracepoint { id: definitions.add(entry, *calls, &place)? }.open()?;
@@ -109,7 +115,14 @@ pub(super) fn attach_many(
         Place::Function(kprobe) => Some((kprobe, target.cookie)),
         _ => None,
     });
-    let mut kprobes: Vec<_> = kprobes.collect();
+    attach_together(program, kprobes.collect(), entry)
+}
+
+fn attach_together(
+    program: BorrowedFd<'_>,
+    mut kprobes: Vec<(&Kprobe, u64)>,
+    entry: usize,
+) -> io::Result<Vec<Link>> {
     let &first = kprobes.first().ok_or(io::ErrorKind::InvalidInput)?;
     if let Way::SharedReturn { listed } = first.0.way {
         kprobes.resize(kprobes.len().max(listed), first);

@@ -12,10 +12,11 @@ use crate::error::{Error, Result};
 use crate::kernel::hooks::functions::{Traceable, Version, common_prefix, origin};
 use crate::kernel::hooks::resolve::{Resolved, Resolver};
 use crate::kernel::hooks::sets::{FEW_TARGETS, Found, Identity};
-use crate::kernel::hooks::{Place, features};
+use crate::kernel::hooks::{Place, features, skips};
 use crate::kernel::{Instance, Purpose, release};
 use crate::sys::map::possible_cpus;
 use crate::sys::mount::Detached;
+use crate::sys::rights;
 
 /// The unfinished calls that one link follows, if the kernel wants a number: a share of the whole, within bounds.
 /// Each takes some 64 bytes.
@@ -57,7 +58,7 @@ impl Resolver<'_> {
         } else {
             Way::entry(targets.len() > FEW_TARGETS && self.shares_entry_link(&versions))
         };
-        if matches!(way, Way::Return) && !counts_misses() {
+        if matches!(way, Way::Return) && !skips::are_counted() {
             self.skip(format!(
                 "`{}` misses the returns of all but about 10 calls at a time, and this kernel does not count \
                  them; with CAP_SYS_ADMIN it follows thousands",
@@ -175,7 +176,7 @@ impl Resolver<'_> {
             if (can_pair || !is_paired) && self.shares_entry_link(versions) {
                 return Way::SharedReturn { listed: 0 };
             }
-        } else if (counts_misses() || versions.len() > FEW_TARGETS)
+        } else if (skips::are_counted() || versions.len() > FEW_TARGETS)
             && versions.iter().all(|version| version.address != 0)
             && self.shares_entry_link(versions)
         {
@@ -195,11 +196,12 @@ impl Resolver<'_> {
             && *self.has_many_kprobes.get_or_init(features::has_many_kprobes)
     }
 
-    /// Whether a kprobe of its own is forbidden on a function, as a trampoline or a shared link is not.
-    pub(in crate::kernel::hooks) fn is_blacklisted(&self, function: &str) -> bool {
+    /// A kprobe of its own is forbidden in some cases where a trampoline or a shared link is not.
+    pub(in crate::kernel::hooks) fn allows_own_kprobe(&self, function: &str) -> bool {
         let read = || Detached::mount("debugfs").and_then(|debugfs| debugfs.read("kprobes/blacklist"));
         let list = self.blacklist.get_or_init(|| read().unwrap_or_default());
-        list.lines().any(|line| line.split_whitespace().nth(1) == Some(function))
+        rights::perf_restriction().is_none()
+            && !list.lines().any(|line| line.split_whitespace().nth(1) == Some(function))
     }
 
     /// Only then does a kprobe find them in the order that a trampoline has them.
@@ -212,9 +214,4 @@ impl Resolver<'_> {
             .iter()
             .all(|each| !each.words.is_empty() && usize::from(each.words.end) <= FUNCTION_ARGUMENTS.len())
     }
-}
-
-/// Whether the kernel tells how many hits a link to kprobes has missed.
-fn counts_misses() -> bool {
-    release::version().is_some_and(|version| version >= (6, 7))
 }
