@@ -1,5 +1,4 @@
-//! Kinds of wrong answer that tracers are known for, and that a file test cannot set the scene for. The others are
-//! under `tests/syscalls/` and `tests/probes/`.
+//! Events that are easily dropped, garbled or given the wrong ids.
 
 use std::time::Duration;
 use std::{fs, thread};

@@ -4,10 +4,10 @@ use std::io::{self, Read, Write};
 use std::time::Duration;
 use std::{fs, thread};
 
-use super::losses::reported;
 use crate::context::Vm;
 use crate::preemption::Voluntary;
 use crate::process::{Process, Signal, run};
+use crate::topics::losses::reported;
 use crate::worker;
 
 tests! {
@@ -44,7 +44,9 @@ fn slow_hooks_of_each_kind_lose_nothing(vm: &Vm) {
     let with_arguments = [("rawtracepoint:task_rename", "args[0] == task.raw && args.task == task.raw")];
     for hooks in [&hooks[..], &with_arguments] {
         let unit = |(number, (hook, test))| {
-            format!("#attach {hook}\nunit hit{number}() {{ {DELAY}; guard {test} && task.name != \"workload\" {{ hits[{number}] += 1 }} }}\n")
+            format!(
+                "#attach {hook}\nunit hit{number}() {{ {DELAY}; guard {test} && task.name != \"workload\" {{ hits[{number}] += 1 }} }}\n"
+            )
         };
         let units: String = hooks.iter().copied().enumerate().map(unit).collect();
         let source = format!(
@@ -72,14 +74,22 @@ const PIPE_READ: &str = "pipe_read|anon_pipe_read";
 fn hundreds_of_unfinished_calls_all_return(vm: &Vm) {
     const THREADS: usize = 200;
     vm.keep_preempting();
-    let unit = |kind| format!("#attach {kind}:{PIPE_READ}\nunit {kind}() {{ guard task.name == \"waiter\" {{ count(probe.result) }} }}\n");
+    let unit = |kind| {
+        format!(
+            "#attach {kind}:{PIPE_READ}\nunit {kind}() {{ guard task.name == \"waiter\" {{ count(probe.result) }} }}\n"
+        )
+    };
     let mut loader = Process::start(vm.loader(&["-e", &(unit("kretprobe") + &unit("fexit")), "--strict"]));
     loader.wait_ready();
     let (reader, mut writer) = io::pipe().unwrap();
     thread::scope(|scope| {
         for _ in 0..THREADS {
             let wait = || (&reader).read_exact(&mut [0]).unwrap();
-            thread::Builder::new().name("waiter".into()).stack_size(64 << 10).spawn_scoped(scope, wait).unwrap();
+            thread::Builder::new()
+                .name("waiter".into())
+                .stack_size(64 << 10)
+                .spawn_scoped(scope, wait)
+                .unwrap();
         }
         while waiters() < THREADS {
             thread::sleep(Duration::from_millis(20));
@@ -94,7 +104,8 @@ fn hundreds_of_unfinished_calls_all_return(vm: &Vm) {
 /// How many of this process's threads of that name are asleep in `read`.
 fn waiters() -> usize {
     let is_waiting = |task: &fs::DirEntry| {
-        let starts = |file, text| fs::read_to_string(task.path().join(file)).is_ok_and(|all| all.starts_with(text));
+        let starts =
+            |file, text| fs::read_to_string(task.path().join(file)).is_ok_and(|all| all.starts_with(text));
         starts("comm", "waiter") && starts("syscall", "0 ")
     };
     fs::read_dir("/proc/self/task").unwrap().flatten().filter(is_waiting).count()

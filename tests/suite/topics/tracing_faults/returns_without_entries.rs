@@ -4,7 +4,7 @@
 use std::io;
 use std::os::unix::process::CommandExt;
 
-use super::tracing_faults::wait_until_blocked_in;
+use super::events::wait_until_blocked_in;
 use crate::context::{Kernel, Tools};
 use crate::process::{Process, run};
 use crate::worker;
@@ -55,7 +55,10 @@ fn deny_getsid() -> io::Result<()> {
 fn a_call_that_seccomp_denies_returns(kernel: &Kernel) {
     let mut command = kernel.command("workload", &["pid", "wait", "syscall=124,41", "syscall=124,42"]);
     // SAFETY: the function makes one system call.
-    let mut workload = Process::start({ unsafe { command.pre_exec(deny_getsid) }; command });
+    let mut workload = Process::start({
+        unsafe { command.pre_exec(deny_getsid) };
+        command
+    });
     let id = workload.next_line();
     wait_until_blocked_in(&id, 0);
     let source = "#attach sys_exit_getsid\nunit named() { emitln args.pid, probe.result }\n\
@@ -69,8 +72,12 @@ fn a_call_that_seccomp_denies_returns(kernel: &Kernel) {
 fn a_child_returns_from_its_fork(kernel: &Kernel) {
     let source = "count(probe.result == 0, args[0], probe.duration > 0 && probe.duration <= time.elapsed)";
     // `clone(SIGCHLD)` is a fork, after which both take the remaining steps.
-    let outcome = worker::load(kernel, &["-a", "sys_exit_clone", "-e", source, "-c", "workload syscall=56,17 sleep=200"]);
-    let rows: Vec<_> = outcome.assert_status(0).stdout.lines().skip(1).map(|row| row.replace(' ', "")).collect();
+    let outcome = worker::load(
+        kernel,
+        &["-a", "sys_exit_clone", "-e", source, "-c", "workload syscall=56,17 sleep=200"],
+    );
+    let rows: Vec<_> =
+        outcome.assert_status(0).stdout.lines().skip(1).map(|row| row.replace(' ', "")).collect();
     assert_eq!(rows, ["false17true1", "true17true1"], "{outcome}");
 }
 

@@ -26,13 +26,15 @@ fn a_name_covers_all_functions_that_have_it(vm: &Vm) {
 
 /// Debian's kernels have this function only as `finish_task_switch.isra.0`.
 fn a_name_covers_the_compilers_copies(vm: &Vm) {
-    let source = "#attach kprobe:finish_task_switch, fentry:finish_task_switch\nunit hit() { count(probe.name) }";
+    let source =
+        "#attach kprobe:finish_task_switch, fentry:finish_task_switch\nunit hit() { count(probe.name) }";
     let outcome = worker::load(vm, &["-e", source, "-c", "workload sleep=5 sleep=5 sleep=5"]);
     let count = |line: &str| line.split_once(":finish_task_switch ")?.1.trim().parse::<u32>().ok();
     let counts: Vec<_> = outcome.assert_status(0).stdout.lines().filter_map(count).collect();
     assert!(counts.len() == 2 && counts[0] >= 3 && counts[0] == counts[1], "{outcome}");
 
-    let outcome = worker::load(vm, &["-a", "kprobe:finish_task_switch", "-e", "count(args[0])", "-c", "workload"]);
+    let outcome =
+        worker::load(vm, &["-a", "kprobe:finish_task_switch", "-e", "count(args[0])", "-c", "workload"]);
     outcome.assert_status(1).assert_stderr_has("`finish_task_switch.isra.0` may take other arguments");
 }
 
@@ -52,11 +54,14 @@ fn printing_under_the_buffers_lock_is_refused(vm: &Vm) {
     let source = "#attach sys_enter_getppid\nunit called() { emitln \"called\" }\n\
                   #attach kprobe:_raw_spin_unlock_irqrestore\nunit unlocked() { guard task.name == \"x\" { emitln 1 } }";
     let arguments = ["-e", source, "-c", "workload name=x getppid=1 name=y"];
-    let notices_deadlocks = fs::read_to_string("/proc/kallsyms").unwrap().contains(" resilient_queued_spin_lock_slowpath");
+    let notices_deadlocks =
+        fs::read_to_string("/proc/kallsyms").unwrap().contains(" resilient_queued_spin_lock_slowpath");
     if notices_deadlocks {
         worker::load(vm, &arguments).assert_status(0).assert_stdout_has("called");
     } else {
-        worker::load(vm, &arguments).assert_status(1).assert_stderr_has("printing there would hang this kernel");
+        worker::load(vm, &arguments)
+            .assert_status(1)
+            .assert_stderr_has("printing there would hang this kernel");
     }
 
     // Alone, such a hook cannot meet itself.

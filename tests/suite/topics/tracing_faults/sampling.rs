@@ -2,9 +2,9 @@
 
 use std::fs;
 
-use super::losses::reported;
 use crate::context::Vm;
 use crate::process::{Process, Signal, run};
+use crate::topics::losses::reported;
 use crate::worker;
 
 tests! {
