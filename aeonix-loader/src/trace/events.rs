@@ -10,6 +10,7 @@ use rustix::event::{PollFd, PollFlags};
 
 use super::{Stopper, Trace};
 use crate::error::{Doing, Error, Result};
+use crate::kernel::hooks::Missed;
 use crate::sys::bpf;
 
 const SHORTEST_PAUSE: Duration = Duration::from_micros(500);
@@ -125,8 +126,8 @@ impl Trace {
                 self.runtime.count_missed(entry.missed, missed - std::mem::replace(counted, missed));
             }
         }
-        for (entry, missed) in self.stopper.take_missed() {
-            self.runtime.count_missed(self.entries[entry].missed, missed);
+        for Missed { entry, count, cause } in self.stopper.take_missed() {
+            self.runtime.count_missed_for(self.entries[entry].missed, count, cause);
         }
         Ok(())
     }
@@ -135,9 +136,9 @@ impl Trace {
     pub(super) fn count_sleepers(&mut self, count: u64) {
         let is_in_user_code =
             |entry: &&Entry| matches!(&entry.trigger, Trigger::Probe(probe) if probe.is_in_user_code());
-        if let Some(site) = self.entries.iter().find(is_in_user_code).and_then(|entry| entry.missed) {
-            self.runtime.count_sleepers(site, count);
-        }
+        let site = self.entries.iter().find(is_in_user_code).and_then(|entry| entry.missed);
+        let cause = "the trace ended while a hook in user code was waiting for a page";
+        self.runtime.count_missed_for(site, count, cause);
     }
 
     /// Gives whether there was a record to read.

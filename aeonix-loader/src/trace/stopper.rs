@@ -99,13 +99,9 @@ impl Stopper {
     }
 
     /// The hits that links have missed since the last call.
-    pub(super) fn take_missed(&self) -> Vec<(usize, u64)> {
+    pub(super) fn take_missed(&self) -> Vec<Missed> {
         let Links { open, missed, .. } = &mut *self.links();
-        missed
-            .drain(..)
-            .chain(open.iter_mut().flat_map(Link::take_missed))
-            .map(|missed| (missed.entry, missed.count))
-            .collect()
+        missed.drain(..).chain(open.iter_mut().flat_map(Link::take_missed)).collect()
     }
 
     pub(super) fn bell(&self) -> BorrowedFd<'_> {

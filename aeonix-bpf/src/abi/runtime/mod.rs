@@ -330,11 +330,11 @@ impl Runtime {
         site.into_iter().for_each(|site| self.ledger.count(site, count, losses::Cause::default()));
     }
 
-    /// Counts runs that the end of the trace has found asleep.
+    /// The same with a cause, of which there are only a few.
     #[doc(hidden)]
-    pub fn count_sleepers(&mut self, site: LossId, count: u64) {
-        let message = "the trace ended while a hook in user code was waiting for a page".into();
-        self.ledger.count(site, count, losses::Cause { sort: 1, message });
+    pub fn count_missed_for(&mut self, site: Option<LossId>, count: u64, cause: &'static str) {
+        let cause = || losses::Cause { sort: crc32fast::hash(cause.as_bytes()), message: cause.into() };
+        site.into_iter().for_each(|site| self.ledger.count(site, count, cause()));
     }
 
     /// Reports what was lost since the last report, faults included.

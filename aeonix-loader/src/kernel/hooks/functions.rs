@@ -19,7 +19,7 @@ pub struct Function<'a> {
 }
 
 /// A symbol that a function's name stands for.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Version {
     pub name: String,
     /// 0 if the kernel hides it.
@@ -27,7 +27,7 @@ pub struct Version {
     kinship: Kinship,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Kinship {
     /// The function, under its own name or another.
     Same,

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use aeonix_bpf::Kernel;
 use aeonix_bpf::abi::{Entry, Manifest, ParameterContext, Probe, SetKind, Subject, Tracepoint, Trigger};
 
-use super::functions::{Functions, Traceable};
+use super::functions::{Functions, Traceable, Version};
 use super::kprobes::Definitions;
 use super::sets::Identity;
 use super::skips::{self, Watched};
@@ -34,12 +34,14 @@ pub(super) struct Resolver<'a> {
     /// Each target's number, which its entering and its returning share.
     pub numbers: HashMap<Identity, u64>,
     pub skipped: Vec<Skipped>,
+    said: HashSet<String>,
     pub stand_ins: StandIns,
     // The rest is found out when it is first needed.
     functions: Option<Functions>,
     preempts: OnceCell<bool>,
     pub traceable: Option<Traceable>,
     pub trampolines: HashMap<String, Traced>,
+    pub allowed_kprobes: HashMap<Version, bool>,
     pub has_many_kprobes: OnceCell<bool>,
     pub blacklist: OnceCell<String>,
     pub definitions: OnceCell<Option<Arc<Definitions>>>,
@@ -85,11 +87,13 @@ impl<'a> Resolver<'a> {
             function_watchers: MOST_FUNCTION_WATCHERS,
             numbers: HashMap::new(),
             skipped: Vec::new(),
+            said: HashSet::new(),
             stand_ins: StandIns::default(),
             functions: None,
             preempts: OnceCell::new(),
             traceable: None,
             trampolines: HashMap::new(),
+            allowed_kprobes: HashMap::new(),
             has_many_kprobes: OnceCell::new(),
             blacklist: OnceCell::new(),
             definitions: OnceCell::new(),
@@ -145,7 +149,10 @@ impl<'a> Resolver<'a> {
     }
 
     pub fn skip(&mut self, message: String) {
-        self.skipped.push(Skipped { message });
+        // A function's entry and its return have the same to say.
+        if self.said.insert(message.clone()) {
+            self.skipped.push(Skipped { message });
+        }
     }
 
     pub fn is_preempting(&self) -> bool {

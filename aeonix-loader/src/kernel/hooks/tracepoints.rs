@@ -83,7 +83,8 @@ impl Resolver<'_> {
         if entry.traits.reads_context && !self.has_arguments_in_registers(&iterator) {
             return None;
         }
-        let kprobe = Kprobe::tried(&iterator, Way::entry(self.shares_entry_link(&[])))?;
+        let kprobe =
+            Kprobe::by_name(&iterator, Way::entry(self.shares_entry_link(&[]))).filter(Kprobe::is_allowed)?;
         self.stand_ins.tracepoints.insert(name.into());
         let (purpose, place) =
             (Purpose::StandIn(kprobe.kind()), Place::Iterator { tracepoint: name.into(), kprobe });

@@ -43,7 +43,7 @@ impl Resolver<'_> {
         let traced = &self.traced()?[function];
         let (has_return, is_paired, reads_arguments) =
             (traced.has_return, traced.has_entry && traced.has_return, traced.reads_arguments);
-        let (versions, left_out) = Version::choose(&traced.versions, reads_arguments);
+        let (mut versions, left_out) = Version::choose(&traced.versions, reads_arguments);
         if !entry.traits.is_for_stand_in {
             self.report_left_out(&name, &versions, left_out)?;
         }
@@ -51,6 +51,7 @@ impl Resolver<'_> {
         let needs_kprobes = hazards::needs_kprobe(function)
             || versions.len() > 1
             || versions.iter().any(|version| version.name != function);
+        self.drop_forbidden(&name, &mut versions);
         let return_links = self.traced()?.values().filter(|traced| traced.has_return).count();
         let can_stand_in = kprobes::are_available()
             && !versions.is_empty()

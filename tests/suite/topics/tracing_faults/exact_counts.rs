@@ -68,15 +68,15 @@ fn forks_are_followed_under_preemption(vm: &Vm) {
     outcome.assert_status(0).assert_stdout(&["count(): 100"]);
 }
 
-/// Linux 6.14 split the function in two.
-const PIPE_READ: &str = "pipe_read|anon_pipe_read";
-
 fn hundreds_of_unfinished_calls_all_return(vm: &Vm) {
     const THREADS: usize = 200;
     vm.keep_preempting();
+    // Linux 6.14 has split the function in two.
+    let is_split = fs::read_to_string("/proc/kallsyms").unwrap().contains(" anon_pipe_read\n");
+    let function = if is_split { "anon_pipe_read" } else { "pipe_read" };
     let unit = |kind| {
         format!(
-            "#attach {kind}:{PIPE_READ}\nunit {kind}() {{ guard task.name == \"waiter\" {{ count(probe.result) }} }}\n"
+            "#attach {kind}:{function}\nunit {kind}() {{ guard task.name == \"waiter\" {{ count(probe.result) }} }}\n"
         )
     };
     let mut loader = Process::start(vm.loader(&["-e", &(unit("kretprobe") + &unit("fexit")), "--strict"]));

@@ -70,11 +70,13 @@ pub(super) struct Kprobe {
 }
 
 impl Kprobe {
-    /// One on a function's entry, if the kernel takes it. Finding out costs a grace period.
-    pub fn tried(function: &str, way: Way) -> Option<Kprobe> {
-        let kprobe = Kprobe { name: CString::new(function).ok()?, address: 0, way };
-        let empty = program::load_empty(&kprobe.way.kind()).ok()?;
-        kprobe.attach(empty.as_fd(), 0, 0).is_ok().then_some(kprobe)
+    pub fn by_name(function: &str, way: Way) -> Option<Kprobe> {
+        Some(Kprobe { name: CString::new(function).ok()?, address: 0, way })
+    }
+
+    /// Finding out costs a grace period.
+    pub fn is_allowed(&self) -> bool {
+        program::load_empty(&self.kind()).is_ok_and(|empty| self.attach(empty.as_fd(), 0, 0).is_ok())
     }
 
     pub fn name(&self) -> Option<&str> {

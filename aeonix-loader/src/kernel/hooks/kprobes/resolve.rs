@@ -110,12 +110,15 @@ impl Resolver<'_> {
                 } else {
                     self.refuse_emitting(entry, &name, kind == SetKind::Kretprobe)
                 };
-                refusal.map_or(Ok(()), |reason| Err(Error::unavailable(hook, reason)))
+                refusal.map_or(Ok(()), |reason| Err(Error::unavailable(&hook, reason)))
             });
             match usable {
                 Err(error) if is_wild => self.skip(error.to_string()),
                 usable => {
                     usable?;
+                    if !is_wild {
+                        self.drop_forbidden(&hook, &mut versions);
+                    }
                     versions.sort_by(|left, right| left.name.cmp(&right.name));
                     let by_symbol = versions.chunk_by(|left, right| left.name == right.name);
                     all.extend(by_symbol.map(|versions| (name.clone(), versions.to_vec())));
@@ -125,6 +128,26 @@ impl Resolver<'_> {
         drop(allowed);
         self.traceable = traceable.or(self.traceable.take());
         Ok(all)
+    }
+
+    /// Where a name has several functions, the kernel may forbid some. That is no reason to refuse the rest.
+    pub(in crate::kernel::hooks) fn drop_forbidden(&mut self, hook: &str, versions: &mut Vec<Version>) {
+        if versions.len() < 2 || !are_available() {
+            return;
+        }
+        let way = Way::entry(self.shares_entry_link(versions));
+        let is_allowed = |version: &&Version| {
+            let allowed = self.allowed_kprobes.entry((*version).clone());
+            *allowed.or_insert_with(|| way.kprobe(version).is_ok_and(|kprobe| kprobe.is_allowed()))
+        };
+        let allowed: Vec<_> = versions.iter().filter(is_allowed).cloned().collect();
+        if (1..versions.len()).contains(&allowed.len()) {
+            let (kept, all) = (allowed.len(), versions.len());
+            self.skip(format!(
+                "`{hook}` covers {kept} of {all} functions: the kernel does not allow the rest to be traced"
+            ));
+            *versions = allowed;
+        }
     }
 
     /// Says which calls of a function its hook will not see, and fails if that is all or cannot be told.
