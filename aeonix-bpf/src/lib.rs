@@ -47,8 +47,9 @@ pub use crate::source::Source;
 /// Compiles a program. The same source and options always give the same object.
 pub fn compile(source: &Source, options: &Options) -> Result<Compiled, Diagnostics> {
     let (object, warnings) = run_stages(|reporter| {
-        let module = to_module(source, options, reporter)?;
+        let mut module = to_module(source, options, reporter)?;
         let mut image = reporter.accept(bpf::generate(&module, options.build))?;
+        module.interface.losses.append(&mut image.losses);
         let manifest = Manifest {
             version: MANIFEST_VERSION,
             files: reporter.files().to_vec(),

@@ -165,6 +165,22 @@ pub enum Error {
         /// The map.
         name: String,
     },
+    /// The program does not fit [`Options::memory`](crate::Options::memory).
+    #[error(
+        "the program needs {} MiB of kernel memory here, and its budget is {} MiB; the largest part is {largest}",
+        needed.div_ceil(1 << 20),
+        budget >> 20
+    )]
+    Memory {
+        /// The least that it needs, in bytes.
+        needed: u64,
+        /// What it may have.
+        budget: u64,
+        /// What takes the most, and how much.
+        largest: String,
+        /// How to make that smaller, if there is a way.
+        remedy: &'static str,
+    },
     /// The sink failed.
     #[error("cannot write the output: {0}")]
     Output(io::Error),
@@ -233,6 +249,8 @@ pub enum ErrorCode {
     Access = 24,
     /// [`Error::MapFull`]
     MapFull = 25,
+    /// [`Error::Memory`]
+    Memory = 26,
 }
 
 impl Error {
@@ -262,6 +280,7 @@ impl Error {
             Error::Type { .. } => ErrorCode::Type,
             Error::Access { .. } => ErrorCode::Access,
             Error::MapFull { .. } => ErrorCode::MapFull,
+            Error::Memory { .. } => ErrorCode::Memory,
             Error::Output(_) => ErrorCode::Output,
             Error::System { .. } => ErrorCode::System,
         }
@@ -276,6 +295,10 @@ impl Error {
         }
         if let Error::Description(error) = self {
             return Some(error.help.clone());
+        }
+        if let Error::Memory { needed, remedy, .. } = self {
+            let flag = format!("pass --memory {}M", needed.div_ceil(1 << 20));
+            return Some(if remedy.is_empty() { flag } else { format!("{remedy}, or {flag}") });
         }
         let remedy = match self.code() {
             _ if matches!(self, Error::LockedDown) => "boot with lockdown=integrity, which allows tracing",

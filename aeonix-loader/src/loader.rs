@@ -22,6 +22,8 @@ pub struct Options {
     pub scope: Scope,
     /// The least size of the buffer for output, in bytes. By default it suits the program.
     pub buffer: Option<u32>,
+    /// The most kernel memory that loading may set aside beside that buffer, in bytes. By default it is 128 MiB.
+    pub memory: Option<u64>,
     /// Whether `spawn` may start a program whose name is computed at run time.
     pub allow_unsafe: bool,
     /// The name or number of the user who runs the traced command, spawned processes and host calls.

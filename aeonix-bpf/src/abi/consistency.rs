@@ -59,6 +59,8 @@ pub(super) fn check(manifest: &Manifest) -> Result<(), Flaw> {
             Storage::Maps { sides, selector } => {
                 sides.len() == 1 + usize::from(selector.is_some())
                     && sides.iter().all(|side| !side.tiers.is_empty())
+                    && (sides.iter().flat_map(|side| &side.tiers).filter_map(|tier| tier.spares))
+                        .all(|spares| state.keys.is_some() && spares.count.is_power_of_two())
             }
         };
         require(fits, "a state's storage does not suit it")?;

@@ -116,6 +116,35 @@ pub struct Tier {
     pub kind: TierKind,
     /// Whether each CPU has a value of its own.
     pub per_cpu: bool,
+    /// For a hash map whose memory follows use, if hooks add keys to it while interrupts may be off.
+    pub spares: Option<Spares>,
+}
+
+/// Entries that the loader puts in a hash map only for their memory, unless it preallocates the whole map.
+///
+/// The kernel has a few elements at hand on each CPU, and fetches more only once interrupts are on. A hook that gets
+/// none deletes a spare entry, whose element its next insertion takes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Spares {
+    /// How many there are. It is a power of two.
+    pub count: u32,
+    /// The offset in the data section of a word that grows by 8 for each one taken. A table of consecutive numbers follows,
+    /// which the loader fills in. The key of spare `n` is the words from position `n` on.
+    pub offset: u32,
+    /// Whether a hook adds keys in a loop.
+    pub in_bursts: bool,
+}
+
+impl Spares {
+    /// The offset of the table.
+    pub fn table(&self) -> u32 {
+        self.offset.saturating_add(super::WORD)
+    }
+
+    /// The size of the table.
+    pub fn table_size(&self, key_size: u32) -> u32 {
+        self.count.saturating_mul(super::WORD).saturating_add(key_size)
+    }
 }
 
 /// How a map is indexed.
@@ -128,6 +157,8 @@ pub enum TierKind {
     Array,
     /// By task. Such a state is never listed.
     Task,
+    /// Not by key: a loop on a hook claims an element, through its first word, for the keys of a large map.
+    Pool,
 }
 
 /// One way into the code.

@@ -11,11 +11,11 @@ pub const SCOPE_MAP: &str = "ax_scope";
 /// The words of [`SCOPE_MAP`]: enough for the kernel's highest possible process id.
 pub const SCOPE_WORDS: u32 = (1 << 22) / 64;
 
-/// An array with the working memory of hooks. The loader gives it one element for each possible CPU.
+/// An array with the working memory of hooks. The loader gives it an element for each possible CPU, if they fit.
 pub const HOOK_FRAMES_MAP: &str = "ax_hook_frames";
 
-/// An array with the working memory of hooks in user code, if there are any. The loader gives it one element for
-/// each possible CPU and [`SPARE_TASK_FRAMES`] more.
+/// An array with the working memory of the hooks that claim a frame, as those in user code do. The loader gives it an
+/// element for each possible CPU and [`SPARE_TASK_FRAMES`] more, if they fit.
 pub const TASK_FRAMES_MAP: &str = "ax_task_frames";
 
 /// How many tasks can be preempted in the middle of a hook at one time before hits are missed.
@@ -48,6 +48,9 @@ pub const FOLLOW_TRACEPOINT: &str = "sched_wakeup_new";
 /// A program that returns [`control::STOP`]. The loader polls that, and the kernel skips many hooks during a lookup.
 pub const STATUS_PROGRAM: &str = "ax_status";
 
+/// A program that returns a number that changes whenever a hook takes one of a map's [`Spares`](super::Spares).
+pub const SPARES_PROGRAM: &str = "ax_spares";
+
 /// A program that atomically swaps one word of [`DATA_SECTION`], where rewriting the whole section would lose
 /// other CPUs' updates. It takes the offset and the new word, and leaves the old in [`control::EXCHANGED`].
 pub const EXCHANGE_PROGRAM: &str = "ax_exchange";
@@ -76,6 +79,8 @@ pub mod settings {
     /// 1 more than the preemption count's offset in its variable, or 0 if
     /// [`INTERRUPT_FUNCTION`](super::INTERRUPT_FUNCTION) has not been given that variable.
     pub const PREEMPT_COUNT: u32 = 16;
+    /// 1 if a lookup in task storage may fail for a lock, as it does before Linux 6.2.
+    pub const TASK_LOOKUP_CAN_FAIL: u32 = 24;
     /// Always 0. A program can be attached through a stand-in for its probe: perf's tracepoint for a system call's
     /// raw one, and a kprobe for `fentry` or `fexit`. The loader then points its loads of this word at [`ONE`].
     pub const STAND_IN: u32 = 48;

@@ -24,7 +24,7 @@ pub struct Builder {
 
 impl Builder {
     pub fn new(module: &Module, storage: &StoragePlan) -> Self {
-        let zeros = module.interface.losses.len() as u32 * loss::SIZE;
+        let zeros = (module.interface.losses.len() + storage.losses.len()) as u32 * loss::SIZE;
         let mut image = Image {
             maps: storage.maps.clone(),
             constants: module.constants.clone(),
@@ -32,6 +32,7 @@ impl Builder {
             loss_size: zeros + WORD,
             relocation_size: module.interface.relocations.len() as u32 * Answer::SIZE,
             storage: storage.describe(),
+            losses: storage.losses.clone(),
             ..Default::default()
         };
         let mut add = |name: &str, kind, value_size, entries, flags| {

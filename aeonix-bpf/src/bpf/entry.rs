@@ -11,7 +11,7 @@ use super::limits::{LARGEST_FRAME, Limit, MOST_OBJECT_ROUTINES, MOST_STEPS, has_
 use super::placement::{Frame, Placed, Placer};
 use super::program::ProgramWriter;
 use super::storage::StoragePlan;
-use super::task_frames::FRAME_START;
+use super::task_frames::{FRAME_START, joins_pool};
 use crate::abi::{self, Build, Location, Probe, Traits, Trigger};
 use crate::ir::{Entry, Fact, Function, Module, Operation};
 use crate::refusal::Refusal;
@@ -148,8 +148,9 @@ impl<'a> EntryCompiler<'a> {
             return Err(Limit::WorkingMemory.passed_at(programs.location));
         }
 
+        let is_pooled = programs.array.is_none() && joins_pool(self.hook_frames_end, frame.size());
         let (frames, frame_start) = match programs.probe {
-            Some(probe) if probe.is_in_user_code() => (self.builder.task_frames(), FRAME_START),
+            Some(probe) if probe.is_in_user_code() || is_pooled => (self.builder.task_frames(), FRAME_START),
             Some(_) => (self.builder.hook_frames, self.hook_frames_end),
             None => (self.builder.run_frame, 0),
         };

@@ -25,6 +25,8 @@ pub struct Image {
     /// The size of the section for the answers to relocations, which is also all zeros at first.
     pub relocation_size: u32,
     pub storage: Vec<abi::Storage>,
+    /// The sites that follow the module's own.
+    pub losses: Vec<abi::LossSite>,
     pub entries: Vec<abi::Entry>,
 }
 

@@ -8,11 +8,12 @@ use std::collections::BTreeSet;
 use super::assembler::Assembler;
 use super::builder::Builder;
 use super::idioms::MOST_TRIPS;
-use super::image::{MapId, Parameter, RoutineId, RoutineKind, Section};
+use super::image::{MapId, Parameter, RoutineId, RoutineKind};
 use super::inquiries::Inquiry;
-use super::instruction::{Alu, Atomic, Condition, Helper, R0, R1, R2, R3, R4, R5, R6, R7, R10};
+use super::instruction::{Alu, Atomic, Condition, Helper, R0, R1, R2, R3, R5, R6, R7, R10};
+use super::map_routines::MapRoutine;
 use crate::abi::memory::INTERRUPT_FUNCTION;
-use crate::abi::{Location, WORD, summary};
+use crate::abi::{Location, summary};
 
 /// More than the verifier takes on any one routine with its callbacks.
 const ROUTINE_STEPS: u64 = 500;
@@ -23,17 +24,7 @@ pub enum Library {
     Record {
         atomic: bool,
     },
-    /// `()`: empties a hash map, and keeps its count of keys right.
-    Clear {
-        map: MapId,
-        length: Option<u32>,
-    },
-    /// `(buffer) -> count`: copies the first `limit` keys of a hash map. A spare word follows them.
-    Keys {
-        map: MapId,
-        key_size: u32,
-        limit: u32,
-    },
+    Map(MapRoutine),
     Inquiry(Inquiry),
     /// `() -> index`: claims a frame of this pool.
     ClaimFrame(MapId),
@@ -59,13 +50,9 @@ impl Builder {
                 self.record(&mut code, atomic);
                 ("record", global(&[Parameter::Memory(summary::BUCKETS), Parameter::Scalar]))
             }
-            Library::Clear { map, length } => {
-                self.clear(&mut code, map, length);
-                ("clear", global(&[]))
-            }
-            Library::Keys { map, key_size, limit } => {
-                self.keys(&mut code, map, key_size, limit);
-                ("keys", global(&[Parameter::Memory(limit * key_size + WORD)]))
+            Library::Map(routine) => {
+                let (name, parameters) = self.map_routine(&mut code, routine);
+                (name, global(&parameters))
             }
             Library::Inquiry(inquiry) => {
                 let (name, parameters) = self.inquiry(&mut code, inquiry);
@@ -172,59 +159,5 @@ impl Builder {
         code.bind(done);
         code.exit_with(1);
         self.add_numbered("raise", RoutineKind::Static, code)
-    }
-
-    fn clear(&mut self, code: &mut Assembler, map: MapId, length: Option<u32>) {
-        let mut each = Assembler::new(code.location);
-        each.map(R1, map);
-        each.helper(Helper::MapDeleteElem);
-        if let Some(length) = length {
-            let absent = each.label();
-            each.branch_if_failed(absent);
-            each.add_in_section(Section::Data, length, -1, [R1, R2]);
-            each.bind(absent);
-        }
-        each.exit_with(0);
-        code.copy(R3, 0);
-        self.for_each_key(code, map, each);
-    }
-
-    fn keys(&mut self, code: &mut Assembler, map: MapId, key_size: u32, limit: u32) {
-        // The position is kept in the buffer's spare word. On the stack, the verifier would take it for a constant.
-        let position = (limit * key_size) as i32;
-        let mut each = Assembler::new(code.location);
-        let full = each.label();
-        each.copy(R3, R2);
-        each.load(R1, R4, 0);
-        each.point(R4, R1, position);
-        each.load(R2, R4, 0);
-        each.branch(R2, Condition::Above, position - key_size as i32, full);
-        each.alu(R1, Alu::Add, R2);
-        each.alu(R2, Alu::Add, key_size as i32);
-        each.store(R4, 0, R2);
-        each.copy(R2, key_size as i32);
-        each.helper(Helper::ProbeReadKernel);
-        each.bind(full);
-        each.exit_with(0);
-
-        let present = code.label();
-        code.branch(R1, Condition::NotEqual, 0, present);
-        code.exit_with(0);
-        code.bind(present);
-        code.store(R10, -8, R1);
-        code.alu(R1, Alu::Add, position);
-        code.store_constant(R1, 0, 0, R2);
-        code.point(R3, R10, -8);
-        self.for_each_key(code, map, each);
-    }
-
-    /// Ends `code` by running `each` on every key, which gives their number. r3 is passed on.
-    fn for_each_key(&mut self, code: &mut Assembler, map: MapId, each: Assembler) {
-        let callback = self.add_numbered("each", RoutineKind::Static, each);
-        code.map(R1, map);
-        code.callback(R2, callback);
-        code.copy(R4, 0);
-        code.helper(Helper::ForEachMapElem);
-        code.exit();
     }
 }

@@ -24,8 +24,8 @@ const MOST_STATE_MAPS: u64 = 55;
 /// Of the whole object. aya's memory grows with the square of a section's routines, to 400 MB at this many.
 pub const MOST_OBJECT_ROUTINES: usize = 5_000;
 
-/// Of the whole object. Each is loaded on its own.
-const MOST_TAIL_CALLED: usize = 768;
+/// Of the whole object. If the loader is killed they are all freed at once, and 256 frees can deadlock Linux 6.12.
+const MOST_TAIL_CALLED: usize = 128;
 
 /// A program's own, the three of its driver, and one with segments.
 const PROGRAM_ROUTINES: usize = 5;

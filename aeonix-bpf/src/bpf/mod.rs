@@ -21,6 +21,7 @@ pub mod instruction;
 mod library;
 pub(crate) mod limits;
 pub mod listing;
+mod map_routines;
 mod masks;
 mod placement;
 mod program;

@@ -89,7 +89,7 @@ impl ProgramWriter<'_> {
         let frames = self.setting.frames;
         // A grace period does not wait for a program that can sleep, so the loader waits for its frame instead.
         let can_sleep = self.setting.can_sleep;
-        let claims = probe.is_in_user_code() && (placed.has_frame || drive.is_some() || can_sleep);
+        let claims = frames != self.builder.hook_frames && (placed.has_frame || drive.is_some() || can_sleep);
         if claims {
             code.call(self.builder.library_routine(Library::ClaimFrame(frames), code.location));
             code.store_sized(Size::Bits32, R10, reserved::CLAIMED, R0);

@@ -7,15 +7,16 @@ use super::inquiries::{integer_field, task_field};
 use super::instruction::{Alu, Atomic, Condition, Helper, R0, R1, R2, R3, R6, R7, Size};
 use super::program::RUN_SECTION;
 use crate::abi::memory::{self, control};
-use crate::abi::{Location, WORD};
+use crate::abi::{Location, Storage, WORD};
 
 pub fn add_support_programs(builder: &mut Builder) {
     type Writer = fn(&mut Assembler, &Builder);
     let on_fork = format!("raw_tp/{}", memory::FOLLOW_TRACEPOINT);
-    let programs: [(&str, &str, Writer); 5] = [
+    let programs: [(&str, &str, Writer); 6] = [
         (memory::IDENTIFY_PROGRAM, RUN_SECTION, identify),
         (memory::FIND_PROGRAM, RUN_SECTION, find),
         (memory::STATUS_PROGRAM, RUN_SECTION, status),
+        (memory::SPARES_PROGRAM, RUN_SECTION, spares_taken),
         (memory::EXCHANGE_PROGRAM, RUN_SECTION, exchange),
         (memory::FOLLOW_PROGRAM, &on_fork, follow),
     ];
@@ -63,6 +64,18 @@ fn find(code: &mut Assembler, _: &Builder) {
 
 fn status(code: &mut Assembler, _: &Builder) {
     code.load_from_section(R0, Section::Control, control::STOP);
+    code.exit();
+}
+
+fn spares_taken(code: &mut Assembler, builder: &Builder) {
+    code.copy(R0, 0);
+    for storage in &builder.image.storage {
+        let Storage::Maps { sides, .. } = storage else { continue };
+        for spares in sides[0].tiers.iter().filter_map(|tier| tier.spares) {
+            code.load_from_section(R1, Section::Data, spares.offset);
+            code.alu(R0, Alu::Add, R1);
+        }
+    }
     code.exit();
 }
 

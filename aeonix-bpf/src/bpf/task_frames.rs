@@ -16,6 +16,15 @@ pub const FRAME_START: u32 = WORD;
 /// More than any pool has. The search ends at the pool's end.
 const MOST_FRAMES: i32 = 1 << 16;
 
+/// The most bytes that each CPU has for the frames of hooks in the kernel, before small ones use the pool too.
+const MOST_OWN_FRAMES: u32 = 64 << 10;
+
+/// Whether a hook in the kernel claims its frame, given what those before it have. An `fentry` wildcard would
+/// otherwise take a frame for every function on every CPU, though only a few can be in use at once.
+pub fn joins_pool(taken: u32, size: u32) -> bool {
+    size <= MOST_OWN_FRAMES && taken + size > MOST_OWN_FRAMES
+}
+
 impl Builder {
     /// Writes `() -> index`, which is past the pool's end if no frame is free.
     pub fn claim_frame(&mut self, code: &mut Assembler, pool: MapId) {

@@ -57,18 +57,21 @@ impl Weight {
             Operation::EmitBuffer { .. } => Weight { length: 16, paths: 2 },
             Operation::Collection { state, operation, .. } => {
                 let (sides, tiers) = (storage.side_count(*state), storage.tier_count(*state));
+                let retries =
+                    u64::from(storage.collection(*state).is_some_and(|each| each.may_insert_twice()));
                 match operation {
                     CollectionOperation::Record { .. } => {
-                        Weight { length: 80 * sides * tiers, paths: sides * (3 * tiers + 5) }
+                        Weight { length: 80 * sides * tiers, paths: sides * (3 * (tiers + retries) + 5) }
                     }
                     CollectionOperation::Write { .. }
                     | CollectionOperation::Update { .. }
                     | CollectionOperation::Replace { .. } => {
-                        Weight { length: 50 * sides * tiers, paths: sides * (3 * tiers + 1) }
+                        Weight { length: 50 * sides * tiers, paths: sides * (3 * (tiers + retries) + 1) }
                     }
                     CollectionOperation::Read { .. }
                     | CollectionOperation::TakeWord
                     | CollectionOperation::Remove => Weight { length: 30 * sides, paths: 2 * sides },
+                    CollectionOperation::KeysToPool { .. } => Weight { length: 30 * sides, paths: 2 * sides },
                     CollectionOperation::Clear
                     | CollectionOperation::Length
                     | CollectionOperation::Keys { .. } => Weight { length: 10 * sides, paths: sides },

@@ -37,6 +37,7 @@ pub struct Btf {
     types: Vec<u8>,
     /// Each type's record, and its id.
     type_ids: FxHashMap<Vec<u32>, TypeId>,
+    type_count: u32,
     strings: Vec<u8>,
     string_offsets: FxHashMap<Box<str>, u32>,
 }
@@ -49,6 +50,7 @@ impl Btf {
         let mut btf = Btf {
             types: Vec::new(),
             type_ids: FxHashMap::default(),
+            type_count: 0,
             strings: Vec::new(),
             string_offsets: FxHashMap::default(),
         };
@@ -99,6 +101,14 @@ impl Btf {
         self.add(Kind::Array, "", 0, 0, &[element.0, index.0, length])
     }
 
+    /// An array type that nothing shares, so that the loader can change its length.
+    pub fn own_array(&mut self, element: TypeId, length: u32) -> TypeId {
+        let index = self.int();
+        push_words(&mut self.types, &[0, (Kind::Array as u32) << 24, 0, element.0, index.0, length]);
+        self.type_count += 1;
+        TypeId(self.type_count)
+    }
+
     pub fn structure(&mut self, name: &str, size: u32, members: &[Member]) -> TypeId {
         let words: Vec<u32> = members
             .iter()
@@ -142,10 +152,10 @@ impl Btf {
     /// `count` is the number of items in `rest`, or a function's linkage.
     fn add(&mut self, kind: Kind, name: &str, count: u32, size_or_type: u32, rest: &[u32]) -> TypeId {
         let record = [&[self.string(name), (kind as u32) << 24 | count, size_or_type], rest].concat();
-        let next = TypeId(self.type_ids.len() as u32 + 1);
         *self.type_ids.entry(record).or_insert_with_key(|record| {
             push_words(&mut self.types, record);
-            next
+            self.type_count += 1;
+            TypeId(self.type_count)
         })
     }
 

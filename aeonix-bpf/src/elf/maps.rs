@@ -33,8 +33,9 @@ pub fn write(file: &mut File, btf: &mut Btf, maps: &[Map]) -> Vec<SymbolId> {
 /// is the attribute's value.
 fn define<'a>(btf: &mut Btf, map: &'a Map) -> (&'a str, TypeId, u32) {
     let int = btf.int();
-    let mut numbers = vec![("type", map.kind as u32), ("max_entries", map.entries), ("map_flags", map.flags)];
-    let mut attributes = Vec::new();
+    let mut numbers = vec![("type", map.kind as u32)];
+    let mut attributes =
+        vec![("max_entries", btf.own_array(int, map.entries)), ("map_flags", btf.own_array(int, map.flags))];
     if map.kind == MapKind::TaskStorage {
         attributes.extend([("key", int), ("value", btf.memory(map.value_size))]);
     } else {

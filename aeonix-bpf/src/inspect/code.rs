@@ -17,7 +17,7 @@ use crate::kernel::MapDefinition;
 pub fn listing(contents: &Contents<'_>, manifest: &Manifest) -> Result<String, Flaw> {
     let excerpts = Excerpts::new(&manifest.files);
     let mut out = String::from("Maps\n");
-    for MapDefinition { name, kind, key_size, value_size, entries, flags } in &contents.maps {
+    for MapDefinition { name, kind, key_size, value_size, entries, flags, .. } in &contents.maps {
         let kind = MapKind::numbered(*kind as i32).map(snake_case).unwrap_or_default();
         _ = writeln!(
             out,

@@ -59,6 +59,9 @@ pub fn perform(
     values: Values,
     memory: &mut Memory,
 ) -> Result<i64, Problem> {
+    if let CollectionOperation::KeysToPool { pool, limit } = *operation {
+        return Ok(keys_to_pool(state, pool, limit as usize, memory));
+    }
     // The verifier has seen that a key stays inside its space.
     let key = key.map_or(Ok(0), |key| values.place(key, 0, memory))?;
     let other = match *operation {
@@ -100,6 +103,7 @@ pub fn perform(
             }
             return Ok(collection.entries.len() as i64);
         }
+        CollectionOperation::KeysToPool { .. } => unreachable!("it works on two states, and has been done"),
         CollectionOperation::Write { at, size, loss, .. } => {
             let (at, from) = (values.offset(at)?, &bytes[other..][..size as usize]);
             (
@@ -135,6 +139,25 @@ pub fn perform(
         memory.count_loss(loss, []);
     }
     Ok(0)
+}
+
+fn keys_to_pool(state: StateId, pool: StateId, limit: usize, memory: &mut Memory) -> i64 {
+    let Ok([Storage::Collection(map), Storage::Collection(pool)]) =
+        memory.states.get_disjoint_mut([state.index(), pool.index()])
+    else {
+        return -1;
+    };
+    let is_free = |entry: Option<&Vec<u8>>| entry.is_none_or(|entry| memory::word(entry, 0) == 0);
+    let free = (0_i64..).find(|index| is_free(pool.entries.get(index.to_le_bytes().as_slice())));
+    let Some((index, entry)) = free.and_then(|index| Some((index, pool.value_mut(&index.to_le_bytes())?)))
+    else {
+        return -1;
+    };
+    memory::set_word(entry, 0, 1);
+    let (list, count) = entry[WORD as usize..].split_at_mut(limit * map.key_size);
+    list.chunks_mut(map.key_size).zip(map.entries.keys()).for_each(|(to, key)| to.copy_from_slice(key));
+    memory::set_word(count, 0, map.entries.len() as i64);
+    index
 }
 
 fn record(stored: &mut [u8], value: i64, bucket: Option<usize>) {

@@ -93,7 +93,8 @@ macro_rules! visit_operands {
                     }
                     CollectionOperation::TakeWord
                     | CollectionOperation::Remove
-                    | CollectionOperation::Clear | CollectionOperation::Length | CollectionOperation::Keys { .. } => {}
+                    | CollectionOperation::Clear | CollectionOperation::Length | CollectionOperation::Keys { .. }
+                    | CollectionOperation::KeysToPool { .. } => {}
                 }
             }
         }

@@ -164,6 +164,12 @@ pub enum CollectionOperation {
         to: SlotId,
         limit: u32,
     },
+    /// Claims an entry of `pool` whose first word is 0, and gives its key, or -1 if there is none. After that word
+    /// come the first `limit` keys, and then the number of keys. `TakeWord` gives the entry back.
+    KeysToPool {
+        pool: StateId,
+        limit: u32,
+    },
 }
 
 /// Something that the kernel knows about the current run.

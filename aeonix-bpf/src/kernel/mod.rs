@@ -14,7 +14,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 pub use self::answers::Answers;
-pub(crate) use self::btf::MapDefinition;
+pub use self::btf::MapDefinition;
 pub use self::btf::{Btf, Parameter, Prototype};
 pub use self::c_types::{CType, EnumId, Structure};
 use self::modules::Module;

@@ -9,6 +9,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::context::Context;
 use super::fork::Fork;
+use super::key_lists::Buffer;
 use super::loops::LoopExits;
 use super::value::Lowered;
 use crate::abi::{IntegerType, Location, LossId, LossKind};
@@ -27,6 +28,8 @@ pub struct Lowerer<'a, 'program> {
     pub is_probe: bool,
     pub locals: FxHashMap<LocalId, Lowered>,
     pub loops: Vec<LoopExits>,
+    /// What the loops around the current block hold, the innermost last.
+    pub buffers: Vec<Buffer>,
     /// The places where the unit gives its result.
     pub exits: Fork,
     /// Whether it, or anything that it calls, spends loop budget.
@@ -53,6 +56,7 @@ impl<'a, 'program> Lowerer<'a, 'program> {
             is_probe,
             locals: FxHashMap::default(),
             loops: Vec::new(),
+            buffers: Vec::new(),
             exits: Fork::default(),
             has_loop: false,
             offers: BTreeSet::new(),
@@ -305,7 +309,10 @@ impl<'a, 'program> Lowerer<'a, 'program> {
 
     /// Returns a status other than success. The unit's other results are filled in when their number is known.
     pub fn end_run<T>(&mut self, status: Operand) -> Option<T> {
-        self.terminate(Terminator::Return(vec![status]));
+        match self.buffers.last() {
+            Some(buffer) => self.jump(buffer.unwind, &[status]),
+            None => self.terminate(Terminator::Return(vec![status])),
+        }
         None
     }
 }

@@ -16,6 +16,7 @@ mod fork;
 mod growth;
 mod inputs;
 mod kernel;
+mod key_lists;
 mod literal;
 mod loops;
 mod memory;

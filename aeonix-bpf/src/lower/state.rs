@@ -1,6 +1,7 @@
 //! Maps, `stats` and `hist`.
 
 use super::builder::{Lowerer, is_false, is_true};
+use super::loops::OpenLoop;
 use super::memory::Padding;
 use super::shape::{Holder, Room, Shape};
 use super::value::Lowered;
@@ -9,9 +10,6 @@ use crate::abi::{Buckets, HostCall, LossId, LossKind, RequestId, StateId, WORD, 
 use crate::check::tree::{Access, Block, Content, Expression, Figure, Keys, Pattern, StateEntry};
 use crate::check::types::Type;
 use crate::ir::{Arithmetic, Change, CollectionOperation, Comparison, Offset, Operand, Operation, Place};
-
-/// The most bytes of keys that a loop on a probe can go through. Each CPU has that much set aside for the loop.
-const LARGEST_KEY_LIST: u32 = 2 << 20;
 
 /// Times each power of two, this has another number in its top six bits.
 const DE_BRUIJN: u64 = 0x03f7_9d71_b4cb_0a89;
@@ -46,7 +44,7 @@ impl<'program> Lowerer<'_, 'program> {
         Some(Some(place))
     }
 
-    fn collection(
+    pub fn collection(
         &mut self,
         state: StateId,
         key: Option<Place>,
@@ -281,7 +279,7 @@ impl<'program> Lowerer<'_, 'program> {
     }
 
     /// `loop key, value in map`. The kernel cannot step through a map, so the keys are listed first: by the
-    /// loader, or on a probe into the frame.
+    /// loader, or on a probe by the kernel.
     pub fn entries(
         &mut self,
         whole: &Expression,
@@ -290,32 +288,34 @@ impl<'program> Lowerer<'_, 'program> {
         body: &Block,
     ) -> Option<()> {
         let (keys, shape) = (self.keys(state), self.key_shape(state, None));
-        let (open, key) = if self.is_probe {
-            let limit = keys.capacity.min(LARGEST_KEY_LIST / shape.size()).max(1);
-            let list = self.temporary(limit * shape.size() + WORD);
-            let count = self.collection(state, None, CollectionOperation::Keys { to: list, limit }, 1)[0];
-            let message =
-                format!("the map has {{0}} keys, and a loop on a hook can go through {limit} of their size");
-            self.require((count, Comparison::LessOrEqualUnsigned, limit.into()), &message, &[count])?;
-            let open = self.open_loop(whole, 0.into());
-            self.halt_unless((open.counter, Comparison::LessUnsigned, count));
-            let offset = self.element_offset(Offset::default(), &shape, limit, open.counter);
-            (open, Place { offset, ..list.into() })
-        } else {
-            let (listing, count) = self.list_keys(state);
-            let open = self.open_loop(whole, 0.into());
-            self.halt_unless((open.counter, Comparison::LessUnsigned, count));
-            let (_, answer) = self.request(
-                HostCall::KeyAt(listing),
-                &[(open.counter.into(), &Type::INT)],
-                (&shape, &keys.ty),
-            );
-            (open, answer.into())
-        };
+        if self.is_probe {
+            return self.with_key_list(state, &shape, |this, list| {
+                let open = this.open_loop(whole, 0.into());
+                this.halt_unless((open.counter, Comparison::LessUnsigned, list.count));
+                let key = this.listed_key(list, &shape, open.counter);
+                this.visit_entry(open, state, (key, &shape), patterns, body)
+            });
+        }
+        let (listing, count) = self.list_keys(state);
+        let open = self.open_loop(whole, 0.into());
+        self.halt_unless((open.counter, Comparison::LessUnsigned, count));
+        let (_, answer) =
+            self.request(HostCall::KeyAt(listing), &[(open.counter.into(), &Type::INT)], (&shape, &keys.ty));
+        self.visit_entry(open, state, (answer.into(), &shape), patterns, body)
+    }
+
+    fn visit_entry(
+        &mut self,
+        open: OpenLoop,
+        state: StateId,
+        (key, shape): (Place, &Shape),
+        patterns: (&Pattern, &Pattern),
+        body: &Block,
+    ) -> Option<()> {
         let content = self.content_shape(state, None);
         let (is_present, copy) = self.read_entry(state, Some(key), Offset::default(), &content);
         self.leave_loop_unless(is_true(is_present), false);
-        let (key, value) = (self.view(key, &shape), self.view(copy, &content));
+        let (key, value) = (self.view(key, shape), self.view(copy, &content));
         self.bind(patterns.0, &key);
         self.bind(patterns.1, &value);
         self.close_loop(open, Some(body), None)

@@ -98,6 +98,9 @@ impl<'program> Lowerer<'_, 'program> {
     }
 
     pub fn exit_with(&mut self, value: Option<Lowered>) {
+        if value.is_some() {
+            self.buffers.clone().into_iter().for_each(|buffer| self.give_back(buffer));
+        }
         let mut exits = std::mem::take(&mut self.exits);
         self.end_path(&mut exits, value);
         self.exits = exits;

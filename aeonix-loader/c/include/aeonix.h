@@ -43,6 +43,7 @@ enum aeonix_code {
     AEONIX_ERROR_TYPE = 23,
     AEONIX_ERROR_ACCESS = 24,
     AEONIX_ERROR_MAP_FULL = 25,
+    AEONIX_ERROR_MEMORY = 26,
     AEONIX_ERROR_USAGE = 100,  // A null pointer, a malformed value, or a call out of order.
     AEONIX_ERROR_NO_KEY = 101, // The map lacks the key.
     AEONIX_ERROR_PANIC = 102,  // A bug in the library. Destroy the context.
@@ -112,6 +113,8 @@ int aeonix_trace_command(aeonix *context, const char *const *words);
 int aeonix_trace_process(aeonix *context, uint32_t id);
 // Lets `spawn` take a program whose name is computed at run time.
 int aeonix_allow_unsafe(aeonix *context, bool allow);
+// The most kernel memory that loading may set aside, as for `aeonix-load --memory`. 0 means the default.
+int aeonix_limit_memory(aeonix *context, uint64_t bytes);
 
 // Callbacks are settings too. They run on the thread that is in aeonix_run, and what they are handed lasts
 // until they return.

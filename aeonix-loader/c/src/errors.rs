@@ -116,6 +116,7 @@ mod tests {
             Type,
             Access,
             MapFull,
+            Memory,
         ];
         assert!(in_order.iter().map(|&code| code as usize).eq(1..=in_order.len()));
 

@@ -61,6 +61,10 @@ pub struct Arguments {
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     buffer: Option<u32>,
 
+    /// The most kernel memory to set aside beside that buffer, such as 32M or 2G [default: 128M]
+    #[arg(long, value_name = "SIZE", value_parser = parse_memory)]
+    memory: Option<u64>,
+
     /// Run the -c command, spawned processes and host calls as this user
     #[arg(long, value_name = "NAME")]
     user: Option<String>,
@@ -137,7 +141,7 @@ impl Arguments {
             (None, None) => Scope::System,
         };
         let (user, allow_unsafe) = (self.user.clone(), self.run.allow_unsafe);
-        Options { scope, buffer: self.buffer, user, allow_unsafe, ..Options::default() }
+        Options { scope, buffer: self.buffer, memory: self.memory, user, allow_unsafe, ..Options::default() }
     }
 }
 
@@ -169,7 +173,7 @@ fn parse_duration(text: &str) -> Result<Duration, &'static str> {
         .ok_or("give a time above zero in ns, us, ms, s, m or h, such as 10s")
 }
 
-fn parse_size(text: &str) -> Result<u32, &'static str> {
+fn parse_bytes(text: &str) -> Option<u64> {
     let bytes = split_unit(text).and_then(|(number, unit)| match unit.to_ascii_lowercase().as_str() {
         "" | "b" => Some(number),
         "k" | "kb" | "kib" => Some(number * 1024.0),
@@ -177,8 +181,16 @@ fn parse_size(text: &str) -> Result<u32, &'static str> {
         "g" | "gb" | "gib" => Some(number * f64::from(1 << 30)),
         _ => None,
     });
-    (bytes.filter(|&bytes| bytes <= f64::from(1 << 30)).map(|bytes| bytes.ceil() as u32))
+    bytes.map(|bytes| bytes.ceil() as u64)
+}
+
+fn parse_size(text: &str) -> Result<u32, &'static str> {
+    (parse_bytes(text).filter(|&bytes| bytes <= 1 << 30).map(|bytes| bytes as u32))
         .ok_or("give a size above zero and up to 1G, in bytes or with K, M or G, such as 64M")
+}
+
+fn parse_memory(text: &str) -> Result<u64, &'static str> {
+    parse_bytes(text).ok_or("give a size above zero, in bytes or with K, M or G, such as 512M")
 }
 
 #[cfg(test)]

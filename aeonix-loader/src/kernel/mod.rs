@@ -2,6 +2,7 @@
 
 mod answers;
 mod barrier;
+mod budget;
 pub mod hooks;
 pub mod interrupts;
 mod memory;
@@ -10,6 +11,7 @@ mod programs;
 pub mod release;
 mod relink;
 mod states;
+mod teardown;
 mod types;
 mod verifier;
 
@@ -17,8 +19,7 @@ use std::collections::HashMap;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use aeonix_bpf::abi::memory::{
-    CONSTANT_SECTION, EVENTS_MAP, FOLLOW_PROGRAM, HOOK_FRAMES_MAP, IDENTIFY_PROGRAM, SPARE_TASK_FRAMES,
-    STATUS_PROGRAM, TASK_FRAMES_MAP, control, settings,
+    CONSTANT_SECTION, EVENTS_MAP, FOLLOW_PROGRAM, IDENTIFY_PROGRAM, STATUS_PROGRAM, control, settings,
 };
 use aeonix_bpf::abi::runtime::MOST_OPEN_FILES;
 use aeonix_bpf::abi::{Layout, Location, SourceFile, Trigger, WORD, find_section};
@@ -55,6 +56,8 @@ pub struct Instance {
     files: Vec<SourceFile>,
     buffer: u32,
     descriptors: usize,
+    /// It comes last, so that the programs outlast all else that holds them.
+    teardown: teardown::Teardown,
 }
 
 impl Instance {
@@ -66,23 +69,25 @@ impl Instance {
         let mut object = program.object.clone();
         own_types()?.settle_fields(&mut object)?;
         let constants = find_section(&object, CONSTANT_SECTION)?.unwrap_or_default();
+        let lookups_can_fail = release::version().is_none_or(|version| version < (6, 2));
+        put_word(&mut object[constants.clone()], settings::TASK_LOOKUP_CAN_FAIL, lookups_can_fail.into())?;
         put_word(&mut object[constants.clone()], settings::SCOPED, scoped.into())?;
         put_word(&mut object[constants.clone()], settings::NESTED, nested.into())?;
         put_word(&mut object[constants], settings::ONE, 1)?;
         interrupts::link_preempt_count(&mut object, &program.kernel)?;
 
-        // Each entry may also have a link and a program array, and each state up to four maps, opened twice.
+        // Programs and maps are opened twice. An entry may have a link and a program array, and a state four maps.
         let programs: usize = program.entries().map(|entry| entry.programs.len()).sum();
         let descriptors =
-            programs + 2 * manifest.entries.len() + 8 * manifest.storage.len() + MOST_OPEN_FILES + 48;
+            2 * programs + 2 * manifest.entries.len() + 8 * manifest.storage.len() + MOST_OPEN_FILES + 48;
         process::allow_descriptors(descriptors);
 
         let buffer = buffer_size(program, options.buffer);
-        let cpus = map::possible_cpus().doing("count the CPUs")?;
+        let cpus = budget::Cpus::count().doing("count the CPUs")?;
+        budget::fit(&mut object, program, cpus, options.memory.unwrap_or(budget::DEFAULT_BUDGET))?;
+        states::write_spare_keys(&mut object, manifest)?;
         let ebpf = aya
             .map_max_entries(EVENTS_MAP, buffer)
-            .map_max_entries(HOOK_FRAMES_MAP, cpus as u32)
-            .map_max_entries(TASK_FRAMES_MAP, cpus as u32 + SPARE_TASK_FRAMES)
             .load(&object)
             .map_err(|error| from_aya("create the program's maps", &error))?;
 
@@ -96,6 +101,7 @@ impl Instance {
             files,
             buffer,
             descriptors,
+            teardown: Default::default(),
         };
         instance.load_support(IDENTIFY_PROGRAM)?;
         instance.load_support(STATUS_PROGRAM)?;

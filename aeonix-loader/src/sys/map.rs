@@ -4,7 +4,9 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::panic::resume_unwind;
 use std::{io, ptr, thread};
 
-use aya_obj::generated::{BPF_ANY, BPF_EXIST, BPF_NOEXIST, bpf_attr, bpf_cmd, bpf_map_info, bpf_map_type};
+use aya_obj::generated::{
+    BPF_ANY, BPF_EXIST, BPF_F_NO_PREALLOC, BPF_NOEXIST, bpf_attr, bpf_cmd, bpf_map_info, bpf_map_type,
+};
 use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
 
 use super::bpf::{attempt, info, on_element};
@@ -29,6 +31,7 @@ pub struct Map {
     element_size: usize,
     capacity: usize,
     is_per_cpu: bool,
+    is_preallocated: bool,
 }
 
 impl Map {
@@ -55,12 +58,21 @@ impl Map {
             element_size,
             capacity,
             is_per_cpu: element_size > size,
+            is_preallocated: info.map_flags & BPF_F_NO_PREALLOC == 0,
         })
     }
 
     /// Whether an element has the values of several CPUs.
     pub fn is_per_cpu(&self) -> bool {
         self.is_per_cpu
+    }
+
+    pub fn is_preallocated(&self) -> bool {
+        self.is_preallocated
+    }
+
+    pub fn key_size(&self) -> usize {
+        self.key_size
     }
 
     /// The most elements that it can have.
@@ -96,6 +108,22 @@ impl Map {
 
     pub fn put(&self, key: &[u8], element: &[u8]) -> io::Result<()> {
         self.update(key, element, BPF_ANY)
+    }
+
+    /// Gives each of the keys, which follow one another, a value of zeros.
+    pub fn put_zeros(&self, keys: &[u8]) -> io::Result<()> {
+        let count = keys.len() / self.key_size;
+        if count == 0 {
+            return Ok(());
+        }
+        let elements = vec![0_u8; count * self.element_size];
+        let fill = |to: &mut bpf_attr| {
+            to.batch.map_fd = self.descriptor.as_raw_fd() as u32;
+            (to.batch.keys, to.batch.values) = (keys.as_ptr() as u64, elements.as_ptr() as u64);
+            to.batch.count = count as u32;
+        };
+        // SAFETY: both buffers hold `count` items of the map's sizes, and the kernel only reads them.
+        unsafe { attempt(bpf_cmd::BPF_MAP_UPDATE_BATCH, fill) }.0.map(drop)
     }
 
     /// Gives a key of a hash map this value on one CPU and zeros on any other, and tells whether it is new.

@@ -8,6 +8,7 @@ pub mod event;
 pub mod janitor;
 pub mod map;
 pub mod mapping;
+pub mod marker;
 pub mod mount;
 pub mod priority;
 pub mod process;

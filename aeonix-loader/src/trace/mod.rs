@@ -99,6 +99,7 @@ impl Trace {
             while !self.is_over()? {
                 self.start_command(sink)?;
                 let pause = self.pump(sink)?;
+                self.memory.store.states.refill_spares().doing("set memory aside for a map")?;
                 if !self.update(sink)? {
                     break;
                 }

@@ -2,11 +2,14 @@
 
 use super::Emitter;
 use super::memory::Address;
+use crate::abi::memory::settings;
 use crate::abi::{LossId, StateId, TierKind, WORD, summary};
 use crate::bpf::assembler::Label;
+use crate::bpf::builder::loss_entry;
 use crate::bpf::image::Section;
-use crate::bpf::instruction::{Alu, Condition, Helper, R0, R1, R2, R3, R4, R5, R10};
+use crate::bpf::instruction::{Alu, Condition, Helper, Instruction, R0, R1, R2, R3, R4, R5, R10, Size};
 use crate::bpf::library::Library;
+use crate::bpf::map_routines::{BUSY, KEY_EXISTS, MapRoutine, NO_SUCH_KEY};
 use crate::bpf::placement::reserved;
 use crate::bpf::storage::{Collection, Side, Tier};
 use crate::ir::{Change, CollectionOperation, Offset, Operand, Place};
@@ -50,7 +53,7 @@ impl Emitter<'_, '_> {
                     this.change_word(Address::Found(at), change, value, atomic)
                 });
             }
-            // If the map is full, r0 is still the null of the last lookup, which is the result that is due.
+            // If the key cannot be added, r0 is 0, which is the result that is due.
             CollectionOperation::Replace { at, expected, value, loss } => {
                 this.with_entry(subject, Fresh::Zeros, loss, |this, _| {
                     this.replace_word(Address::Found(at), expected, value)
@@ -69,10 +72,10 @@ impl Emitter<'_, '_> {
                 this.code.load_from_section(R0, Section::Data, length);
             }
             CollectionOperation::Keys { to, limit } => {
-                let (map, key_size) = (subject.side.tiers[0].map, subject.collection.key_size);
-                this.pointer(R1, Place::from(to).into(), limit * key_size + WORD, R2);
-                this.call_library(Library::Keys { map, key_size, limit });
+                this.pointer(R1, Place::from(to).into(), limit * subject.collection.key_size + WORD, R2);
+                this.list_keys(subject, limit);
             }
+            CollectionOperation::KeysToPool { pool, limit } => this.keys_to_pool(subject, pool, limit),
         });
     }
 
@@ -101,27 +104,60 @@ impl Emitter<'_, '_> {
     /// Leaves the value's address in r0, or jumps to `absent`. With `create`, task storage is made if need be.
     fn find(&mut self, subject: Subject, tier: Tier, create: bool, absent: Label) {
         match (tier.kind, subject.key) {
-            (TierKind::Array | TierKind::Hash, None) => {
-                return self.code.element(tier.map, 0, self.impossible);
-            }
-            (TierKind::Array, Some(key)) => {
+            (TierKind::Task, _) => self.find_in_task(subject, tier, create, absent),
+            (_, None) => self.code.element(tier.map, 0, self.impossible),
+            (TierKind::Array | TierKind::Pool, Some(key)) => {
                 let (base, offset) = self.address(key.into(), WORD, [R1, R2]);
+                // The loader may make a tier smaller, and makes a pool larger.
+                let bound = if tier.kind == TierKind::Pool { i32::MAX } else { tier.entries as i32 };
                 self.code.load(R1, base, offset);
-                self.code.branch(R1, Condition::AboveOrEqual, tier.entries as i32, absent);
-                return self.code.element(tier.map, R1, self.impossible);
+                self.code.branch(R1, Condition::AboveOrEqual, bound, absent);
+                self.code.element(tier.map, R1, absent);
             }
             (TierKind::Hash, Some(_)) => {
                 self.name_entry(subject, tier);
                 self.code.helper(Helper::MapLookupElem);
-            }
-            (TierKind::Task, _) => {
-                self.name_entry(subject, tier);
-                self.code.copy(R3, 0);
-                self.code.copy(R4, if create { CREATE_TASK_STORAGE } else { 0 });
-                self.code.helper(Helper::TaskStorageGet);
+                self.code.branch(R0, Condition::Equal, 0, absent);
             }
         }
-        self.code.branch(R0, Condition::Equal, 0, absent);
+    }
+
+    fn find_in_task(&mut self, subject: Subject, tier: Tier, create: bool, absent: Label) {
+        self.name_entry(subject, tier);
+        self.code.copy(R3, 0);
+        self.code.copy(R4, if create { CREATE_TASK_STORAGE } else { 0 });
+        self.code.helper(Helper::TaskStorageGet);
+        let presence = subject.collection.has_removals.then_some(subject.collection.value_size as i16);
+        if create {
+            self.code.branch(R0, Condition::Equal, 0, absent);
+            return presence.into_iter().for_each(|word| self.code.store_constant(R0, word, 1, R1));
+        }
+        let (found, checked) = (self.code.label(), self.code.label());
+        self.code.branch(R0, Condition::NotEqual, 0, found);
+        let paths = self.code.paths();
+        self.code.load_from_section(R1, Section::Constants, settings::TASK_LOOKUP_CAN_FAIL);
+        self.code.branch(R1, Condition::Equal, 0, checked);
+        // Unlike a lookup, a deletion tells a lock from an absent entry.
+        self.name_entry(subject, tier);
+        self.code.helper(Helper::TaskStorageDelete);
+        self.count_failure(subject, NO_SUCH_KEY, None);
+        self.code.bind_after_setting(checked, paths);
+        self.code.jump(absent);
+        self.code.bind(found);
+        if let Some(word) = presence {
+            self.code.load(R1, R0, word);
+            self.code.branch(R1, Condition::Equal, 0, absent);
+        }
+    }
+
+    /// Counts the error in r0 by its cause, unless it is the `harmless` one, and leaves 0 there.
+    fn count_failure(&mut self, subject: Subject, harmless: i32, full: Option<LossId>) {
+        let failures = subject.collection.failures.expect("only a hash map or task storage fails");
+        self.code.copy(R1, R0);
+        self.code.copy(R2, harmless);
+        self.code.copy(R3, loss_entry(failures) as i32);
+        self.code.copy(R4, loss_entry(full.unwrap_or(failures)) as i32);
+        self.call_library(Library::Map(MapRoutine::CountFailure));
     }
 
     /// Puts the map in r1 and the key, or the task, in r2.
@@ -148,25 +184,60 @@ impl Emitter<'_, '_> {
     /// Runs `apply` with the value's address in r0, after adding the key if need be. It is told whether its
     /// update has to be atomic.
     fn with_entry(&mut self, subject: Subject, fresh: Fresh, loss: LossId, apply: impl Fn(&mut Self, bool)) {
-        let done = self.code.label();
-        let apply_if_found = |this: &mut Self, tier: Tier| {
-            let absent = this.code.label();
-            this.find(subject, tier, true, absent);
-            apply(this, !(tier.per_cpu && subject.collection.has_one_writer));
-            this.code.jump(done);
-            this.code.bind(absent);
-        };
-        subject.side.tiers.iter().for_each(|&tier| apply_if_found(self, tier));
-        for &tier in subject.side.tiers.iter().filter(|tier| tier.kind == TierKind::Hash) {
-            self.insert(subject, tier, fresh, done);
-            // If that failed, another CPU may have added the key first.
-            apply_if_found(self, tier);
+        let (found, done) = (self.code.label(), self.code.label());
+        for &tier in &subject.side.tiers {
+            let absent = self.code.label();
+            self.find(subject, tier, true, absent);
+            if tier.per_cpu && subject.collection.has_one_writer {
+                apply(self, false);
+                self.code.jump(done);
+            } else {
+                self.code.jump(found);
+            }
+            self.code.bind(absent);
         }
-        self.code.count_loss(loss, [R1, R2]);
+        if self.code.is_reachable() {
+            self.add_key(subject, fresh, loss, (found, done));
+            self.code.jump(done);
+        }
+        self.code.bind(found);
+        if self.code.is_reachable() {
+            apply(self, true);
+        }
         self.code.bind(done);
     }
 
-    /// Jumps to `done` if that leaves nothing to do.
+    /// Jumps to `found` with the value's address in r0, or to `done`, or else counts why it could not.
+    fn add_key(&mut self, subject: Subject, fresh: Fresh, loss: LossId, (found, done): (Label, Label)) {
+        let try_tier = |this: &mut Self, tier: Tier| {
+            let absent = this.code.label();
+            this.insert(subject, tier, fresh, done);
+            this.code.store(R10, reserved::SCRATCH, R0);
+            // If that failed, another CPU may have added the key first.
+            this.find(subject, tier, true, absent);
+            this.code.jump(found);
+            this.code.bind(absent);
+        };
+        let hashes = subject.side.tiers.iter().filter(|tier| tier.kind == TierKind::Hash);
+        hashes.clone().for_each(|&tier| try_tier(self, tier));
+        let Some(&last) = hashes.last() else {
+            self.code.copy(R0, BUSY);
+            return self.count_failure(subject, NO_SUCH_KEY, None);
+        };
+        // If a key has come and gone meanwhile, a write counts as overwritten. Any other update tries again.
+        let is_write = matches!(fresh, Fresh::Value(_));
+        if let Some(spares) = last.spares {
+            self.code.load(R1, R10, reserved::SCRATCH);
+            self.call_library(Library::Map(MapRoutine::FreeSpare { map: last.map, spares }));
+        }
+        if last.spares.is_some() || (subject.collection.has_removals && !is_write) {
+            try_tier(self, last);
+        }
+        self.code.load(R0, R10, reserved::SCRATCH);
+        self.count_failure(subject, if is_write { KEY_EXISTS } else { NO_SUCH_KEY }, Some(loss));
+    }
+
+    /// Jumps to `done` if that leaves nothing to do. Otherwise the helper's result is in r0.
     fn insert(&mut self, subject: Subject, tier: Tier, fresh: Fresh, done: Label) {
         match fresh {
             Fresh::Zeros => self.pointer(R3, Address::Zeros, subject.collection.value_size, R1),
@@ -231,41 +302,80 @@ impl Emitter<'_, '_> {
     }
 
     fn take_word(&mut self, subject: Subject) {
-        let absent = self.code.label();
-        self.find(subject, subject.side.tiers[0], false, absent);
-        self.code.load(R1, R0, 0);
-        self.code.store_constant(R0, 0, 0, R2);
-        self.code.copy(R0, R1);
-        self.code.bind(absent);
+        self.if_present(subject, |this| {
+            this.code.load(R1, R0, 0);
+            this.code.store_constant(R0, 0, 0, R2);
+            this.code.copy(R0, R1);
+        });
     }
 
-    fn remove(&mut self, subject: Subject) {
-        let tier = subject.side.tiers[0];
+    /// Runs `apply` with the value's address in r0, or else leaves 0 there.
+    fn if_present(&mut self, subject: Subject, apply: impl FnOnce(&mut Self)) {
         let (absent, done) = (self.code.label(), self.code.label());
-        self.name_entry(subject, tier);
-        self.code.helper(if tier.kind == TierKind::Task {
-            Helper::TaskStorageDelete
-        } else {
-            Helper::MapDeleteElem
-        });
-        self.code.branch_if_failed(absent);
-        self.count_keys(subject, -1);
-        self.code.copy(R0, 1);
+        self.find(subject, subject.side.tiers[0], false, absent);
+        apply(self);
         self.code.jump(done);
         self.code.bind(absent);
         self.code.copy(R0, 0);
         self.code.bind(done);
     }
 
+    fn remove(&mut self, subject: Subject) {
+        let tier = subject.side.tiers[0];
+        if tier.kind == TierKind::Task {
+            return self.if_present(subject, |this| {
+                this.zero(Address::Found(Offset::default()), subject.collection.value_size + WORD);
+                this.code.copy(R0, 1);
+            });
+        }
+        let (failed, done) = (self.code.label(), self.code.label());
+        self.name_entry(subject, tier);
+        self.code.helper(Helper::MapDeleteElem);
+        self.code.branch_if_failed(failed);
+        self.count_keys(subject, -1);
+        self.code.copy(R0, 1);
+        self.code.jump(done);
+        self.code.bind(failed);
+        self.count_failure(subject, NO_SUCH_KEY, None);
+        self.code.bind(done);
+    }
+
     fn clear(&mut self, subject: Subject) {
-        for tier in &subject.side.tiers {
-            if tier.kind == TierKind::Hash {
-                self.call_library(Library::Clear { map: tier.map, length: subject.side.length });
+        for &Tier { map, kind, spares, .. } in &subject.side.tiers {
+            if let (TierKind::Hash, Some(failures)) = (kind, subject.collection.failures) {
+                let length = subject.side.length;
+                self.call_library(Library::Map(MapRoutine::Clear { map, spares, length, failures }));
             } else {
-                self.code.element(tier.map, 0, self.impossible);
+                self.code.element(map, 0, self.impossible);
                 self.zero(Address::Found(Offset::default()), subject.collection.value_size);
             }
         }
+    }
+
+    /// Into the buffer in r1.
+    fn list_keys(&mut self, subject: Subject, limit: u32) {
+        let (Tier { map, spares, .. }, key_size) = (subject.side.tiers[0], subject.collection.key_size);
+        self.call_library(Library::Map(MapRoutine::Keys { map, spares, key_size, limit }));
+    }
+
+    fn keys_to_pool(&mut self, subject: Subject, pool: StateId, limit: u32) {
+        let pool = self.setting.storage.collection(pool).expect("a pool has a map").sides[0].tiers[0].map;
+        let (none, done) = (self.code.label(), self.code.label());
+        self.call_library(Library::ClaimFrame(pool));
+        self.code.element(pool, R0, none);
+        self.code.point(R1, R0, WORD as i32);
+        self.list_keys(subject, limit);
+        // The lookup has left the index there.
+        self.code.push(Instruction::Load {
+            size: Size::Bits32,
+            destination: R0,
+            base: R10,
+            offset: reserved::SCRATCH,
+        });
+        self.code.jump(done);
+        self.code.bind(none);
+        self.code.copy(R0, -1);
+        self.code.bind(done);
     }
 
     pub(super) fn call_library(&mut self, routine: Library) {

@@ -2,16 +2,19 @@
 //!
 //! What probes only add to is kept per CPU, so that they never wait for each other's cache lines. Per-CPU memory
 //! cannot be had reliably inside a probe, so that tier is small and made in advance; keys beyond it go to a
-//! shared map, whose memory follows use.
+//! shared map, whose memory follows use. So the loader is free to shrink that tier on a machine with many CPUs.
 
 mod expiry;
+mod growth;
 mod task_keys;
 mod usage;
 
 pub use self::expiry::add_expiry_hooks;
 use self::usage::{SMALL_KEYS, Usage, usage_of_states};
 use super::image::{Map, MapId, MapKind};
-use crate::abi::{self, Content, Layout, State, StateId, TierKind, WORD};
+use crate::abi::{
+    self, Content, Counted, Layout, LossId, LossKind, LossSite, Spares, State, StateId, TierKind, WORD,
+};
 use crate::ir::Module;
 
 /// A map of at most this many bytes, on each CPU if it is per-CPU, is made in advance.
@@ -21,6 +24,16 @@ const MOST_FAST_KEYS: u32 = 1024;
 /// The kernel's limit on a per-CPU value.
 const LARGEST_PER_CPU_VALUE: u32 = 32 << 10;
 
+/// Of one value in each per-CPU tier, which is the least that the loader can leave. It makes 32 MiB on 512 CPUs.
+const MOST_PER_CPU_BYTES: u32 = 64 << 10;
+
+/// The memory of a map's spare entries and their greatest number: for single insertions, and for those in a loop.
+const SPARES: (u32, u32) = (1 << 20, 1024);
+const SPARES_FOR_BURSTS: (u32, u32) = (8 << 20, 4096);
+
+/// Loops over one large map can be nested this deep even with the smallest pool.
+const DEEPEST_CLAIMS: u32 = 3;
+
 /// Newer kernels give task storage at most two pages, their own header included. They accept a map with larger
 /// values, and then fail to make any entry.
 const LARGEST_TASK_VALUE: u32 = (8 << 10) - 256;
@@ -28,12 +41,17 @@ const LARGEST_TASK_VALUE: u32 = (8 << 10) - 256;
 /// A program can use 64 maps. With more than this many for states, each state gets as few as it can have.
 const MOST_MAPS_FOR_SPEED: usize = 48;
 
+#[derive(Default)]
 pub struct StoragePlan {
     states: Vec<Kept>,
     /// The start of the data section.
     pub data: Vec<u8>,
     /// The states' maps, which come first in the image.
     pub maps: Vec<Map>,
+    /// The sites for the failures of those maps, which follow the module's own.
+    pub losses: Vec<LossSite>,
+    first_loss: usize,
+    per_cpu_bytes: u32,
 }
 
 pub enum Kept {
@@ -49,6 +67,19 @@ pub struct Collection {
     pub has_one_writer: bool,
     pub key_size: u32,
     pub value_size: u32,
+    /// Whether a key can go in the middle of another CPU's update.
+    pub has_removals: bool,
+    /// Where it is counted that the map was locked. The next site is for lack of memory. Arrays never fail.
+    pub failures: Option<LossId>,
+}
+
+impl Collection {
+    /// Whether an insertion that has failed may be worth another try.
+    pub fn may_insert_twice(&self) -> bool {
+        let is_worth_it =
+            |tier: &Tier| tier.kind == TierKind::Hash && (self.has_removals || tier.spares.is_some());
+        self.sides[0].tiers.iter().any(is_worth_it)
+    }
 }
 
 pub struct Side {
@@ -62,6 +93,7 @@ pub struct Tier {
     pub kind: TierKind,
     pub per_cpu: bool,
     pub entries: u32,
+    pub spares: Option<Spares>,
 }
 
 /// A tier before it has a map: its kind, whether it is per-CPU, and its number of entries.
@@ -75,10 +107,12 @@ impl StoragePlan {
     }
 
     fn with(module: &Module, usage: &[Usage], for_speed: bool) -> Self {
-        let mut plan = StoragePlan { states: Vec::new(), data: Vec::new(), maps: Vec::new() };
+        let mut plan = StoragePlan { first_loss: module.interface.losses.len(), ..StoragePlan::default() };
         for ((state, initial), usage) in module.interface.states.iter().zip(&module.initial).zip(usage) {
             let starts_as_zero = initial.iter().all(|&byte| byte == 0);
-            let kept = match shapes(state, usage, for_speed && starts_as_zero).as_slice() {
+            let has_room =
+                plan.per_cpu_bytes + side_count(usage) * state.content.size() <= MOST_PER_CPU_BYTES;
+            let kept = match shapes(state, usage, for_speed && starts_as_zero && has_room).as_slice() {
                 [] => Kept::Data { offset: plan.add_data(initial, state.content.size()) },
                 shapes => Kept::Maps(plan.add_collection(state, usage, shapes)),
             };
@@ -95,35 +129,82 @@ impl StoragePlan {
     }
 
     fn add_collection(&mut self, state: &State, usage: &Usage, shapes: &[Shape]) -> Collection {
-        // Units that the loader runs never overlap with its draining, so only probes call for a second side.
-        let has_two_sides = usage.is_drained && usage.probes > 0;
+        let has_two_sides = side_count(usage) == 2;
+        let is_on_demand =
+            |&(kind, per_cpu, _): &Shape| kind == TierKind::Hash && !per_cpu && is_large(state);
+        let needs_spares = usage.grows_without_interrupts && shapes.iter().any(is_on_demand);
+        let spares = needs_spares.then(|| self.add_spares(state, usage.grows_in_bursts));
         let side = |_| Side {
-            tiers: shapes.iter().map(|&shape| self.add_tier(state, shape)).collect(),
+            tiers: (shapes.iter())
+                .map(|shape| Tier {
+                    spares: spares.filter(|_| is_on_demand(shape)),
+                    ..self.add_tier(state, usage, *shape)
+                })
+                .collect(),
             length: usage.is_counted.then(|| self.add_data(&[], WORD)),
         };
+        let can_fail = shapes.iter().any(|(kind, ..)| matches!(kind, TierKind::Hash | TierKind::Task));
         Collection {
-            sides: (0..=u8::from(has_two_sides)).map(side).collect(),
+            sides: (0..side_count(usage)).map(side).collect(),
             selector: has_two_sides.then(|| self.add_data(&[], WORD)),
             has_one_writer: usage.probes == 1 && !usage.is_used_in_user_code && !usage.is_used_off_probes,
             key_size: key_size(state),
             value_size: state.content.size(),
+            has_removals: usage.has_removals || usage.is_cleared,
+            failures: can_fail.then(|| self.add_failure_sites(state, shapes[0].0)),
         }
     }
 
-    fn add_tier(&mut self, state: &State, (kind, per_cpu, entries): Shape) -> Tier {
-        let value_size = state.content.size();
-        let is_large = entries.saturating_mul(entry_size(state)) > PREALLOCATED_BYTES;
+    fn add_spares(&mut self, state: &State, in_bursts: bool) -> Spares {
+        let (bytes, most) = if in_bursts { SPARES_FOR_BURSTS } else { SPARES };
+        let count = (bytes / entry_size(state).next_power_of_two()).clamp(2, most);
+        let spares = Spares { count, offset: self.add_data(&[], WORD), in_bursts };
+        self.add_data(&[], spares.table_size(key_size(state)));
+        spares
+    }
+
+    fn add_failure_sites(&mut self, state: &State, kind: TierKind) -> LossId {
+        let name = if state.is_internal {
+            "an internal map".into()
+        } else {
+            format!("`{}`", state.name.replace('{', "{{"))
+        };
+        let locked = match kind {
+            TierKind::Task => {
+                format!("the task storage for {name} was locked, or the kernel had no memory for it")
+            }
+            _ => format!("{name} was busy with another operation"),
+        };
+        let first = LossId::new(self.first_loss + self.losses.len());
+        self.losses.extend(
+            [locked, format!("the kernel had no memory at hand for a new key of {name}")].map(|message| {
+                LossSite {
+                    location: state.location,
+                    kind: LossKind::MapError,
+                    message,
+                    counted: Counted::Losses,
+                }
+            }),
+        );
+        first
+    }
+
+    fn add_tier(&mut self, state: &State, usage: &Usage, (kind, per_cpu, entries): Shape) -> Tier {
+        let mut value_size = state.content.size();
+        self.per_cpu_bytes += if per_cpu { value_size } else { 0 };
         let (map_kind, key_size, on_demand) = match (kind, per_cpu) {
-            (TierKind::Hash, false) => (MapKind::Hash, key_size(state), is_large),
+            (TierKind::Hash, false) => (MapKind::Hash, key_size(state), is_large(state)),
             (TierKind::Hash, true) => (MapKind::PerCpuHash, key_size(state), false),
-            (TierKind::Array, false) => (MapKind::Array, 4, false),
+            (TierKind::Array, false) | (TierKind::Pool, _) => (MapKind::Array, 4, false),
             (TierKind::Array, true) => (MapKind::PerCpuArray, 4, false),
             (TierKind::Task, _) => (MapKind::TaskStorage, 4, true),
         };
+        // Deleting task storage can fail, so a word after the value says instead whether the key is present.
+        value_size += if kind == TierKind::Task && usage.has_removals { WORD } else { 0 };
         let name = format!("ax{}_{}", self.maps.len(), super::identifier(&state.name));
         let flags = if on_demand { Map::NO_PREALLOCATION } else { 0 };
         self.maps.push(Map { name, kind: map_kind, key_size, value_size, entries, flags });
-        Tier { map: MapId::new(self.maps.len() - 1), kind, per_cpu, entries }
+        Tier { map: MapId::new(self.maps.len() - 1), kind, per_cpu, entries, spares: None }
     }
 
     pub fn kept(&self, state: StateId) -> &Kept {
@@ -155,6 +236,7 @@ impl StoragePlan {
             map: self.maps[tier.map.index()].name.clone(),
             kind: tier.kind,
             per_cpu: tier.per_cpu,
+            spares: tier.spares,
         };
         let side =
             |side: &Side| abi::Side { tiers: side.tiers.iter().map(tier).collect(), length: side.length };
@@ -178,8 +260,24 @@ fn entry_size(state: &State) -> u32 {
     key_size(state) + state.content.size() + 56
 }
 
+/// Whether it is too large to preallocate as a matter of course.
+fn is_large(state: &State) -> bool {
+    state
+        .keys
+        .as_ref()
+        .is_some_and(|keys| keys.capacity.saturating_mul(entry_size(state)) > PREALLOCATED_BYTES)
+}
+
+/// Units that the loader runs never overlap with its draining, so only probes call for a second side.
+fn side_count(usage: &Usage) -> u32 {
+    1 + u32::from(usage.is_drained && usage.probes > 0)
+}
+
 /// The tiers of a state; none if it lies in the data section.
 fn shapes(state: &State, usage: &Usage, for_speed: bool) -> Vec<Shape> {
+    if usage.claims > 0 {
+        return vec![(TierKind::Pool, false, usage.claims.min(DEEPEST_CLAIMS))];
+    }
     let value_size = state.content.size();
     let only_added_to =
         for_speed && usage.probes > 0 && !usage.needs_whole_value && value_size <= LARGEST_PER_CPU_VALUE;
@@ -213,10 +311,10 @@ fn shapes(state: &State, usage: &Usage, for_speed: bool) -> Vec<Shape> {
     if suits_array && has_free_capacity && is_small {
         return vec![(TierKind::Array, true, SMALL_KEYS), shared(keys.capacity)];
     }
-    let fast_keys = (PREALLOCATED_BYTES / entry_size(state)).min(MOST_FAST_KEYS);
-    match keys.capacity.checked_sub(fast_keys) {
-        _ if !only_added_to || fast_keys == 0 => vec![shared(keys.capacity)],
-        None | Some(0) => vec![(TierKind::Hash, true, keys.capacity)],
-        Some(rest) => vec![(TierKind::Hash, true, fast_keys), shared(rest)],
+    // The shared tier is never left out, since it takes over what the loader cuts from the other.
+    let fast_keys = (PREALLOCATED_BYTES / entry_size(state)).min(MOST_FAST_KEYS).min(keys.capacity - 1);
+    if !only_added_to || fast_keys == 0 {
+        return vec![shared(keys.capacity)];
     }
+    vec![(TierKind::Hash, true, fast_keys), shared(keys.capacity - fast_keys)]
 }

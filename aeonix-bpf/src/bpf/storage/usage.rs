@@ -2,6 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
+use super::growth::{Growth, can_run_without_interrupts};
 use crate::abi::{Action, HostCall, Necessity, StateId, Trigger};
 use crate::bpf::cut::callees;
 use crate::ir::flow::Flow;
@@ -31,6 +32,12 @@ pub struct Usage {
     pub is_used_in_user_code: bool,
     /// Whether a probe uses it that is not on a system call.
     pub is_used_on_other_hooks: bool,
+    pub has_removals: bool,
+    /// Whether a probe that may run with interrupts off adds keys to it, and whether one does so in a loop.
+    pub grows_without_interrupts: bool,
+    pub grows_in_bursts: bool,
+    /// For a pool of buffers: how many loops claim one.
+    pub claims: u32,
     pub has_large_key: bool,
     pub has_key_besides_thread: bool,
 }
@@ -46,11 +53,19 @@ pub fn usage_of_states(module: &Module) -> Vec<Usage> {
     };
     let by_function: Vec<Vec<StateId>> = module.functions.iter().map(&mut states_of).collect();
 
+    let growth = Growth::of(module);
+
     for plan in &module.plans {
         let mut probes = vec![0; usage.len()];
         for entry in plan.entries.iter().map(|&entry| &module.entries[entry as usize]) {
             let mut functions = callees(module, &module.functions[entry.function.index()]);
             functions.insert(entry.function);
+            if can_run_without_interrupts(entry) {
+                for (state, in_loop) in growth.by(entry.function) {
+                    usage[state.index()].grows_without_interrupts = true;
+                    usage[state.index()].grows_in_bursts |= in_loop;
+                }
+            }
             let states: std::collections::BTreeSet<_> =
                 functions.iter().flat_map(|id| &by_function[id.index()]).collect();
             for state in states {
@@ -116,6 +131,9 @@ fn note_uses(function: &Function, usage: &mut [Usage]) -> Vec<StateId> {
                 let word = stored.iter().find(|(place, _)| Some(*place) == *key).map(|(_, word)| word);
                 note_key(word.and_then(|word| definitions.get(word).copied()), &mut usage[state.index()]);
                 note_collection_operation(operation, &mut usage[state.index()]);
+                if let CollectionOperation::KeysToPool { pool, .. } = operation {
+                    usage[pool.index()].claims += 1;
+                }
             }
             for touch in operation.touches() {
                 stored.retain(|(place, _)| !touch.writes || place.space != touch.place.space);
@@ -152,6 +170,7 @@ fn note_collection_operation(operation: &CollectionOperation, usage: &mut Usage)
         usage.may_add_up_to_zero |= !matches!(value, Operand::Constant(1..=0xffff));
     }
     usage.is_cleared |= matches!(operation, CollectionOperation::Clear);
+    usage.has_removals |= matches!(operation, CollectionOperation::Remove);
     usage.is_counted |= matches!(operation, CollectionOperation::Length);
     usage.is_listed |= matches!(operation, CollectionOperation::Keys { .. });
 }

@@ -93,6 +93,9 @@ fn for_tier(state: &State, tier: &Tier, map: &MapDefinition) -> Expected {
         (TierKind::Array, false) => (MapKind::Array, 4, 1..=capacity.min(in_advance), 0),
         (TierKind::Array, true) => (MapKind::PerCpuArray, 4, 1..=capacity.min(in_advance), 0),
         (TierKind::Task, _) => (MapKind::TaskStorage, 4, 0..=0, Map::NO_PREALLOCATION),
+        (TierKind::Pool, _) => (MapKind::Array, 4, 1..=capacity, 0),
     };
-    Expected { kind, key_size, value_size: size..=size, entries, flags }
+    // In task storage, a word may follow that says whether the key is present.
+    let largest = if tier.kind == TierKind::Task { size + WORD } else { size };
+    Expected { kind, key_size, value_size: size..=largest, entries, flags }
 }

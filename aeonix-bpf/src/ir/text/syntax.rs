@@ -73,6 +73,7 @@ spell! {
         Clear = ["clear"]
         Length = ["length"]
         Keys { to, limit } = ["keys" to "," limit]
+        KeysToPool { pool, limit } = ["keys_to_pool" pool "," limit]
     }
     Terminator {
         Jump(target) = ["jump" target]

@@ -82,10 +82,11 @@ fn verify_collection(
     let is_summary = !matches!(state.content, Content::Value(_));
     let key_size = state.keys.as_ref().map(|keys| u64::from(keys.layout.size()));
     require!(
-        key_size.is_some() || (is_summary && !matches!(operation, Remove | Length | Keys { .. })),
+        key_size.is_some()
+            || (is_summary && !matches!(operation, Remove | Length | Keys { .. } | KeysToPool { .. })),
         "the state has no keys"
     );
-    let is_on_one_entry = !matches!(operation, Clear | Length | Keys { .. });
+    let is_on_one_entry = !matches!(operation, Clear | Length | Keys { .. } | KeysToPool { .. });
     match (key, key_size.filter(|_| is_on_one_entry)) {
         (Some(key), Some(size)) => verify_place(module, key, size)?,
         (None, None) => {}
@@ -110,6 +111,11 @@ fn verify_collection(
         }
         Keys { to, limit } => {
             verify_place(module, to.into(), key_size.unwrap_or(0) * u64::from(limit)).map(|()| 1)
+        }
+        KeysToPool { pool, limit } => {
+            let room = find(&module.interface.states, "state", pool.index())?.content.size();
+            let size = key_size.unwrap_or(0) * u64::from(limit) + 2 * u64::from(WORD);
+            verify_reach(Offset::default(), size, room.into()).map(|()| 1)
         }
         Remove | Length => Ok(1),
         Clear => Ok(0),

@@ -21,7 +21,7 @@ use object::{LittleEndian, Object, ObjectSection};
 use rustc_hash::FxBuildHasher;
 
 pub use self::functions::{Parameter, Prototype};
-pub(crate) use self::objects::MapDefinition;
+pub use self::objects::MapDefinition;
 use super::{Error, Result};
 
 const MAGIC: [u8; 3] = [0x9f, 0xeb, 1];

@@ -8,13 +8,16 @@ const LONGEST_STRING: usize = 4096;
 
 /// A map as an object defines it, with the kernel's numbers for its kind and flags.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct MapDefinition {
+pub struct MapDefinition {
     pub name: String,
     pub kind: u32,
     pub key_size: u32,
     pub value_size: u32,
     pub entries: u32,
     pub flags: u32,
+    /// Where the words for `entries` and `flags` lie in the BTF.
+    pub entries_at: usize,
+    pub flags_at: usize,
 }
 
 impl Btf {
@@ -44,7 +47,7 @@ impl Btf {
     }
 
     /// The maps that the variables of a section define.
-    pub(crate) fn maps(&self, section: &str) -> Option<Vec<MapDefinition>> {
+    pub fn maps(&self, section: &str) -> Option<Vec<MapDefinition>> {
         let mut found = self.entries().filter(|entry| entry.kind == kind::SECTION && entry.name() == section);
         let (Some(section), None) = (found.next(), found.next()) else { return None };
         let variables = (0..section.word(1) as usize & 0xffff).map(|item| section.word(3 + 3 * item));
@@ -69,6 +72,11 @@ impl Btf {
                 _ => return None,
             };
             *attribute = value;
+            match name {
+                "max_entries" => map.entries_at = target.start + 4 * 5,
+                "map_flags" => map.flags_at = target.start + 4 * 5,
+                _ => {}
+            }
         }
         attributes.next().is_none().then_some(map)
     }

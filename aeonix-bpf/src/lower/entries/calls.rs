@@ -36,6 +36,8 @@ pub enum Hidden {
     /// For the entry of this number.
     TargetNames(usize),
     MarkerArguments(usize),
+    /// The pool of buffers for loops over this map.
+    KeyLists(StateId),
 }
 
 /// The offers that a return gets from its call's start.

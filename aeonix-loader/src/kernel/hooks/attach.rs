@@ -39,6 +39,7 @@ impl Hook {
             } {
                 Ok(links) => {
                     links.into_iter().for_each(|link| progress.holder.hold(link));
+                    instance.hold_beside_link(program.1);
                     attached = batch.iter().fold(attached, |patterns, target| patterns | target.cookie);
                 }
                 Err(error)

@@ -33,6 +33,10 @@ impl DataSection {
         Ok(())
     }
 
+    pub fn read_all(&self) -> io::Result<Vec<u8>> {
+        self.words.read()
+    }
+
     pub fn read(&self, offset: u32, size: u32, drain: bool) -> io::Result<Vec<u8>> {
         let end = offset.checked_add(size).ok_or_else(outside)?;
         if !drain {

@@ -1,18 +1,25 @@
 //! Reads, drains and writes top-level state, wherever the compiler has put it.
 
 mod data;
+mod spares;
 mod writing;
 
 use std::io;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Mutex, MutexGuard, PoisonError, RwLock};
 
+use aeonix_bpf::abi::memory::SPARES_PROGRAM;
 use aeonix_bpf::abi::runtime::{Reading, Take};
-use aeonix_bpf::abi::{self, Action, Content, Manifest, State, StateId, Storage, TierKind, WORD};
+use aeonix_bpf::abi::{
+    self, Action, Content, Manifest, Spares, State, StateId, Storage, TierKind, WORD, word_at,
+};
 use data::DataSection;
+pub use spares::write_spare_keys;
 use writing::Overrides;
 
 use super::{Barrier, Control, Instance};
-use crate::error::Result;
+use crate::error::{Doing, Result};
+use crate::sys::bpf;
 use crate::sys::map::Map;
 
 #[derive(Debug)]
@@ -20,6 +27,8 @@ pub struct States {
     data: DataSection,
     states: Vec<Kept>,
     barrier: Mutex<Option<Barrier>>,
+    /// If any map has spare entries: the program that tells when some are taken, and its last two answers.
+    spares_watch: Option<(OwnedFd, Mutex<[u32; 2]>)>,
 }
 
 #[derive(Debug)]
@@ -28,6 +37,8 @@ struct Kept {
     home: Home,
     /// Whoever changes the state holds this alone, so that no other thread reads half of a change.
     current: RwLock<Current>,
+    /// How many spare entries had been taken at the last two looks.
+    spares_taken: Mutex<[u64; 2]>,
 }
 
 #[derive(Debug, Default)]
@@ -47,6 +58,21 @@ enum Home {
 struct Side {
     tiers: Vec<(TierKind, Map)>,
     length: Option<u32>,
+    /// Those of the last tier, unless it is preallocated.
+    spares: Option<Spares>,
+}
+
+impl Side {
+    fn refill(&self, taken: std::ops::Range<u64>) -> io::Result<()> {
+        let (Some(spares), Some((_, map))) = (self.spares, self.tiers.last()) else { return Ok(()) };
+        spares::refill(map, spares, taken)
+    }
+}
+
+impl Kept {
+    fn sides(&self) -> &[Side] {
+        if let Home::Maps { sides, .. } = &self.home { sides } else { &[] }
+    }
 }
 
 fn has_drain(manifest: &Manifest) -> bool {
@@ -56,10 +82,15 @@ fn has_drain(manifest: &Manifest) -> bool {
 impl States {
     pub fn new(instance: &mut Instance, manifest: &Manifest, control: Control) -> Result<States> {
         let open = |side: &abi::Side| {
-            let listed = side.tiers.iter().filter(|tier| tier.kind != TierKind::Task);
-            let tiers =
+            let listed =
+                side.tiers.iter().filter(|tier| matches!(tier.kind, TierKind::Hash | TierKind::Array));
+            let tiers: Vec<(_, Map)> =
                 listed.map(|tier| Ok((tier.kind, instance.map(&tier.map)?))).collect::<Result<_>>()?;
-            Ok(Side { tiers, length: side.length })
+            let is_on_demand = tiers.last().is_some_and(|(_, map)| !map.is_preallocated());
+            let spares = side.tiers.last().and_then(|tier| tier.spares).filter(|_| is_on_demand);
+            let side = Side { tiers, length: side.length, spares };
+            side.refill(0..u64::MAX).doing("set memory aside for a map")?;
+            Ok(side)
         };
         let mut states = Vec::new();
         for (state, storage) in manifest.interface.states.iter().zip(&manifest.storage) {
@@ -69,9 +100,21 @@ impl States {
                     Home::Maps { sides: sides.iter().map(open).collect::<Result<_>>()?, selector: *selector }
                 }
             };
-            states.push(Kept { state: state.clone(), home, current: RwLock::default() });
+            states.push(Kept {
+                state: state.clone(),
+                home,
+                current: RwLock::default(),
+                spares_taken: Mutex::default(),
+            });
         }
-        let states = States { data: DataSection::new(instance, control)?, states, barrier: Mutex::default() };
+        let mut spares_watch = None;
+        if states.iter().flat_map(Kept::sides).any(|side| side.spares.is_some()) {
+            instance.load_support(SPARES_PROGRAM)?;
+            let program = instance.descriptor(SPARES_PROGRAM)?.try_clone_to_owned();
+            spares_watch = Some((program.doing("copy a descriptor")?, Mutex::default()));
+        }
+        let data = DataSection::new(instance, control)?;
+        let states = States { data, states, barrier: Mutex::default(), spares_watch };
         if has_drain(manifest) {
             states.allow_changes(instance)?;
         }
@@ -81,6 +124,28 @@ impl States {
     /// Loads what it takes to drain or write, which most traces never do.
     pub fn allow_changes(&self, instance: &mut Instance) -> Result {
         self.data.load_exchange(instance)
+    }
+
+    /// Replaces the spare entries that hooks have taken.
+    pub fn refill_spares(&self) -> io::Result<()> {
+        // The kernel skips many hooks during a lookup, but not while it runs a program.
+        let Some((watch, answers)) = &self.spares_watch else { return Ok(()) };
+        let mut answers = answers.lock().unwrap_or_else(PoisonError::into_inner);
+        let answer = bpf::run(watch.as_fd(), &[])?;
+        let latest = [answers[1], answer];
+        if std::mem::replace(&mut *answers, latest) == [answer; 2] {
+            return Ok(());
+        }
+        let data = self.data.read_all()?;
+        for kept in &self.states {
+            let Some(spares) = kept.sides().iter().find_map(|side| side.spares) else { continue };
+            let now = word_at(&data, spares.offset).unwrap_or(0) / u64::from(WORD);
+            // A hook counts a spare before it deletes it, so each is looked at twice.
+            let mut taken = kept.spares_taken.lock().unwrap_or_else(PoisonError::into_inner);
+            kept.sides().iter().try_for_each(|side| side.refill(taken[0]..now))?;
+            *taken = [taken[1], now];
+        }
+        Ok(())
     }
 
     /// False for a state that lies with each thread, where only hooks reach it.
@@ -134,8 +199,16 @@ impl States {
             }
             Home::Maps { sides, .. } => &sides[current.side],
         };
+        let mut take_real = |key: &[u8], value: &[u8]| {
+            if !side.spares.is_some_and(|spares| spares::is_spare(spares, key)) {
+                take(key, value);
+            }
+        };
         for (kind, map) in &side.tiers {
-            read_tier(*kind, map, &kept.state, &current.overrides, reading, take)?;
+            read_tier(*kind, map, &kept.state, &current.overrides, reading, &mut take_real)?;
+        }
+        if drain {
+            side.refill(0..u64::MAX)?;
         }
         match side.length {
             Some(length) if drain => self.data.exchange(length, 0).map(drop),

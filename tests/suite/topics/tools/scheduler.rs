@@ -4,6 +4,7 @@ use std::fs;
 use std::thread::sleep;
 use std::time::Duration;
 
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use serde_json::{Value, json};
 
 use super::{Report, Tool, watch};
@@ -11,7 +12,8 @@ use crate::context::Vm;
 use crate::process::Process;
 
 tests! {
-    VmOnly: cpuwalk, loads, offcputime, profile, runqlat, runqlen;
+    VmOnly: cpuwalk, loads, offcputime, offcputime_when_an_id_is_reused, offcputime_of_a_thread_that_keeps_running,
+        profile, runqlat, runqlat_agrees_with_the_scheduler, runqlen;
 }
 
 fn cpuwalk(vm: &Vm) {
@@ -53,6 +55,35 @@ fn offcputime(vm: &Vm) {
     report.assert_within(&asleep, 290_000..60_000_000);
 }
 
+fn offcputime_when_an_id_is_reused(vm: &Vm) {
+    let reuse = "echo 29999 > /proc/sys/kernel/ns_last_pid; workload pid sleep=1";
+    let script = vm.write("script", format!("exec > ids; {reuse}; sleep 0.5; {reuse}; true"));
+    let report = Tool::run(vm, "offcputime", &["-c", &format!("sh {script}")]);
+    assert_eq!(fs::read_to_string(vm.path("ids")).unwrap(), "30000\n30000\n");
+    assert_eq!(total_at(&report, "off_us", "do_task_dead", ""), 0, "{report}");
+}
+
+/// Its wait is ended by a task outside the scope. As a real-time thread, it never leaves the CPU again.
+#[allow(unsafe_code, reason = "rustix cannot set a scheduling policy")]
+fn offcputime_of_a_thread_that_keeps_running(vm: &Vm) {
+    let steps = ["cpu=1", "print=begun", "wait", "sleep=100", "print=awake", "getppid=forever"];
+    let mut workload = Process::start(vm.command("workload", &steps));
+    workload.wait_stdout("begun");
+    // No hook would see the loader make way, so it keeps to the other CPU.
+    let (everywhere, mut first) = (sched_getaffinity(None).unwrap(), CpuSet::new());
+    first.set(0);
+    sched_setaffinity(None, &first).unwrap();
+    let tool = Tool::start(vm, "offcputime", &["-p", &workload.id().to_string()]);
+    sched_setaffinity(None, &everywhere).unwrap();
+    let priority = libc::sched_param { sched_priority: 1 };
+    // SAFETY: the kernel only reads the parameters.
+    assert_eq!(unsafe { libc::sched_setscheduler(workload.id() as i32, libc::SCHED_FIFO, &priority) }, 0);
+    workload.send_line("");
+    workload.wait_stdout("awake");
+    let report = tool.stop();
+    report.assert_within(&total_at(&report, "off_us", "do_nanosleep", ""), 99_000..60_000_000);
+}
+
 fn profile(vm: &Vm) {
     let mut copy = Process::start(vm.command("dd", &["if=/dev/zero", "of=/dev/null", "bs=1M"]));
     let report = Tool::run(vm, "profile", &["--set", "name=dd", "--duration", "300ms"]);
@@ -76,6 +107,30 @@ fn runqlat(vm: &Vm) {
     // Two threads that share a CPU take turns of a millisecond at the least.
     report.assert_within(&report.state("wait_us")["max"], 1000..60_000_000);
     report.assert_within(&report.state("wait_us")["min"], 0..);
+}
+
+/// From the first wakeup on, under a scope that leaves out the waker and the rival.
+fn runqlat_agrees_with_the_scheduler(vm: &Vm) {
+    let _rival = keep_busy(vm, "1");
+    let steps = ["cpu=1", "print=begun", "wait", "sleep=5", "spin=100", "sleep=5", "print=done", "wait"];
+    let mut workload = Process::start(vm.command("workload", &steps));
+    let folder = format!("/proc/{}", workload.id());
+    // Its nanoseconds of waiting and its turns, once it has gone to sleep.
+    let totals = || -> [i64; 2] {
+        while !fs::read_to_string(format!("{folder}/wchan")).unwrap().contains("pipe") {
+            sleep(Duration::from_millis(5));
+        }
+        let text = fs::read_to_string(format!("{folder}/schedstat")).unwrap();
+        [1, 2].map(|position| text.split_whitespace().nth(position).unwrap().parse().unwrap())
+    };
+    workload.wait_stdout("begun");
+    let (before, tool) = (totals(), Tool::start(vm, "runqlat", &["-p", &workload.id().to_string()]));
+    workload.send_line("");
+    workload.wait_stdout("done");
+    let (after, report) = (totals(), tool.stop());
+    let (waited, turns) = ((after[0] - before[0]) / 1000, after[1] - before[1]);
+    assert_eq!(report.state("wait_us")["count"], turns, "{report}");
+    report.assert_within(&report.state("wait_us")["sum"], waited - turns..=waited);
 }
 
 fn runqlen(vm: &Vm) {
