@@ -201,7 +201,8 @@ impl StoragePlan {
         };
         // Deleting task storage can fail, so a word after the value says instead whether the key is present.
         value_size += if kind == TierKind::Task && usage.has_removals { WORD } else { 0 };
-        let name = format!("ax{}_{}", self.maps.len(), super::identifier(&state.name));
+        // Programs are numbered too, and share the symbol table.
+        let name = format!("axm{}_{}", self.maps.len(), super::identifier(&state.name));
         let flags = if on_demand { Map::NO_PREALLOCATION } else { 0 };
         self.maps.push(Map { name, kind: map_kind, key_size, value_size, entries, flags });
         Tier { map: MapId::new(self.maps.len() - 1), kind, per_cpu, entries, spares: None }
