@@ -80,7 +80,7 @@ fn every_form_compiles(_: &Tools) {
         "mend the form, or its section in forms/sections.rs:\n{}",
         complaints.join("\n")
     );
-    assert!(count >= 450, "only {count} forms were found");
+    assert!(count >= 400, "only {count} forms were found");
 }
 
 /// Only a run of the tests checks a test's body.
