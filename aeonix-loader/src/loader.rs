@@ -24,7 +24,8 @@ pub struct Options {
     pub buffer: Option<u32>,
     /// The most kernel memory that loading may set aside beside that buffer, in bytes. By default it is 128 MiB.
     pub memory: Option<u64>,
-    /// Whether `spawn` may start a program whose name is computed at run time.
+    /// Whether `spawn` may start a program whose name is computed at run time, and a `uretprobe` may replace the
+    /// return address of a function whose returns cannot all be found.
     pub allow_unsafe: bool,
     /// The name or number of the user who runs the traced command, spawned processes and host calls.
     pub user: Option<String>,

@@ -25,6 +25,7 @@ fn main() -> ExitCode {
     if settings.prepare {
         topics::fuzz::prepare();
         topics::embedders::prepare();
+        topics::user_code::prepare();
         return files::prepare(&tests);
     }
     tests.retain(|test| test.runs_here() && test.is_chosen());

@@ -11,9 +11,14 @@ use crate::{baseline, host};
 pub const FORMATTER: &str = "clang-format-19";
 pub const LINTER: &str = "clang-tidy-19";
 
-/// The folders with C. Every `.c` and `.h` file in them is checked, and may include the headers of any of them.
-const FOLDERS: &[&str] =
-    &["aeonix-loader/c/examples", "aeonix-loader/c/include", "aeonix-loader/c/tests", "xtask/baseline"];
+/// The folders with C. Every `.c`, `.cc` and `.h` file in them is checked, and may include the headers of any of them.
+const FOLDERS: &[&str] = &[
+    "aeonix-loader/c/examples",
+    "aeonix-loader/c/include",
+    "aeonix-loader/c/tests",
+    "tests/programs",
+    "xtask/baseline",
+];
 
 pub fn check_format() -> Result<()> {
     host::run(Command::new(FORMATTER).args(["--dry-run", "--Werror"]).args(files()?))
@@ -21,9 +26,11 @@ pub fn check_format() -> Result<()> {
 
 pub fn lint() -> Result<()> {
     let generated = baseline::build()?;
-    let (probes, others): (Vec<_>, _) =
+    let (probes, others): (Vec<_>, Vec<_>) =
         files()?.into_iter().partition(|file| file.to_string_lossy().ends_with(".bpf.c"));
-    for (files, flags) in [(probes, baseline::PROBE_FLAGS), (others, &[])] {
+    let (in_cpp, others): (Vec<_>, _) =
+        others.into_iter().partition(|file| file.to_string_lossy().ends_with(".cc"));
+    for (files, flags) in [(probes, baseline::PROBE_FLAGS), (in_cpp, &["-xc++"]), (others, &[])] {
         let mut command = Command::new(LINTER);
         command.arg("--quiet").args(files).args(["--", "-xc", "-Wall"]).args(flags);
         command.args(FOLDERS.iter().map(|folder| format!("-I{}", host::workspace().join(folder).display())));
@@ -45,7 +52,7 @@ fn files() -> Result<Vec<PathBuf>> {
             files.push(entry?.path());
         }
     }
-    files.retain(|file| file.extension().is_some_and(|end| end == "c" || end == "h"));
+    files.retain(|file| file.extension().is_some_and(|end| end == "c" || end == "cc" || end == "h"));
     files.sort();
     Ok(files)
 }

@@ -18,6 +18,8 @@ pub struct Package {
 const BINUTILS: Package = Package { name: "binutils", program: "strip" };
 const BPFTOOL: Package = Package { name: "bpftool", program: "bpftool" };
 const BUSYBOX: Package = Package { name: "busybox-static", program: "busybox" };
+/// It brings `gcc`.
+const GXX: Package = Package { name: "g++", program: "g++" };
 const LLVM: Package = Package { name: "llvm", program: "llvm-objdump" };
 const SETPRIV: Package = Package { name: "util-linux", program: "setpriv" };
 const STRACE: Package = Package { name: "strace", program: "strace" };
@@ -25,7 +27,7 @@ const STRACE: Package = Package { name: "strace", program: "strace" };
 /// What the tests without a kernel run.
 pub const FOR_INTERPRETER_TESTS: &[Package] = &[LLVM];
 /// What it takes to make a virtual machine, and what the kernel tests run.
-pub const FOR_VM: &[Package] = &[BINUTILS, BPFTOOL, BUSYBOX, SETPRIV, STRACE];
+pub const FOR_VM: &[Package] = &[BINUTILS, BPFTOOL, BUSYBOX, GXX, SETPRIV, STRACE];
 
 /// What the benchmark's C baseline is built with.
 pub const FOR_BASELINE: &[Package] = &[
@@ -36,6 +38,7 @@ pub const FOR_BASELINE: &[Package] = &[
 ];
 /// What checks the C, once the baseline is built.
 pub const FOR_LINT: &[Package] = &[
+    GXX,
     Package { name: c_lint::FORMATTER, program: c_lint::FORMATTER },
     Package { name: c_lint::LINTER, program: c_lint::LINTER },
 ];

@@ -193,9 +193,12 @@ fn check_entry(entry: &Entry, interface: &Interface) -> Result<(), Flaw> {
         }
         _ => {}
     }
-    let Targets { names, arguments, .. } = entry.targets;
+    let Targets { names, arguments, breakpoints, .. } = entry.targets;
     require(
-        names.into_iter().chain(arguments).all(|state| state.index() < interface.states.len()),
+        [names, arguments, breakpoints.cookies, breakpoints.jumps, breakpoints.calls]
+            .into_iter()
+            .flatten()
+            .all(|state| state.index() < interface.states.len()),
         "an entry names a state that is not there",
     )?;
     require(

@@ -19,7 +19,7 @@ pub struct RunFlags {
     #[arg(long, value_name = "FORMAT", default_value = "text")]
     pub format: OutputFormat,
 
-    /// Let `spawn` start a program whose name is computed at run time
+    /// Let `spawn` start a program whose name is computed at run time, and a `uretprobe` replace a return address
     #[arg(long = "unsafe")]
     pub allow_unsafe: bool,
 }

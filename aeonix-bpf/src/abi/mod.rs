@@ -1,6 +1,7 @@
 //! All that the loader may know about a compiled program, and what it shares with the interpreter.
 
 mod addresses;
+mod breakpoints;
 mod config;
 mod consistency;
 mod cursor;
@@ -30,6 +31,7 @@ mod user_hooks;
 mod value;
 
 pub use addresses::*;
+pub use breakpoints::*;
 pub use config::*;
 pub use cursor::word_at;
 pub use escaping::*;

@@ -22,7 +22,8 @@ pub enum Probe {
     /// One program for all the targets that the loader finds for some patterns.
     ///
     /// Each target is attached once, with a cookie. Bit `32 + n` of it is set if pattern `n` matches. Its low
-    /// half is a number for the target, which is the same in every entry, and for entering and returning.
+    /// half is a number for the target, which is the same in every entry, and for entering and returning. In
+    /// user code, each entry has its own numbers, and the low half is as [`breakpoint`](super::breakpoint) says.
     Set {
         /// What the targets are.
         kind: SetKind,
@@ -152,6 +153,8 @@ pub struct Targets {
     pub arguments: Option<super::StateId>,
     /// Bit `n` is set if the program reads a USDT's argument `n`.
     pub arguments_read: u16,
+    /// In user code, what follows a call to its return.
+    pub breakpoints: super::Breakpoints,
 }
 
 impl Targets {

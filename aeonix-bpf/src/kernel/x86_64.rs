@@ -13,7 +13,9 @@ pub mod registers {
     pub const SI: i16 = 104;
     pub const DI: i16 = 112;
     pub const SYSCALL_NUMBER: i16 = 120;
+    pub const IP: i16 = 128;
     pub const CS: i16 = 136;
+    pub const FLAGS: i16 = 144;
     pub const SP: i16 = 152;
 
     pub const FUNCTION_ARGUMENTS: [i16; 6] = [DI, SI, DX, CX, R8, R9];
@@ -22,6 +24,18 @@ pub mod registers {
     pub const SYSCALL_ARGUMENTS: [i16; 6] = [DI, SI, DX, R10, R8, R9];
     pub const COMPAT_SYSCALL_ARGUMENTS: [i16; 6] = [BX, CX, DX, SI, DI, BP];
 }
+
+/// Bits of the flags register. The last is always 0.
+pub const SIGN_FLAG: u32 = 7;
+pub const OVERFLOW_FLAG: u32 = 11;
+pub const SPARE_FLAG: u32 = 3;
+
+/// For each even condition code, the flags of which one must be set. The next code is its opposite.
+/// [`SPARE_FLAG`] stands for the sign and the overflow flags being different.
+pub const JUMP_CONDITIONS: [u64; 8] = {
+    let (carry, parity, zero, less) = (1, 1 << 2, 1 << 6, 1 << SPARE_FLAG);
+    [1 << OVERFLOW_FLAG, carry, zero, carry | zero, 1 << SIGN_FLAG, parity, less, less | zero]
+};
 
 /// The code segment of 32-bit programs.
 pub const COMPAT_CODE_SEGMENT: i32 = 0x23;

@@ -2,7 +2,7 @@
 //! and gives each its context.
 
 use super::event::{RECORD, REGISTERS};
-use crate::abi::{Probe, SetKind, Targets, Trigger, WORD, marker};
+use crate::abi::{Probe, SetKind, Targets, Trigger, WORD, breakpoint, marker};
 use crate::check::hooks::Place;
 use crate::check::testing::firing::SECOND_RESULT;
 use crate::interp::{Event, Memory};
@@ -58,7 +58,9 @@ pub fn reaches(place: &Place, trigger: &Trigger) -> bool {
             function == own && on_return == side
         }
         (Place::Set(kind, target), Probe::Set { kind: own, patterns }) => {
-            kind == own && matching_patterns(*kind, patterns, target) != 0
+            // A return hook in user code sees the start of the call itself.
+            (kind == own || (*kind, *own) == (SetKind::Uprobe, SetKind::Uretprobe))
+                && matching_patterns(*kind, patterns, target) != 0
         }
         (Place::Sampler(sampler), Probe::Sampler(own)) => sampler == own,
         _ => false,
@@ -91,10 +93,16 @@ pub fn context(
         (Place::Syscall { number: Some(number), .. }, _) => event.syscall_number = *number,
         (Place::Set(kind, target), Trigger::Probe(Probe::Set { patterns, .. })) => {
             let number = targets.iter().position(|known| known == target).unwrap_or(targets.len());
+            let role = match kind {
+                SetKind::Uprobe | SetKind::Usdt => breakpoint::START,
+                SetKind::Uretprobe => breakpoint::RETURN,
+                SetKind::Kprobe | SetKind::Kretprobe => 0,
+            };
             targets.extend((number == targets.len()).then(|| target.clone()));
-            event
-                .other_facts
-                .insert(Fact::Cookie, matching_patterns(*kind, patterns, target) << 32 | number as i64);
+            event.other_facts.insert(
+                Fact::Cookie,
+                matching_patterns(*kind, patterns, target) << 32 | role as i64 | number as i64,
+            );
             describe_target(entry.targets, number, &format!("{}:{target}", kind.name()), memory);
         }
         _ => {}

@@ -111,7 +111,8 @@ int aeonix_set_config(aeonix *context, const char *name, const char *value);
 // Without this or the next, hooks see every process but the caller's.
 int aeonix_trace_command(aeonix *context, const char *const *words);
 int aeonix_trace_process(aeonix *context, uint32_t id);
-// Lets `spawn` take a program whose name is computed at run time.
+// Lets `spawn` take a program whose name is computed at run time, and a `uretprobe` replace the return
+// address of a function whose returns cannot all be found.
 int aeonix_allow_unsafe(aeonix *context, bool allow);
 // The most kernel memory that loading may set aside, as for `aeonix-load --memory`. 0 means the default.
 int aeonix_limit_memory(aeonix *context, uint64_t bytes);

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use aeonix_bpf::abi::escaped;
 use object::read::elf::{FileHeader, ProgramHeader, SectionHeader, SectionTable, Sym};
@@ -12,7 +13,7 @@ use object::{LittleEndian, ReadCache, StringTable, elf};
 use super::BinaryError;
 use super::mappings::open_regular;
 
-const ENDIAN: LittleEndian = LittleEndian;
+pub(super) const ENDIAN: LittleEndian = LittleEndian;
 const PAGE: u64 = 4096;
 const MARKER_NOTE: (&[u8], u32) = (b"stapsdt", 3);
 
@@ -26,10 +27,16 @@ pub fn debug_file(build_id: &[u8]) -> Option<PathBuf> {
 #[derive(Debug, Default)]
 pub struct Contents {
     pub path: PathBuf,
+    /// The very file that was read, whatever becomes of its path.
+    pub file: Option<Arc<File>>,
     /// The bytes in an address.
     pub word_size: usize,
+    /// Whether its instructions are those of 64-bit mode.
+    pub is_long_mode: bool,
     pub entry: u64,
     pub segments: Vec<Segment>,
+    /// The addresses of the sections that are loaded, by name.
+    pub sections: Vec<(String, Range<u64>)>,
     pub symbols: Vec<Symbol>,
     /// Whether it has only the symbols that linking needs.
     pub is_stripped: bool,
@@ -56,8 +63,12 @@ pub struct Symbol {
     /// Empty if it has none.
     pub version: String,
     pub address: u64,
+    /// 0 if it is not known.
+    pub size: u64,
     pub kind: Kind,
     pub is_local: bool,
+    /// Whether the dynamic linker sees it.
+    pub is_dynamic: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,7 +79,7 @@ pub enum Kind {
     Other,
 }
 
-type Reader = ReadCache<File>;
+type Reader<'a> = ReadCache<&'a File>;
 
 impl Contents {
     pub fn read(path: &Path) -> Result<Contents, BinaryError> {
@@ -89,6 +100,22 @@ impl Contents {
         segment.offset.checked_add(address - segment.addresses.start)
     }
 
+    pub fn section(&self, name: &str) -> Option<Range<u64>> {
+        self.sections.iter().find(|(known, _)| known == name).map(|(_, addresses)| addresses.clone())
+    }
+
+    /// What the file has for these addresses, as far as one segment goes.
+    pub fn bytes(&self, addresses: Range<u64>) -> Option<Vec<u8>> {
+        let segment = self.segments.iter().find(|segment| segment.addresses.contains(&addresses.start))?;
+        let offset = segment.offset.checked_add(addresses.start - segment.addresses.start)?;
+        let file = self.file.as_ref()?;
+        // A damaged header must not decide how much is allocated.
+        let stored = file.metadata().ok()?.len().checked_sub(offset)?;
+        let length = addresses.end.min(segment.addresses.end).checked_sub(addresses.start)?.min(stored);
+        let mut bytes = vec![0; length as usize];
+        file.read_exact_at(&mut bytes, offset).ok().map(|()| bytes)
+    }
+
     /// Whether the data at an offset in the file is mapped twice, first as the tail of another writable segment.
     pub fn is_shadowed(&self, offset: u64) -> bool {
         self.segments.iter().filter(|segment| segment.is_writable).any(|segment| {
@@ -107,10 +134,10 @@ impl Contents {
         let mut contents = Contents { path: path.into(), is_stripped: true, ..Contents::default() };
         let parsed = match (start, u16::from_le_bytes([start[18], start[19]])) {
             ([0x7f, b'E', b'L', b'F', elf::ELFCLASS64, ..], elf::EM_X86_64) => {
-                contents.parse::<elf::FileHeader64<LittleEndian>>(&ReadCache::new(file))
+                contents.parse::<elf::FileHeader64<LittleEndian>>(&ReadCache::new(&file))
             }
             ([0x7f, b'E', b'L', b'F', elf::ELFCLASS32, ..], elf::EM_386 | elf::EM_X86_64) => {
-                contents.parse::<elf::FileHeader32<LittleEndian>>(&ReadCache::new(file))
+                contents.parse::<elf::FileHeader32<LittleEndian>>(&ReadCache::new(&file))
             }
             ([0x7f, b'E', b'L', b'F', ..], _) => return Err(unsuitable("is for another kind of processor")),
             ([b'#', b'!', ..], _) => return Err(unsuitable("is a script; name its interpreter instead")),
@@ -120,12 +147,13 @@ impl Contents {
         if contents.segments.is_empty() {
             return Err(unsuitable("is not linked yet; name the program or library that it is part of"));
         }
-        Ok(contents)
+        Ok(Contents { file: Some(file.into()), ..contents })
     }
 
-    fn parse<Elf: FileHeader<Endian = LittleEndian>>(&mut self, file: &Reader) -> object::Result<()> {
+    fn parse<Elf: FileHeader<Endian = LittleEndian>>(&mut self, file: &Reader<'_>) -> object::Result<()> {
         let header = Elf::parse(file)?;
         (self.word_size, self.entry) = (size_of::<Elf::Word>(), header.e_entry(ENDIAN).into());
+        self.is_long_mode = header.e_machine(ENDIAN) == elf::EM_X86_64;
         for segment in header.program_headers(ENDIAN, file)? {
             if segment.p_type(ENDIAN) == elf::PT_LOAD {
                 let start: u64 = segment.p_vaddr(ENDIAN).into();
@@ -140,8 +168,13 @@ impl Contents {
 
         let sections = header.sections(ENDIAN, file)?;
         for section in sections.iter() {
-            match sections.section_name(ENDIAN, section)? {
-                b".stapsdt.base" => self.marker_base = Some(section.sh_addr(ENDIAN).into()),
+            let (name, start) = (sections.section_name(ENDIAN, section)?, section.sh_addr(ENDIAN).into());
+            if start != 0 {
+                self.sections
+                    .push((escaped(name), start..u64::saturating_add(start, section.sh_size(ENDIAN).into())));
+            }
+            match name {
+                b".stapsdt.base" => self.marker_base = Some(start),
                 b".gopclntab" | b".go.buildinfo" => self.is_go = true,
                 _ => {}
             }
@@ -160,11 +193,11 @@ impl Contents {
         Ok(())
     }
 
-    fn parse_symbols<'a, Elf: FileHeader<Endian = LittleEndian>>(
+    fn parse_symbols<'a, 'f, Elf: FileHeader<Endian = LittleEndian>>(
         &mut self,
-        sections: &SectionTable<'a, Elf, &'a Reader>,
+        sections: &SectionTable<'a, Elf, &'a Reader<'f>>,
         table: &Elf::SectionHeader,
-        file: &'a Reader,
+        file: &'a Reader<'f>,
     ) -> object::Result<()> {
         let is_dynamic = table.sh_type(ENDIAN) == elf::SHT_DYNSYM;
         self.is_stripped &= is_dynamic;
@@ -192,7 +225,8 @@ impl Contents {
             }
             if !name.is_empty() {
                 let (address, is_local) = (symbol.st_value(ENDIAN).into(), symbol.is_local());
-                self.symbols.push(Symbol { name, version, address, kind, is_local });
+                let size = symbol.st_size(ENDIAN).into();
+                self.symbols.push(Symbol { name, version, address, size, kind, is_local, is_dynamic });
             }
         }
         Ok(())

@@ -1,23 +1,52 @@
 //! Matches a pattern against a file's functions.
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use aeonix_bpf::abi::escaped;
 
+use super::copies::{self, Lineage};
 use super::elf::{Contents, Kind, Symbol};
-use super::{BinaryError, Site, matches, suggest};
+use super::{BinaryError, Site, Start, matches, suggest};
+
+/// A symbol that a pattern matches.
+#[derive(Clone)]
+struct Candidate<'a> {
+    symbol: &'a Symbol,
+    /// As the pattern spells it.
+    name: Cow<'a, str>,
+    /// As the file does.
+    function: &'a str,
+    lineage: Lineage,
+    is_wildcard: bool,
+}
+
+impl Candidate<'_> {
+    /// Of several names for one function, the one that its users know is public and plain.
+    fn rank(&self) -> impl Ord {
+        let underscores = self.name.len() - self.name.trim_start_matches('_').len();
+        (self.is_wildcard, self.symbol.is_local, underscores, self.name.len(), &self.name)
+    }
+}
 
 /// Gives the sites, and sentences on what was left out. Each alternative without a `*` must match.
+///
+/// A name stands for the compiler's copies of its function too. A copy that is named in full stands alone.
 pub fn find(contents: &Contents, pattern: &str) -> Result<(Vec<Site>, Vec<String>), BinaryError> {
-    let mut by_offset = BTreeMap::new();
+    let mut by_offset = BTreeMap::<u64, Candidate<'_>>::new();
     let mut indirect = BTreeSet::new();
     for alternative in pattern.split('|') {
         let (wanted, version) = alternative.split_once('@').unwrap_or((alternative, "*"));
         let (is_wildcard, mut is_found) = (wanted.contains('*'), false);
         for symbol in contents.symbols.iter().filter(|symbol| is_code(symbol)) {
-            let name = spelling(symbol, wanted);
-            if !matches(wanted, &name) || !matches(version.trim_start_matches('@'), &symbol.version) {
+            let (original, copy) = copies::split(&symbol.name);
+            let in_full = (original.len() < symbol.name.len()).then_some((&*symbol.name, Lineage::default()));
+            let spelt = [(original, copy)].into_iter().chain(in_full);
+            let mut spelt = spelt.map(|(function, lineage)| (spelling(function, wanted), function, lineage));
+            let Some((name, function, lineage)) = spelt.find(|(name, ..)| matches(wanted, name)) else {
+                continue;
+            };
+            if !matches(version.trim_start_matches('@'), &symbol.version) {
                 continue;
             }
             if symbol.kind == Kind::Indirect {
@@ -29,11 +58,10 @@ pub fn find(contents: &Contents, pattern: &str) -> Result<(Vec<Site>, Vec<String
             } else if let Some(offset) = contents.offset_of(symbol.address, true)
                 && (!is_wildcard || is_called(symbol, contents))
             {
-                // Of several names for one function, the one that its users know is public and plain.
-                let underscores = name.len() - name.trim_start_matches('_').len();
-                let ranked = (is_wildcard, symbol.is_local, underscores, name.len(), name);
-                let best = by_offset.entry(offset).or_insert_with(|| ranked.clone());
-                *best = ranked.min(best.clone());
+                let candidate = Candidate { symbol, name, function, lineage, is_wildcard };
+                if by_offset.get(&offset).is_none_or(|best| candidate.rank() < best.rank()) {
+                    by_offset.insert(offset, candidate);
+                }
                 is_found = true;
             }
         }
@@ -41,6 +69,7 @@ pub fn find(contents: &Contents, pattern: &str) -> Result<(Vec<Site>, Vec<String
             return Err(explain_missing(contents, alternative));
         }
     }
+    add_copies_of_aliases(contents, &mut by_offset);
     if by_offset.is_empty() {
         return Err(match indirect.first() {
             Some(name) => explain_indirect(contents, name),
@@ -48,10 +77,13 @@ pub fn find(contents: &Contents, pattern: &str) -> Result<(Vec<Site>, Vec<String
         });
     }
 
-    let site = |(offset, (.., name)): (u64, (_, _, _, _, Cow<'_, str>))| Site {
+    let site = |(offset, Candidate { symbol, name, function, lineage, .. }): (u64, Candidate<'_>)| Site {
         name: name.into_owned(),
         offset,
         semaphore: 0,
+        function: function.into(),
+        start: Start { address: symbol.address, lineage, version: symbol.version.clone() },
+        is_called: is_called(symbol, contents),
         arguments: Vec::new(),
     };
     let skipped = (!indirect.is_empty()).then(|| {
@@ -67,21 +99,44 @@ pub fn find(contents: &Contents, pattern: &str) -> Result<(Vec<Site>, Vec<String
     Ok((by_offset.into_iter().map(site).collect(), skipped.into_iter().collect()))
 }
 
+/// A copy is named after the function's name in its source, which may be an alias of the one that matched.
+fn add_copies_of_aliases<'a>(contents: &'a Contents, by_offset: &mut BTreeMap<u64, Candidate<'a>>) {
+    let functions = || contents.symbols.iter().filter(|symbol| symbol.kind == Kind::Function);
+    let is_copy = |symbol: &&Symbol| copies::split(&symbol.name).0.len() < symbol.name.len();
+    let all_copies: Vec<_> = functions().filter(is_copy).collect();
+    if all_copies.is_empty() {
+        return;
+    }
+    let matched = |symbol: &'a Symbol| {
+        Some((&*symbol.name, by_offset.get(&contents.offset_of(symbol.address, true)?)?.clone()))
+    };
+    let aliases: HashMap<_, _> = functions().filter_map(matched).collect();
+    for symbol in all_copies {
+        let (original, lineage) = copies::split(&symbol.name);
+        if let (Some(owner), Some(offset)) = (aliases.get(original), contents.offset_of(symbol.address, true))
+            && by_offset.get(&offset).is_none_or(|known| known.function == original)
+        {
+            by_offset.insert(offset, Candidate { symbol, lineage, ..owner.clone() });
+        }
+    }
+}
+
 fn is_code(symbol: &Symbol) -> bool {
     matches!(symbol.kind, Kind::Function | Kind::Indirect)
 }
 
-/// Code that is only jumped to has no return address on its stack, so a return probe there would damage data.
+/// Code that is only jumped to has no return address on its stack, so it has no return to trace.
 fn is_called(symbol: &Symbol, contents: &Contents) -> bool {
     symbol.address != contents.entry
-        && !symbol.name.split('.').skip(1).any(|suffix| suffix == "cold")
+        && !copies::is_cold(&symbol.name)
         && !matches("__restore_rt|__restore|__start_context|_dl_runtime_resolve*", &symbol.name)
 }
 
 /// A pattern with `::` is about names as Rust or C++ source has them, without parameters.
-fn spelling<'a>(symbol: &'a Symbol, pattern: &str) -> Cow<'a, str> {
-    let demangled = pattern.contains("::").then(|| demangle(&symbol.name)).flatten();
-    demangled.map_or(Cow::Borrowed(&symbol.name), Cow::Owned)
+fn spelling<'a>(name: &'a str, pattern: &str) -> Cow<'a, str> {
+    // The demangler drops the suffix, and a cold part must not pass for its function.
+    let demangled = (pattern.contains("::") && !copies::is_cold(name)).then(|| demangle(name)).flatten();
+    demangled.map_or(Cow::Borrowed(name), Cow::Owned)
 }
 
 /// The name in Rust or C++ source, without parameters.
@@ -100,7 +155,7 @@ pub fn demangle(name: &str) -> Option<String> {
 
 fn explain_missing(contents: &Contents, pattern: &str) -> BinaryError {
     let wanted = pattern.split('@').next().unwrap_or(pattern);
-    let named = || contents.symbols.iter().filter(|symbol| matches(wanted, &spelling(symbol, wanted)));
+    let named = || contents.symbols.iter().filter(|symbol| matches(wanted, &spelling(&symbol.name, wanted)));
     let versions: BTreeSet<&str> = (named().filter(|symbol| is_code(symbol) && !symbol.version.is_empty()))
         .map(|symbol| symbol.version.as_str())
         .collect();

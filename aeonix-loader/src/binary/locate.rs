@@ -36,6 +36,12 @@ pub fn find(name: &str, process: Option<u32>) -> Result<PathBuf, BinaryError> {
     })
 }
 
+/// If [`find`] gave a file that the process has mapped but that has lost its path, what is at that path now.
+pub fn successor(found: &Path, process: u32) -> Option<PathBuf> {
+    let link = found.starts_with(format!("/proc/{process}/map_files")).then(|| fs::read_link(found))?.ok()?;
+    View::of(process).resolve(&mappings::mapped_path(link.as_os_str().as_bytes()))
+}
+
 /// The file system as some process sees it.
 struct View {
     /// Its root directory, unless it is this process's.

@@ -77,7 +77,7 @@ pub fn path_of(file: &impl AsRawFd) -> PathBuf {
 }
 
 /// Opens a file for reading, unless that could block.
-pub(super) fn open_regular(path: &Path) -> io::Result<File> {
+pub fn open_regular(path: &Path) -> io::Result<File> {
     if path.metadata()?.is_file() {
         File::open(path)
     } else {

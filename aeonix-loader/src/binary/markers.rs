@@ -4,7 +4,7 @@ use aeonix_bpf::abi::escaped;
 
 use super::arguments::Argument;
 use super::elf::{Contents, Kind};
-use super::{BinaryError, Site, matches, suggest};
+use super::{BinaryError, Site, Start, matches, suggest};
 
 /// One USDT's note.
 struct Marker {
@@ -100,6 +100,9 @@ impl Marker {
             name: self.full_name(),
             offset: contents.offset_of(self.address, true)?,
             semaphore: if self.semaphore == 0 { 0 } else { contents.offset_of(self.semaphore, false)? },
+            function: String::new(),
+            start: Start { address: self.address, ..Start::default() },
+            is_called: false,
             arguments: Argument::parse_all(&self.arguments, contents.word_size as u8, &distance_to),
         })
     }

@@ -3,36 +3,42 @@
 //! Assumes nothing of a file's content. Guarantees that each site lies in the file's code, and comes once.
 
 mod arguments;
+mod body;
+pub mod breakpoints;
+mod copies;
 mod elf;
+mod frames;
 mod functions;
+mod image;
+mod linking;
 mod locate;
 pub mod mappings;
 mod markers;
+mod switches;
 #[cfg(test)]
 mod tests;
+mod x86_64;
 
 use std::io;
-use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
 
 use aeonix_bpf::abi::{marker, split_function_hook, split_usdt_hook};
 use arguments::Argument;
-use elf::Contents;
+use copies::Lineage;
 pub use elf::debug_file;
 pub use functions::demangle;
+pub use image::{FileId, Image, Images, Source};
+pub use locate::successor;
 
 /// The sites in one file that a pattern matches.
 #[derive(Clone, Debug)]
 pub struct Matches {
-    /// A path at which this process finds the file.
-    pub path: PathBuf,
-    /// Its device and inode.
-    pub file: (u64, u64),
+    pub image: Rc<Image>,
     /// At least one, in the order of their offsets.
     pub sites: Vec<Site>,
     /// Sentences on what matched but cannot be traced, or may not be.
     pub skipped: Vec<String>,
-    is_go: bool,
 }
 
 /// One place in a file.
@@ -44,8 +50,21 @@ pub struct Site {
     pub offset: u64,
     /// The offset in the file of a USDT's semaphore, or 0.
     pub semaphore: u64,
+    /// The symbol that a function's copies and versions have in common.
+    pub function: String,
+    pub start: Start,
+    /// Whether it is entered with a return address on the stack.
+    pub is_called: bool,
     /// A USDT's arguments, or why they cannot be read.
     arguments: Vec<Result<Argument, String>>,
+}
+
+/// The first instruction of a function, or of one of its copies or versions.
+#[derive(Clone, Debug, Default)]
+pub struct Start {
+    address: u64,
+    lineage: Lineage,
+    version: String,
 }
 
 /// Why a pattern has no sites.
@@ -72,44 +91,60 @@ pub enum BinaryError {
 
 /// The functions that `BINARY:FUNCTION` matches. The binary is looked for as `process` sees it.
 pub fn functions(pattern: &str, process: Option<u32>) -> Result<Matches, BinaryError> {
-    let (binary, name) = split_function_hook(pattern)
-        .ok_or_else(|| BinaryError::Form { pattern: pattern.into(), form: "BINARY:FUNCTION" })?;
-    search(binary, process, |contents| functions::find(contents, name))
+    let pattern = Pattern::parse(pattern, false)?;
+    pattern.search(&pattern.locate(process)?, &mut Images::new(process))
 }
 
 /// The USDTs that `BINARY:PROVIDER:NAME` matches.
 pub fn markers(pattern: &str, process: Option<u32>) -> Result<Matches, BinaryError> {
-    let (binary, provider, name) = split_usdt_hook(pattern)
-        .ok_or_else(|| BinaryError::Form { pattern: pattern.into(), form: "BINARY:PROVIDER:NAME" })?;
-    search(binary, process, |contents| {
-        let sites = markers::find(contents, provider, name)?;
-        let warning = markers::warn_of_semaphores(contents, &sites);
-        Ok((sites, warning.into_iter().collect()))
-    })
+    let pattern = Pattern::parse(pattern, true)?;
+    pattern.search(&pattern.locate(process)?, &mut Images::new(process))
 }
 
-fn search(
-    binary: &str,
-    process: Option<u32>,
-    find: impl FnOnce(&Contents) -> Result<(Vec<Site>, Vec<String>), BinaryError>,
-) -> Result<Matches, BinaryError> {
-    let path = locate::find(binary, process)?;
-    let status = path.metadata().map_err(|cause| BinaryError::Unreadable { path: path.clone(), cause })?;
-    let contents = Contents::read(&path)?;
-    let (mut sites, skipped) = find(&contents)?;
-    sites.iter_mut().for_each(|site| site.name = format!("{binary}:{}", site.name));
-    Ok(Matches { path, file: (status.dev(), status.ino()), sites, skipped, is_go: contents.is_go })
+/// A hook in user code, without its kind.
+#[derive(Clone, Copy, Debug)]
+pub struct Pattern<'a> {
+    binary: &'a str,
+    /// Of a USDT.
+    provider: Option<&'a str>,
+    name: &'a str,
 }
 
-impl Matches {
-    /// Refuses a file whose programs would not survive a `uretprobe`.
-    pub fn allow_returns(&self) -> Result<(), BinaryError> {
-        let flaw = "is written in Go, whose runtime crashes when a uretprobe replaces a return address";
-        if self.is_go {
-            Err(BinaryError::Unsuitable { path: self.path.clone(), flaw: flaw.into() })
+impl<'a> Pattern<'a> {
+    pub fn parse(pattern: &'a str, is_usdt: bool) -> Result<Pattern<'a>, BinaryError> {
+        let (parts, form) = if is_usdt {
+            let parts = split_usdt_hook(pattern);
+            (parts.map(|(binary, provider, name)| (binary, Some(provider), name)), "BINARY:PROVIDER:NAME")
         } else {
-            Ok(())
-        }
+            (split_function_hook(pattern).map(|(binary, name)| (binary, None, name)), "BINARY:FUNCTION")
+        };
+        let (binary, provider, name) =
+            parts.ok_or_else(|| BinaryError::Form { pattern: pattern.into(), form })?;
+        Ok(Pattern { binary, provider, name })
+    }
+
+    /// A path at which this process finds the binary that `process` would.
+    pub fn locate(&self, process: Option<u32>) -> Result<PathBuf, BinaryError> {
+        locate::find(self.binary, process)
+    }
+
+    pub fn search(&self, path: &Path, images: &mut Images) -> Result<Matches, BinaryError> {
+        let image = images.open(path)?;
+        let (mut sites, skipped) = match self.provider {
+            None => functions::find(&image.contents, self.name)?,
+            Some(provider) => {
+                let sites = markers::find(&image.contents, provider, self.name)?;
+                let warning = markers::warn_of_semaphores(&image.contents, &sites);
+                (sites, warning.into_iter().collect())
+            }
+        };
+        sites.iter_mut().for_each(|site| site.name = format!("{}:{}", self.binary, site.name));
+        Ok(Matches { image, sites, skipped })
+    }
+
+    /// Whether it names its functions outright, so that none may be skipped.
+    pub fn is_exact(&self) -> bool {
+        !self.name.contains(['*', '|'])
     }
 }
 

@@ -21,7 +21,9 @@ fn file(symbols: &[(&str, u64, Kind)]) -> Contents {
             version: version.into(),
             address,
             kind,
+            size: 0,
             is_local: false,
+            is_dynamic: false,
         });
     }
     contents
@@ -108,7 +110,7 @@ fn offsets_lead_to_the_code_that_is_mapped() {
             let found = super::functions(pattern, process).unwrap();
             assert_eq!((found.sites.len(), found.sites[0].name.as_str()), (1, pattern));
             let (mut stored, mut mapped) = ([0; 16], [1; 16]);
-            fs::File::open(&found.path).unwrap().read_exact_at(&mut stored, found.sites[0].offset).unwrap();
+            found.image.source.file.read_exact_at(&mut stored, found.sites[0].offset).unwrap();
             memory.read_exact_at(&mut mapped, address as u64).unwrap();
             assert_eq!(stored, mapped, "{pattern}");
         }

@@ -14,7 +14,7 @@ mod kallsyms;
 mod keeper;
 mod kernel;
 mod loaded;
-mod numbers;
+pub mod numbers;
 mod processes;
 mod rings;
 mod table;

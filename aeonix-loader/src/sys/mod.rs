@@ -6,6 +6,7 @@ pub mod bare_loader;
 pub mod bpf;
 pub mod event;
 pub mod janitor;
+pub mod lease;
 pub mod map;
 pub mod mapping;
 pub mod marker;
@@ -16,6 +17,7 @@ pub mod program;
 pub mod rights;
 pub mod side_band;
 pub mod signals;
+pub mod task_events;
 pub mod uevents;
 
 use std::io;

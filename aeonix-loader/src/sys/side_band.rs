@@ -23,7 +23,7 @@ const KERNEL_CODE_RING_SIZE: usize = 64 << 10;
 const SET_OUTPUT: libc::Ioctl = 0x2405;
 
 /// `PERF_FORMAT_LOST`
-const COUNT_LOST: u64 = 1 << 4;
+pub(super) const COUNT_LOST: u64 = 1 << 4;
 
 /// More than a mapping's record with the longest path takes.
 const LARGEST_RECORD: usize = 8 << 10;
@@ -93,6 +93,11 @@ impl Records {
     pub fn new(event: OwnedFd, observed: Observed) -> io::Result<Records> {
         let size = if observed == Observed::KernelCode { KERNEL_CODE_RING_SIZE } else { RING_SIZE };
         Ok(Records { memory: SharedWords::of(event.as_fd(), page_size() + size)?, event: Arc::new(event) })
+    }
+
+    /// The size is a power of two.
+    pub fn with_size(event: OwnedFd, size: usize) -> io::Result<Records> {
+        Ok(Records { memory: SharedWords::of(event.as_fd(), page_size() + size)?, event: event.into() })
     }
 
     /// For an event that has little to tell.

@@ -129,6 +129,14 @@ impl Trace {
         for Missed { entry, count, cause } in self.stopper.take_missed() {
             self.runtime.count_missed_for(self.entries[entry].missed, count, cause);
         }
+        for gap in self.hooks.in_user_code.take_missed(self.stopper.is_stopped()) {
+            self.runtime.count_missed_as(
+                self.entries[gap.entry].missed,
+                gap.count,
+                gap.sort as u32,
+                &gap.message,
+            );
+        }
         Ok(())
     }
 

@@ -77,6 +77,11 @@ impl Target {
         matches!(self.root, Root::Waiting(..))
     }
 
+    /// The command, until it is started.
+    pub fn command(&mut self) -> Option<&mut Command> {
+        if let Root::Waiting(command, _) = &mut self.root { Some(command) } else { None }
+    }
+
     pub fn process(&self) -> Option<&OwnedFd> {
         self.process.as_ref()
     }

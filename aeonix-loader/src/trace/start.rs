@@ -41,7 +41,7 @@ impl Trace {
         let mut instance = Instance::load(loader, program, options)?;
         let entries: Vec<Entry> = program.entries().cloned().collect();
         let process = target.as_ref().and_then(Target::number);
-        let hooks = Hooks::prepare(&mut instance, &entries, manifest, &program.kernel, process)?;
+        let hooks = Hooks::prepare(&mut instance, &entries, manifest, &program.kernel, options, process)?;
         answer_relocations(&instance, manifest, &program.kernel, &hooks.stand_ins)?;
         let memory = Memory::new(&mut instance, manifest)?;
         let gate = program.has_hooks().then(|| memory.control.clone());
@@ -82,6 +82,11 @@ impl Trace {
             self.memory.control.begin(self.instance.run(IDENTIFY_PROGRAM, &[])?)?;
             if self.run_units(&Trigger::Init, sink)? && !self.stopper.is_stopped() {
                 self.attach(progress)?;
+                self.hooks
+                    .in_user_code
+                    .notice
+                    .map_or(Ok(()), |text| sink.notice(text))
+                    .map_err(Error::Output)?;
                 self.phase = if self.stopper.is_stopped() { Phase::Waited } else { Phase::Live };
             }
         }
@@ -97,6 +102,7 @@ impl Trace {
         *self.memory.store.states.barrier() = Barrier::for_entries(&self.entries, &self.instance)?;
         self.symbols.before_attaching()?;
         if let Some(target) = &mut self.target {
+            self.hooks.in_user_code.follow(target.command())?;
             self.stopper.keep(target.follow(&mut self.instance)?);
         }
         let mut attaching = Attaching { stopper: &self.stopper, progress };

@@ -54,6 +54,7 @@ mod symbols;
 mod terminals;
 mod tools;
 mod tracing_faults;
+pub mod user_code;
 mod waiting;
 mod whole_system;
 
@@ -98,6 +99,7 @@ pub fn tests() -> Vec<Test> {
         terminals::tests(),
         tools::tests(),
         tracing_faults::tests(),
+        user_code::tests(),
         waiting::tests(),
         whole_system::tests(),
     ];

@@ -2,7 +2,7 @@
 
 use super::{Emitter, Role};
 use crate::abi::memory::{control, settings};
-use crate::abi::{LossId, MOST_FRAMES, Probe, SetKind, WORD};
+use crate::abi::{LossId, MOST_FRAMES, Probe, SetKind, WORD, breakpoint};
 use crate::bpf::builder::loss_entry;
 use crate::bpf::image::{FieldShape, KernelField, Section};
 use crate::bpf::inquiries::{Inquiry, MOST_FETCHED, UNCOUNTED, integer_field, task_field};
@@ -346,12 +346,8 @@ impl<'a> Emitter<'a, '_> {
             );
         };
         self.context_word(R0, registers::SP);
-        if matches!(kind, SetKind::Kretprobe | SetKind::Uretprobe) {
-            let compat = self.code.label();
-            self.code.alu(R0, Alu::Subtract, 4);
-            self.branch_if_compat_code(compat);
-            self.code.alu(R0, Alu::Subtract, 4);
-            self.code.bind(compat);
+        if kind == SetKind::Kretprobe {
+            self.code.alu(R0, Alu::Subtract, WORD as i32);
         }
     }
 
@@ -395,5 +391,29 @@ impl<'a> Emitter<'a, '_> {
         self.code.copy(R3, (MOST_FRAMES * WORD) as i32);
         self.code.copy(R4, if user { USER_STACK } else { 0 });
         self.code.helper(Helper::GetStack);
+        if user && matches!(self.probe(), Probe::Set { kind: SetKind::Uretprobe, .. }) {
+            self.start_with_caller(to);
+        }
+    }
+
+    /// At a return instruction the frame is gone, so the kernel's walk would leave the caller out. Keeps r0.
+    fn start_with_caller(&mut self, stack: Place) {
+        let (narrow, read, done) = (self.code.label(), self.code.label(), self.code.label());
+        self.code.store(R10, reserved::SCRATCH, R0);
+        self.fact(Fact::Cookie, R0);
+        // The kernel's own return probe runs in the caller already.
+        self.code.alu(R0, Alu::And, 3 << breakpoint::DEPTH_SHIFT);
+        self.code.branch(R0, Condition::NotEqual, 0, done);
+        self.context_word(R1, registers::SP);
+        self.read_beyond_r1(0, WORD);
+        self.branch_if_compat_code(narrow);
+        self.code.jump(read);
+        self.code.bind(narrow);
+        self.code.copy_low(R0, R0);
+        self.code.bind(read);
+        self.pointer(R2, stack.into(), WORD, R1);
+        self.code.store(R2, 0, R0);
+        self.code.bind(done);
+        self.code.load(R0, R10, reserved::SCRATCH);
     }
 }

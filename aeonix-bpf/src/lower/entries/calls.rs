@@ -36,6 +36,9 @@ pub enum Hidden {
     /// For the entry of this number.
     TargetNames(usize),
     MarkerArguments(usize),
+    Cookies(usize),
+    Jumps(usize),
+    Calls(usize),
     /// The pool of buffers for loops over this map.
     KeyLists(StateId),
 }

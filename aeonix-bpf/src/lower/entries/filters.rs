@@ -19,7 +19,7 @@ impl EntryWriter<'_, '_> {
         if let Trigger::Probe(Probe::Set { patterns, .. }) = &self.schedule.trigger
             && visit.patterns.count_ones() as usize != patterns.len()
         {
-            let cookie = this.fact(Fact::Cookie);
+            let (cookie, this) = (self.cookie(), &mut self.lowerer);
             let matched = this.apply(cookie, Arithmetic::And, i64::from(visit.patterns) << 32);
             this.leave_if(is_false(matched), elsewhere, &[]);
         }

@@ -8,6 +8,7 @@ mod offers;
 mod schedule;
 mod syscalls;
 mod traits;
+mod user_code;
 
 use rustc_hash::FxHashMap;
 
@@ -47,7 +48,8 @@ fn lower_entry(context: &mut Context, schedule: &Schedule) -> u32 {
     };
     let traits = traits::traits(lowerer.context, schedule);
     let is_unscoped = traits.is_unscoped;
-    let mut writer = EntryWriter { lowerer, schedule, targets: Targets::default(), is_unscoped };
+    let mut writer =
+        EntryWriter { lowerer, schedule, targets: Targets::default(), is_unscoped, user_hit: None };
     writer.steps();
     let (targets, function) = (writer.targets, writer.lowerer.finish());
     let (trigger, necessity) = (schedule.trigger.clone(), schedule.necessity.clone());
@@ -61,6 +63,7 @@ struct EntryWriter<'a, 'program> {
     targets: Targets,
     /// Whether the gate lets hits outside the scope through.
     is_unscoped: bool,
+    user_hit: Option<user_code::Hit>,
 }
 
 impl EntryWriter<'_, '_> {
@@ -70,6 +73,7 @@ impl EntryWriter<'_, '_> {
             steps.split_at(steps.iter().take_while(|step| !matches!(step, Step::NoteCall(_))).count());
         // A run that is put off takes all after it along, but a call is noted at its real start.
         let put_off = self.lowerer.new_block();
+        self.begin_user_hit(put_off);
         for (position, step) in ordered.iter().enumerate() {
             self.step(step, Some((position, put_off)));
         }

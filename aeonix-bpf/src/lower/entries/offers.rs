@@ -20,7 +20,7 @@ impl EntryWriter<'_, '_> {
     pub(super) fn provide(&mut self, root: &Root, postponement: Option<Postponement>, unseen: BlockId) {
         let offers = offers_used(self.lowerer.context, root);
         let recalled = match start_probe(root, offers) {
-            None => Vec::new(),
+            None => self.user_call(root, unseen),
             Some(start) if start.syscall_side().is_some() => self.take_syscall_note(root, unseen),
             Some(_) if is_noted_for_stand_in(root, offers) => {
                 let (is_stand_in, done) = (self.lowerer.fact(Fact::IsStandIn), self.lowerer.new_block());
@@ -168,7 +168,8 @@ impl EntryWriter<'_, '_> {
         let state =
             this.context.hidden_state(hidden(this.context.module.entries.len()), 1, size, this.location);
         *field(&mut self.targets) = Some(state);
-        let number = this.target_number();
+        let (cookie, this) = (self.cookie(), &mut self.lowerer);
+        let number = this.apply(cookie, Arithmetic::And, u32::MAX);
         let key = this.words_in_slot(&[number]);
         this.read_entry(state, Some(key), Offset::default().plus(offset), shape).1
     }

@@ -81,7 +81,6 @@ pub fn start_probe(root: &Root, offers: &BTreeSet<Offer>) -> Option<Probe> {
             Probe::Trampoline { function: function.clone(), on_return: false }
         }
         Probe::Set { kind: SetKind::Kretprobe, patterns } => entering(SetKind::Kprobe, patterns),
-        Probe::Set { kind: SetKind::Uretprobe, patterns } => entering(SetKind::Uprobe, patterns),
         _ if probe.syscall_side() == Some(true) => syscall_probe("sys_enter"),
         _ => return None,
     };

@@ -5,7 +5,7 @@ use std::io;
 use aeonix_bpf::abi::{MOST_PATTERNS, Probe};
 
 use super::tracepoints::missing_tracepoint;
-use super::{Holder, Hook, Place, Skipped, Target, nothing_traceable, samplers, uprobes};
+use super::{Holder, Hook, Place, Skipped, Target, nothing_traceable, samplers};
 use crate::error::{Error, Result};
 use crate::kernel::Instance;
 use crate::sys::rights;
@@ -25,8 +25,7 @@ impl Hook {
         progress: &mut Progress<'_>,
     ) -> Result {
         let is_many = self.purpose.shares_link();
-        let mut pending: Vec<_> =
-            self.targets.chunk_by(|left, right| is_many && can_share(left, right)).rev().collect();
+        let mut pending: Vec<_> = self.targets.chunk_by(|_, _| is_many).rev().collect();
         let (mut attached, mut failures) = (0, Vec::new());
         while let Some(batch) = pending.pop() {
             if !progress.holder.goes_on(progress.done, progress.total) {
@@ -82,7 +81,6 @@ impl Hook {
     fn explain(&self, target: &Target, error: &io::Error) -> Error {
         let reason = match (&target.place, &self.probe, error.raw_os_error().unwrap_or(0)) {
             (Place::RawTracepoint(name), _, libc::ENOENT) => return missing_tracepoint(&self.kernel, name),
-            (Place::Code(_), _, errno) if let Some(reason) = uprobes::explain(errno) => reason,
             (_, _, libc::EACCES) if let Some(problem) = rights::perf_restriction() => {
                 format!("{problem}; {}", rights::PERF_REMEDY)
             }
@@ -102,12 +100,5 @@ impl Hook {
             _ => error.to_string(),
         };
         Error::Unavailable { hook: target.name.clone(), reason }
-    }
-}
-
-fn can_share(left: &Target, right: &Target) -> bool {
-    match (&left.place, &right.place) {
-        (Place::Code(left), Place::Code(right)) => left.can_share(right),
-        _ => true,
     }
 }

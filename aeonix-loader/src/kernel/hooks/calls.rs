@@ -5,7 +5,7 @@ use std::os::fd::BorrowedFd;
 
 use aya::programs::{Program, ProgramError};
 
-use super::{Hook, Link, Place, Target, kprobes, samplers, tracepoints, uprobes};
+use super::{Hook, Link, Place, Target, kprobes, samplers, tracepoints};
 use crate::error::system_cause;
 use crate::kernel::Instance;
 use crate::sys::program;
@@ -47,7 +47,6 @@ impl Hook {
             }
             Place::Trampoline => program::attach_trampoline(instance.loaded(name)?).map(Link::new),
             Place::Function(kprobe) => return kprobe.attach(instance.loaded(name)?, target.cookie, entry),
-            Place::Code(code) => code.attach(instance.loaded(name)?, target.cookie),
             Place::Cpus(sampler) => samplers::attach(instance.loaded(name)?, sampler, target.cookie, entry),
         };
         Ok(vec![link?])
@@ -60,7 +59,6 @@ impl Hook {
         targets: &[Target],
     ) -> io::Result<Vec<Link>> {
         match targets[0].place {
-            Place::Code(_) => uprobes::attach_many(instance.loaded(name)?, targets),
             Place::Function(_) => kprobes::attach_many(instance.loaded(name)?, targets, entry),
             _ => self.attach_one((entry, name), instance, &targets[0]),
         }

@@ -27,8 +27,10 @@ pub use links::{Link, Missed, close_in_parallel};
 use resolve::Resolver;
 pub use resolve::StandIns;
 pub use trampolines::trampoline_kind;
+use uprobes::UserHooks;
 
 use super::{Instance, Purpose};
+use crate::Options;
 use crate::error::{Error, Result};
 use crate::sys::priority::Demand;
 
@@ -80,7 +82,6 @@ enum Place {
     /// The program was loaded for its function.
     Trampoline,
     Function(kprobes::Kprobe),
-    Code(uprobes::Code),
     Cpus(Sampler),
 }
 
@@ -91,6 +92,7 @@ pub struct Hooks {
     prepared: Vec<(usize, Result<Hook>)>,
     pub skipped: Vec<Skipped>,
     pub stand_ins: StandIns,
+    pub in_user_code: UserHooks,
     _priority: Option<Demand>,
 }
 
@@ -107,9 +109,12 @@ impl Hooks {
         entries: &[Entry],
         manifest: &Manifest,
         kernel: &Kernel,
+        options: &Options,
         process: Option<u32>,
     ) -> Result<Hooks> {
-        let mut resolver = Resolver::new(manifest, entries, kernel, process);
+        let mut in_user_code = UserHooks::prepare(instance, entries, manifest, options, process)?;
+        let mut resolver = Resolver::new(manifest, entries, kernel);
+        resolver.skipped.append(&mut in_user_code.skipped);
         let mut prepared = Vec::new();
         for (position, entry) in entries.iter().enumerate() {
             let Trigger::Probe(probe) = &entry.trigger else { continue };
@@ -124,14 +129,20 @@ impl Hooks {
             }
         }
         let mut targets = prepared.iter().flat_map(|(_, hook)| hook).flat_map(|hook| &hook.targets);
-        let shares_guard = targets.any(|target| {
-            !matches!(target.place, Place::RawTracepoint(_) | Place::Trampoline | Place::Code(_))
-        });
+        let shares_guard =
+            targets.any(|target| !matches!(target.place, Place::RawTracepoint(_) | Place::Trampoline));
         let _priority = (shares_guard && resolver.is_preempting()).then(Demand::new);
-        Ok(Hooks { prepared, skipped: resolver.skipped, stand_ins: resolver.stand_ins, _priority })
+        Ok(Hooks {
+            prepared,
+            skipped: resolver.skipped,
+            stand_ins: resolver.stand_ins,
+            in_user_code,
+            _priority,
+        })
     }
 
     pub fn attach(&mut self, instance: &mut Instance, entries: &[Entry], holder: &mut dyn Holder) -> Result {
+        self.in_user_code.attach(holder)?;
         let total = self.prepared.iter().flat_map(|(_, hook)| hook).map(|hook| hook.targets.len()).sum();
         let mut progress = attach::Progress { holder, done: 0, total, skipped: &mut self.skipped };
         // By wildcard: whether anything of it is attached, or else its first failure.

@@ -6,7 +6,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use aeonix_bpf::Kernel;
-use aeonix_bpf::abi::{Entry, Manifest, ParameterContext, Probe, SetKind, Subject, Tracepoint, Trigger};
+use aeonix_bpf::abi::{Entry, Manifest, ParameterContext, Probe, Subject, Tracepoint, Trigger};
 
 use super::functions::{Functions, Traceable, Version};
 use super::kprobes::Definitions;
@@ -28,7 +28,6 @@ pub(super) struct Resolver<'a> {
     /// The plan's.
     pub entries: &'a [Entry],
     pub kernel: &'a Kernel,
-    pub process: Option<u32>,
     /// How many more there may be.
     function_watchers: usize,
     /// Each target's number, which its entering and its returning share.
@@ -73,17 +72,11 @@ impl StandIns {
 }
 
 impl<'a> Resolver<'a> {
-    pub fn new(
-        manifest: &'a Manifest,
-        entries: &'a [Entry],
-        kernel: &'a Kernel,
-        process: Option<u32>,
-    ) -> Self {
+    pub fn new(manifest: &'a Manifest, entries: &'a [Entry], kernel: &'a Kernel) -> Self {
         Resolver {
             manifest,
             entries,
             kernel,
-            process,
             function_watchers: MOST_FUNCTION_WATCHERS,
             numbers: HashMap::new(),
             skipped: Vec::new(),
@@ -100,7 +93,7 @@ impl<'a> Resolver<'a> {
         }
     }
 
-    /// Gives `None` for an entry that this kernel has no use for.
+    /// Gives `None` for an entry that this kernel has no use for, or that is in user code.
     pub fn resolve(&mut self, entry: &Entry, probe: &Probe, instance: &Instance) -> Result<Option<Hook>> {
         let (purpose, targets) = match probe {
             Probe::RawTracepoint(name) => self.resolve_raw_tracepoint(entry, name)?,
@@ -111,9 +104,7 @@ impl<'a> Resolver<'a> {
                 };
                 resolved
             }
-            Probe::Set { kind: kind @ (SetKind::Uprobe | SetKind::Uretprobe | SetKind::Usdt), patterns } => {
-                self.resolve_code(entry, *kind, patterns, instance)?
-            }
+            _ if probe.is_in_user_code() => return Ok(None),
             Probe::Set { kind, patterns } => self.resolve_kprobes(entry, *kind, patterns, instance)?,
             Probe::Sampler(sampler) => {
                 if let Some(reason) = samplers::refuse_rate(sampler) {

@@ -16,7 +16,6 @@ pub(super) const FEW_TARGETS: usize = 8;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Identity {
     Function(String),
-    Code { file: (u64, u64), offset: u64 },
 }
 
 pub(super) struct Found {
@@ -87,7 +86,7 @@ impl Resolver<'_> {
 }
 
 /// A name in the layout [`Targets::NAME`].
-fn name_value(name: &str) -> Vec<u8> {
+pub(super) fn name_value(name: &str) -> Vec<u8> {
     let (room, mark) = (Targets::NAME_CAPACITY as usize, aeonix_bpf::abi::CUT_MARK);
     let name = if name.len() <= room {
         name.into()

@@ -1,0 +1,83 @@
+//! Hooks in user code, on the programs in `tests/programs/`.
+
+mod copies;
+mod replacing;
+mod returns;
+mod scopes;
+
+use std::fs;
+use std::path::Path;
+
+use crate::context::{Kernel, Tools};
+use crate::process::{Outcome, run};
+use crate::settings::settings;
+use crate::test::Test;
+use crate::worker;
+
+const FOLDER: &str = "programs";
+
+pub fn tests() -> Vec<Test> {
+    [copies::tests(), replacing::tests(), returns::tests(), scopes::tests()].into_iter().flatten().collect()
+}
+
+/// Builds the programs outside the VMs, which have no compiler.
+pub fn prepare() {
+    if let (Some(objects), true) = (&settings().objects, tests().iter().any(Test::is_chosen)) {
+        build(&objects.join(FOLDER));
+    }
+}
+
+fn build(folder: &Path) {
+    fs::create_dir_all(folder).unwrap();
+    let sources = settings().root().join("tests/programs");
+    let calls = "-pthread -rdynamic ./calls.c ./shapes.S -L. -lcalls -Wl,-rpath,$ORIGIN";
+    for line in [
+        "gcc -O2 -shared -fPIC ./library.c -o libcalls.so",
+        "gcc -O2 -shared -fPIC -DSTEP=2000 ./library.c -o libother.so",
+        &format!("gcc -O2 {calls} -o calls"),
+        &format!("gcc -O0 -no-pie -fno-pie {calls} -o calls-plain"),
+        "strip calls -o calls-stripped",
+        "g++ -O2 -static-libstdc++ -static-libgcc -Wl,--as-needed ./exceptions.cc -o exceptions",
+    ] {
+        let in_sources = |word: &str| {
+            word.strip_prefix("./").map_or(word.into(), |name| sources.join(name).display().to_string())
+        };
+        let words: Vec<String> = line.split(' ').map(in_sources).collect();
+        let tools = Tools::new();
+        let mut command = tools.command(&words[0], &[]);
+        command.args(&words[1..]).current_dir(folder);
+        run(command).assert_status(0);
+    }
+}
+
+/// Copies a program and its libraries into the test's directory, so that no other test's breakpoints are in it.
+fn program(kernel: &Kernel, name: &str) -> String {
+    let built =
+        settings().objects.as_ref().map_or(kernel.directory().join(FOLDER), |objects| objects.join(FOLDER));
+    if !built.exists() {
+        build(&built);
+    }
+    for name in [name, "libcalls.so", "libother.so"] {
+        fs::copy(built.join(name), kernel.path(name)).unwrap();
+    }
+    kernel.path(name)
+}
+
+/// Traces a program's scenarios. `@` stands for its path.
+#[track_caller]
+fn trace(kernel: &Kernel, name: &str, scenarios: &str, source: &str, flags: &[&str]) -> Outcome {
+    let path = program(kernel, name);
+    let (source, command) = (source.replace('@', &path), format!("{path} {scenarios}"));
+    let mut outcome = worker::load(kernel, &[&["-e", &source, "-c", &command], flags].concat());
+    outcome.stdout = outcome.stdout.replace(&format!("{path}:"), "");
+    outcome
+}
+
+/// Traces scenarios of `calls`, and expects these lines and nothing else.
+#[track_caller]
+fn expect(kernel: &Kernel, scenarios: &str, source: &str, lines: &[&str]) {
+    trace(kernel, "calls", scenarios, source, &[])
+        .assert_status(0)
+        .assert_no_complaint()
+        .assert_stdout(lines);
+}
