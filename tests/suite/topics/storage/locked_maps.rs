@@ -17,13 +17,12 @@ tests! {
     VmOnly: a_locked_hash_map_is_not_called_full, locked_task_storage_is_right_or_reported;
 }
 
-/// The operations on a map that were reported as failed.
-fn failures(outcome: &Outcome, map: &str) -> u64 {
+/// The losses of a kind whose message has this text.
+fn lost(outcome: &Outcome, kind: &str, text: &str) -> u64 {
     let lines = outcome.stdout.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
-    let losses: Vec<_> = lines.filter(|line| line["type"] == "loss").collect();
-    assert!(losses.iter().all(|loss| loss["kind"] == "map_error"), "{outcome}");
-    let is_about_it = |loss: &&Value| loss["message"].as_str().unwrap().contains(&format!("`{map}`"));
-    losses.iter().filter(is_about_it).map(|loss| loss["count"].as_u64().unwrap()).sum()
+    let is_meant =
+        |line: &Value| line["kind"] == kind && line["message"].as_str().unwrap_or("").contains(text);
+    lines.filter(is_meant).map(|loss| loss["count"].as_u64().unwrap()).sum()
 }
 
 fn exposed(outcome: &Outcome, name: &str) -> u64 {
@@ -41,7 +40,7 @@ fn a_locked_hash_map_is_not_called_full(vm: &Vm) {
         #attach kprobe:alloc_htab_elem
         unit inner() { guard is_inserting { shared[1] = 2; shared.remove(1) } }";
     let outcome = run(vm.loader(&["-e", source, "--format", "json", "-c", "workload add=1"]));
-    assert_eq!(failures(outcome.assert_status(0), "shared"), 2, "{outcome}");
+    assert_eq!(lost(outcome.assert_status(0), "map_error", "`shared` was busy"), 2, "{outcome}");
 }
 
 /// Before Linux 7, an update from user space locks all task storage on its CPU, and can be preempted meanwhile.
@@ -73,12 +72,11 @@ fn locked_task_storage_is_right_or_reported(vm: &Vm) {
         outcome.unwrap()
     });
     outcome.assert_status(0);
-    let [own, note] = ["own", "note"].map(|map| failures(&outcome, map));
-    assert_eq!(
-        [exposed(&outcome, "found") + own, exposed(&outcome, "taken") + note / 2],
-        [ROUNDS; 2],
-        "{outcome}"
-    );
+    let [own, note] = ["`own`", "`note`"].map(|map| lost(&outcome, "map_error", map));
+    let runs = exposed(&outcome, "found") + own;
+    assert_eq!(exposed(&outcome, "taken") + note / 2, runs, "{outcome}");
+    // Linux 7 skips the hook itself meanwhile.
+    assert!(runs <= ROUNDS && runs + lost(&outcome, "missed", "") >= ROUNDS, "{outcome}");
     let lookups_can_fail = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap().starts_with("6.1.");
     assert_eq!(own + note > 0, lookups_can_fail, "{outcome}");
 }
