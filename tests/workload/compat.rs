@@ -35,12 +35,14 @@ fn program() -> Vec<u8> {
     let [null, absent, true_path, word] =
         ["/dev/null\0", "/absent\0", "/bin/true\0", "from 32 bits\0"].map(|text| place(text.as_bytes()));
     let arguments = place(&[true_path, word, 0].map(u32::to_le_bytes).concat());
-    let calls: [&[u32]; 7] = [
+    let zeros = place(&[0; 8]);
+    let calls: [&[u32]; 8] = [
         &[5, null, 0],                      // open
         &[295, -100_i32 as u32, absent, 0], // openat
         &[180, 3, 0, 0, 2, 1],              // pread64, at 2^32 + 2
         &[96, 99, -5_i32 as u32],           // getpriority
         &[199],                             // getuid32, which has no 64-bit twin
+        &[162, zeros],                      // nanosleep, for no time
         &[11, true_path, arguments, 0],     // execve
         &[1, 1],                            // exit, should that fail
     ];

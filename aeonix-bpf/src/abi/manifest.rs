@@ -50,6 +50,8 @@ pub struct SourceFile {
     /// The decoded text.
     pub text: String,
     /// Whether the first name of `module` is a package's, whose other modules the file links by their short paths.
+    /// Objects of version 1 may lack it.
+    #[serde(default)]
     pub is_in_package: bool,
 }
 

@@ -26,6 +26,11 @@ pub const KERNEL_NAMES: [(&str, &str); 6] = [
 /// Parameters that are `char *` but no strings.
 const BUFFERS: [&str; 7] = ["buf", "ubuf", "list", "optval", "shmaddr", "u_msg_ptr", "cmdline_ptr"];
 
+/// The structs that have no `long`, no pointer and no padding that depends on the word size.
+const SAME_LAYOUT: &str = "sockaddr epoll_event sched_param sched_attr timezone sembuf rlimit64 pollfd mnt_id_req \
+    lsm_ctx iocb io_event futex_waitv file_handle statx statmount rseq perf_event_attr open_how new_utsname \
+    mount_attr linux_dirent64 landlock_ruleset_attr io_uring_params clone_args cachestat cachestat_range";
+
 pub struct SyscallParameter {
     pub name: &'static str,
     pub kind: SyscallKind,
@@ -45,6 +50,8 @@ pub enum CompatWidth {
     Signed,
     /// The low half, with the high one in the next argument.
     Pair,
+    /// A pointer to a struct that a 32-bit process lays out in another way.
+    OtherLayout,
 }
 
 #[derive(Debug, PartialEq)]
@@ -74,7 +81,13 @@ pub fn parameters(number: i64) -> Vec<SyscallParameter> {
             }
             kind => kind,
         };
+        let structure = text.split(' ').skip_while(|word| *word != "struct").nth(1);
         let width = match text {
+            _ if !is_compat
+                && structure.is_some_and(|name| !SAME_LAYOUT.split(' ').any(|same| same == name)) =>
+            {
+                CompatWidth::OtherLayout
+            }
             "loff_t" | "__u64" => CompatWidth::Pair,
             "long" | "off_t" => CompatWidth::Signed,
             _ => CompatWidth::Unsigned,

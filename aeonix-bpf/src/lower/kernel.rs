@@ -87,17 +87,13 @@ impl Lowerer<'_, '_> {
     }
 
     /// A named parameter's word. Where the context is the registers, it may lie on the stack instead.
-    pub fn read_parameter(&mut self, parameter: RelocationId, is_on_registers: bool) -> Operand {
-        let mut base = self.fact(Fact::Context);
-        if is_on_registers {
-            let (done, [found]) = self.new_join();
-            let is_on_stack = self.fact(Fact::Relocated(parameter, Answer::Bytes));
-            self.leave_if(is_false(is_on_stack), done, &[base]);
-            let register = self.add(base, i64::from(registers::SP));
-            let stack = self.peek(register, WORD.into(), true);
-            self.enter(done, &[stack]);
-            base = found;
-        }
+    pub fn read_parameter(&mut self, parameter: RelocationId) -> Operand {
+        let (context, (done, [base])) = (self.fact(Fact::Context), self.new_join());
+        let is_on_stack = self.fact(Fact::Relocated(parameter, Answer::Bytes));
+        self.leave_if(is_false(is_on_stack), done, &[context]);
+        let register = self.add(context, i64::from(registers::SP));
+        let stack = self.peek(register, WORD.into(), true);
+        self.enter(done, &[stack]);
         let offset = self.fact(Fact::Relocated(parameter, Answer::Value));
         let address = self.add(base, offset);
         self.peek(address, WORD.into(), true)

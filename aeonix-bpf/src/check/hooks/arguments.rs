@@ -11,7 +11,7 @@ use crate::abi::{Necessity, ParameterContext, SetKind, Subject, Tracepoint, mark
 use crate::check::tree::Offer;
 use crate::check::{did_you_mean, listed};
 use crate::diagnostics::Site;
-use crate::kernel::syscall_table::{self, SyscallKind};
+use crate::kernel::syscall_table::{self, CompatArgument, CompatWidth, SyscallKind};
 use crate::kernel::{CType, Error, Kernel, Parameter, Prototype, Stored, Structure};
 
 /// How many arguments a function or a system call gets in registers.
@@ -272,6 +272,11 @@ fn of_syscall(number: Option<i64>, on_return: bool, wanted: &Wanted) -> Provided
         (SyscallKind::String, false) => Provided::StringAddress(position),
         (SyscallKind::List, false) => Provided::Word(offer, CType::INT),
         (SyscallKind::Word(ty), true) => Provided::Word(offer, ty.clone()),
+        // A bare address says nothing of the layout behind it.
+        (SyscallKind::Word(ty), false) if parameter.compat.width == CompatWidth::OtherLayout => {
+            let compat = CompatArgument { width: CompatWidth::Unsigned, ..parameter.compat };
+            Provided::Word(Offer::SyscallArgument { position, compat }, ty.as_plain_integer())
+        }
         (SyscallKind::Word(ty), false) => Provided::Word(offer, ty.as_plain_integer()),
     }
 }

@@ -71,10 +71,7 @@ impl EntryWriter<'_, '_> {
                 _ => this.fact(Fact::Argument(position)),
             },
             Offer::SyscallArgument { position, compat } => self.syscall_argument(position, compat),
-            Offer::Parameter(relocation) => {
-                let is_on_registers = matches!(self.schedule.trigger, Trigger::Probe(Probe::Set { .. }));
-                this.read_parameter(relocation, is_on_registers)
-            }
+            Offer::Parameter(relocation) => this.read_parameter(relocation),
             Offer::Result => this.fact(Fact::Result),
             Offer::SyscallString { .. } | Offer::SyscallList { .. } | Offer::Duration | Offer::ProbeName => {
                 unreachable!("that is more than a word in the context")
@@ -94,6 +91,12 @@ impl EntryWriter<'_, '_> {
         let first = this.fact(Fact::SyscallArgument(low));
         let whole = match width {
             CompatWidth::Unsigned => first,
+            CompatWidth::OtherLayout => {
+                let cause = "a 32-bit process passed a struct that does not have its type's 64-bit layout";
+                let site = this.loss_site(LossKind::Unreadable, cause);
+                this.perform(Operation::Loss { site, details: Vec::new() });
+                first
+            }
             CompatWidth::Signed => this.narrow(first, IntegerType { bits: 32, signed: true }),
             CompatWidth::Pair => {
                 let second = this.fact(Fact::SyscallArgument(low + 1));

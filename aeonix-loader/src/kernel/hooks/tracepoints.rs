@@ -7,7 +7,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use aeonix_bpf::Kernel;
-use aeonix_bpf::abi::{Entry, Tracepoint};
+use aeonix_bpf::abi::{Entry, ParameterContext, Tracepoint};
 use aeonix_bpf::kernel::matches;
 use aya_obj::generated::bpf_prog_type;
 
@@ -80,7 +80,9 @@ impl Resolver<'_> {
             return Some((purpose, vec![Target::named(name, Place::Tracepoint { id })]));
         }
         let iterator = format!("{ITERATOR}{name}");
-        if entry.traits.reads_context && !self.has_arguments_in_registers(&iterator) {
+        if entry.traits.reads_context
+            && !self.has_same_arguments((ParameterContext::RawTracepoint, name), &iterator, 1)
+        {
             return None;
         }
         let kprobe =

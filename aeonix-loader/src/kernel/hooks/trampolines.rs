@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 
 use aeonix_bpf::Kernel;
-use aeonix_bpf::abi::{Entry, Probe, Trigger};
+use aeonix_bpf::abi::{Entry, ParameterContext, Probe, Trigger};
 use aya_obj::generated::{bpf_attach_type, bpf_prog_type};
 
 use super::functions::{Functions, Version, common_prefix, origin};
@@ -55,7 +55,8 @@ impl Resolver<'_> {
         let return_links = self.traced()?.values().filter(|traced| traced.has_return).count();
         let can_stand_in = kprobes::are_available()
             && !versions.is_empty()
-            && (!reads_arguments || self.has_arguments_in_registers(function));
+            && (!reads_arguments
+                || self.has_same_arguments((ParameterContext::Trampoline, function), function, 0));
         if can_stand_in && (needs_kprobes || self.is_preempting()) {
             let way = has_return.then(|| self.way_to_returns(&versions, is_paired, return_links));
             let shares_link =

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use aeonix_bpf::abi::{Entry, ParameterContext, Probe, SetKind, Trigger};
-use aeonix_bpf::kernel::x86_64::registers::FUNCTION_ARGUMENTS;
 
 use super::{Definitions, Way, are_available};
 use crate::binary;
@@ -227,14 +226,22 @@ impl Resolver<'_> {
             && !list.lines().any(|line| line.split_whitespace().nth(1) == Some(function))
     }
 
-    /// Only then does a kprobe find them in the order that a trampoline has them.
-    pub(in crate::kernel::hooks) fn has_arguments_in_registers(&self, function: &str) -> bool {
-        let Ok(Some(prototype)) = self.kernel.find_prototype(ParameterContext::Registers, function) else {
+    /// Whether a kprobe on `function` finds each word of the arguments where the hook's own context has it, after
+    /// `skipped` others. A struct that goes on the stack can change the order.
+    pub(in crate::kernel::hooks) fn has_same_arguments(
+        &self,
+        (context, owner): (ParameterContext, &str),
+        function: &str,
+        skipped: u8,
+    ) -> bool {
+        let words = |context, name| {
+            let parameters = self.kernel.find_prototype(context, name).ok()??.parameters;
+            Some(parameters.into_iter().map(|each| each.words))
+        };
+        let (Some(own), Some(probed)) = (words(context, owner), words(ParameterContext::Registers, function))
+        else {
             return false;
         };
-        prototype
-            .parameters
-            .iter()
-            .all(|each| !each.words.is_empty() && usize::from(each.words.end) <= FUNCTION_ARGUMENTS.len())
+        own.map(|words| words.start + skipped..words.end + skipped).eq(probed.skip(skipped.into()))
     }
 }
