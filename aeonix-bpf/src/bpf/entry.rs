@@ -7,7 +7,7 @@ use super::builder::Builder;
 use super::cut::{PATH_LIMITS, Segmenter, Slots, adapt_entry, split_at_dispatches};
 use super::emit::{Setting, reads_any_memory};
 use super::image::{MapId, Reference, RoutineId};
-use super::limits::{LARGEST_FRAME, Limit, MOST_OBJECT_ROUTINES, MOST_STEPS, has_tail_calls};
+use super::limits::{LARGEST_FRAME, Limit, MOST_OBJECT_ROUTINES, MOST_STEPS, SparePrograms, has_tail_calls};
 use super::placement::{Frame, Placed, Placer};
 use super::program::ProgramWriter;
 use super::storage::StoragePlan;
@@ -32,7 +32,7 @@ pub struct EntryCompiler<'a> {
     pub builder: Builder,
     /// Each probe has a frame of its own, since one can interrupt another. This is where the next may start.
     hook_frames_end: u32,
-    spare_programs: usize,
+    spare_programs: SparePrograms,
 }
 
 /// One entry's programs, before they are cut into segments.
@@ -55,7 +55,12 @@ enum Attempt {
 }
 
 impl<'a> EntryCompiler<'a> {
-    pub fn new(module: &'a Module, storage: &'a StoragePlan, build: Build, spare_programs: usize) -> Self {
+    pub fn new(
+        module: &'a Module,
+        storage: &'a StoragePlan,
+        build: Build,
+        spare_programs: SparePrograms,
+    ) -> Self {
         EntryCompiler {
             module,
             storage,
@@ -103,12 +108,18 @@ impl<'a> EntryCompiler<'a> {
         let probe = if let Trigger::Probe(probe) = &entry.trigger { Some(probe) } else { None };
         let function = &self.module.functions[entry.function.index()];
         let root = adapt_entry(function, probe.is_none().then_some(slots.header));
+        let position = self.builder.image.entries.len();
         let roots = if has_tail_calls(entry, self.build) {
-            split_at_dispatches(self.module, root, slots, self.spare_programs)
+            split_at_dispatches(
+                self.module,
+                root,
+                slots,
+                self.spare_programs.for_entry(self.module, position),
+            )
         } else {
             vec![root]
         };
-        self.spare_programs -= roots.len() - 1;
+        self.spare_programs.take(self.module, position, roots.len() - 1);
 
         let stem = format!("ax{}_{}", self.builder.image.entries.len(), super::identifier(&function.name));
         let names = (0..roots.len())

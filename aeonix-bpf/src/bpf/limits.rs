@@ -24,7 +24,7 @@ const MOST_STATE_MAPS: u64 = 55;
 /// Of the whole object. aya's memory grows with the square of a section's routines, to 400 MB at this many.
 pub const MOST_OBJECT_ROUTINES: usize = 5_000;
 
-/// Of the whole object. If the loader is killed they are all freed at once, and 256 frees can deadlock Linux 6.12.
+/// Of one plan. If the loader is killed they are all freed at once, and 256 frees can deadlock Linux 6.12.
 const MOST_TAIL_CALLED: usize = 128;
 
 /// A program's own, the three of its driver, and one with segments.
@@ -98,8 +98,29 @@ pub fn check_entry_count(module: &Module) -> Result<(), Refusal> {
     Err(Limit::Routines.passed_at(module.functions[entry.function.index()].location))
 }
 
-/// Gives how many `dispatch` arms the object has room for as programs of their own.
-pub fn check(module: &Module, storage: &StoragePlan, build: Build) -> Result<usize, Refusal> {
+/// How many more `dispatch` arms can become programs of their own.
+pub struct SparePrograms {
+    in_object: usize,
+    /// Only one plan is ever loaded.
+    by_plan: Vec<usize>,
+}
+
+impl SparePrograms {
+    pub fn for_entry(&self, module: &Module, entry: usize) -> usize {
+        plans_with(module, entry).map(|plan| self.by_plan[plan]).fold(self.in_object, usize::min)
+    }
+
+    pub fn take(&mut self, module: &Module, entry: usize, count: usize) {
+        self.in_object -= count;
+        plans_with(module, entry).for_each(|plan| self.by_plan[plan] -= count);
+    }
+}
+
+fn plans_with(module: &Module, entry: usize) -> impl Iterator<Item = usize> {
+    (0..module.plans.len()).filter(move |&plan| module.plans[plan].entries.contains(&(entry as u32)))
+}
+
+pub fn check(module: &Module, storage: &StoragePlan, build: Build) -> Result<SparePrograms, Refusal> {
     let needs = module.functions.iter().map(|function| Needs::of(function, storage)).collect();
     let survey = Survey { module, storage, needs };
     let (mut instructions, mut routines) = (0, 0);
@@ -125,7 +146,8 @@ pub fn check(module: &Module, storage: &StoragePlan, build: Build) -> Result<usi
             return Err(limit.passed_at(function.location));
         }
     }
-    Ok(MOST_TAIL_CALLED.min((MOST_OBJECT_ROUTINES - routines) / PROGRAM_ROUTINES))
+    let in_object = (MOST_OBJECT_ROUTINES - routines) / PROGRAM_ROUTINES;
+    Ok(SparePrograms { in_object, by_plan: vec![MOST_TAIL_CALLED; module.plans.len()] })
 }
 
 /// What one function needs, without its callees.

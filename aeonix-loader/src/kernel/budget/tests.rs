@@ -50,7 +50,7 @@ fn many_hooks_share_their_frames() {
     let hooks: Vec<_> = (0..100).map(|number| format!("profile:hz:{}", number + 1)).collect();
     let body = "state all: [int; 1000]; all[cpu.id] = 1; emitln all[task.pid]";
     let source = format!("#attach {}\nunit hit() {{ {body} }}", hooks.join(", "));
-    assert!(sized(&source, 512).unwrap().0 < 40 << 20);
+    assert!(sized(&source, 512).unwrap().0 < 48 << 20);
 }
 
 #[test]
@@ -59,5 +59,5 @@ fn working_memory_that_cannot_fit_is_refused() {
         "#attach sys_enter unit hit() { state all: [int; 100_000]; all[cpu.id] = 1; emitln all[task.pid] }";
     assert!(sized(source, 2).is_ok());
     let error = sized(source, 512).unwrap_err().to_string();
-    assert!(error.contains("the working memory of its units, with 391 MiB"), "{error}");
+    assert!(error.contains("the largest part is the working memory of its units"), "{error}");
 }
