@@ -96,11 +96,11 @@ pub mod control {
     pub const LOADER_PROCESS: u32 = 0;
     /// Zero until `stop` is called, then [`STOPPED`] plus the low byte of the status. Hooks then do nothing.
     pub const STOP: u32 = 8;
-    /// The monotonic clock at the start of the trace, in nanoseconds.
+    /// The monotonic clock at the start of the trace, in nanoseconds. The identify program sets it.
     pub const STARTED: u32 = 16;
     /// What the exchange program last replaced.
     pub const EXCHANGED: u32 = 24;
-    /// What to add to the monotonic clock to get the nanoseconds since 1970.
+    /// What to add to International Atomic Time to get UTC, in nanoseconds.
     pub const WALL_OFFSET: u32 = 32;
     /// How deep the loader's PID namespace lies.
     pub const PID_LEVEL: u32 = 40;

@@ -179,4 +179,5 @@ pub enum Helper {
     TaskPtRegs = 175,
     Loop = 181,
     GetFuncRet = 184,
+    KtimeGetTaiNs = 208,
 }

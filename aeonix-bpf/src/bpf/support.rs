@@ -36,6 +36,9 @@ fn identify(code: &mut Assembler, _: &Builder) {
     code.copy(R1, R0);
     code.id_namespace(R6);
     code.store(R7, control::PID_NAMESPACE as i16, R0);
+    // The loader's own clock may be that of a time namespace.
+    code.helper(Helper::KtimeGetNs);
+    code.store(R7, control::STARTED as i16, R0);
     code.helper(Helper::GetCurrentPidTgid);
     code.alu(R0, Alu::ShiftRight, 32);
     code.exit();

@@ -127,7 +127,7 @@ impl Expression {
     pub(super) fn is_pure_itself(&self) -> bool {
         use ExpressionKind as Kind;
         match &self.kind {
-            Kind::Fact(fact) => !matches!(fact, Fact::Now | Fact::Random),
+            Kind::Fact(fact) => !matches!(fact, Fact::Now | Fact::AtomicTime | Fact::Random),
             Kind::Builtin(builtin, _) => {
                 use Builtin::{Assert, Close, Extern, Open, Read, Stop, Test, Write};
                 !matches!(builtin, Stop | Assert | Open | Read | Write | Close | Extern | Test(_))

@@ -211,11 +211,13 @@ pub enum Fact {
     /// Differs between a task's unfinished calls, and is the same at the start and the return of each.
     CallFrame,
     Relocated(RelocationId, Answer),
-    /// What to add to the monotonic clock to get the time of day.
+    /// What to add to [`AtomicTime`](Self::AtomicTime) to get the time of day.
     WallOffset,
     Cpu,
     /// The monotonic clock, in nanoseconds.
     Now,
+    /// International Atomic Time, the only clock for programs that follows when the time of day is set.
+    AtomicTime,
     /// The monotonic clock at the start of the trace.
     Started,
     /// 32 random bits.
@@ -225,7 +227,7 @@ pub enum Fact {
 impl Fact {
     /// Whether it has the same value whenever one run asks. A unit that waits may wake on another CPU.
     pub fn is_steady(self) -> bool {
-        !matches!(self, Fact::Cpu | Fact::Now | Fact::Random)
+        !matches!(self, Fact::Cpu | Fact::Now | Fact::AtomicTime | Fact::Random)
     }
 }
 

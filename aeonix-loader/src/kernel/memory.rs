@@ -7,11 +7,11 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use aeonix_bpf::abi::memory::{CONTROL_SECTION, LOSS_SECTION, RUN_FRAME_MAP, control, loss};
 use aeonix_bpf::abi::runtime::{LossCount, Machine, Reading, Take};
 use aeonix_bpf::abi::{Manifest, StateId, WORD, word_at};
-use rustix::time::{ClockId, clock_gettime};
 
 use super::states::States;
 use super::{Instance, put_word};
 use crate::error::{Doing, Error, Result};
+use crate::sys::clock;
 use crate::sys::map::Map;
 use crate::sys::mapping::SharedWords;
 
@@ -75,16 +75,18 @@ impl Memory {
 pub struct Control(Arc<Mutex<Map>>);
 
 impl Control {
-    /// Starts the trace's clock.
+    /// Follows the identify program, which has started the trace's clock.
     pub fn begin(&self, loader_process: u32) -> Result {
-        let [now, wall] = [ClockId::Monotonic, ClockId::Realtime]
-            .map(clock_gettime)
-            .map(|time| (time.tv_sec * 1_000_000_000 + time.tv_nsec) as u64);
         self.change(|words| {
             put_word(words, control::LOADER_PROCESS, loader_process.into())?;
-            put_word(words, control::STARTED, now)?;
-            put_word(words, control::WALL_OFFSET, wall.wrapping_sub(now))
+            clock::calibrate(word_at(words, control::STARTED).unwrap_or(0));
+            put_word(words, control::WALL_OFFSET, clock::utc_offset() as u64)
         })
+    }
+
+    /// Takes in a leap second, or a time daemon's first word on their number.
+    pub fn set_utc_offset(&self, offset: i64) -> Result {
+        self.change(|words| put_word(words, control::WALL_OFFSET, offset as u64))
     }
 
     /// Makes the hooks do nothing, or lets them run again.

@@ -16,6 +16,7 @@ use super::keeper::{Keeper, MOST_WAITING, Witness};
 use super::numbers::live_number_of;
 use super::table::SymbolTable;
 use crate::binary::mappings::{self, Mapping, path_of};
+use crate::sys::clock;
 
 /// The most files that are open at once. Further ones are looked for again when their names are needed.
 pub const MOST_HELD: usize = MOST_WAITING + 1024;
@@ -183,11 +184,12 @@ pub fn is_same_inode(one: u64, other: u64) -> bool {
 
 /// Whether a file was written after a time on the kernel's monotonic clock. A new file may get a deleted one's number.
 fn is_newer(status: &fs::Metadata, time: u64) -> bool {
-    let age = Duration::try_from(clock_gettime(ClockId::Monotonic))
-        .unwrap_or_default()
-        .saturating_sub(Duration::from_nanos(time));
-    let then = Duration::try_from(clock_gettime(ClockId::Realtime)).unwrap_or_default().saturating_sub(age);
-    let then = (then.as_secs() as i64, i64::from(then.subsec_nanos()));
-    // Either time alone may be later for other reasons: a clock that was wrong, or a change of owner.
-    (status.mtime(), status.mtime_nsec()) > then && (status.ctime(), status.ctime_nsec()) > then
+    let now = Duration::try_from(clock_gettime(ClockId::Realtime)).unwrap_or_default();
+    let then = now.saturating_sub(Duration::from_nanos(clock::kernel_now().saturating_sub(time)));
+    let [then, now] = [then, now].map(|time| (time.as_secs() as i64, i64::from(time.subsec_nanos())));
+    // Either time alone may be later for other reasons: a copy that kept its time, or a change of owner. One in the
+    // future comes from a clock that has been set back.
+    [(status.mtime(), status.mtime_nsec()), (status.ctime(), status.ctime_nsec())]
+        .into_iter()
+        .all(|time| then < time && time <= now)
 }

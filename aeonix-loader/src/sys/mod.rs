@@ -4,6 +4,7 @@
 pub mod account;
 pub mod bare_loader;
 pub mod bpf;
+pub mod clock;
 pub mod event;
 pub mod janitor;
 pub mod lease;

@@ -90,6 +90,7 @@ impl<'a> Emitter<'a, '_> {
             Fact::Cpu => self.low_half_of(Helper::GetSmpProcessorId),
             Fact::Random => self.low_half_of(Helper::GetPrandomU32),
             Fact::Now => self.code.helper(Helper::KtimeGetNs),
+            Fact::AtomicTime => self.code.helper(Helper::KtimeGetTaiNs),
             Fact::IsCompat => {
                 self.current_task(R0);
                 self.code.compat_mask(R0, R0);

@@ -71,7 +71,7 @@ impl<'a> Checker<'a> {
             Operation::Wall => {
                 return self.combine(
                     BinaryOperator::Add,
-                    self.fact(Fact::Now, span),
+                    self.fact(Fact::AtomicTime, span),
                     self.fact(Fact::WallOffset, span),
                     span,
                 );

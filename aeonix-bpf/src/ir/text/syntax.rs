@@ -108,6 +108,7 @@ spell! {
         WallOffset = ["wall_offset"]
         Cpu = ["cpu"]
         Now = ["now"]
+        AtomicTime = ["atomic_time"]
         Started = ["started"]
         Random = ["random"]
     }
