@@ -3,13 +3,11 @@
 use std::ops::Deref;
 use std::path::Path;
 use std::process::Command;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::{env, fs};
 
 use tempfile::TempDir;
 
-use crate::preemption::Voluntary;
 use crate::process::run;
 use crate::settings::settings;
 
@@ -23,8 +21,6 @@ pub struct Tools {
 pub struct Kernel {
     tools: Tools,
     whole_system: bool,
-    /// Set once it is settled how the kernel preempts for the rest of the test.
-    preemption: OnceLock<Option<Voluntary>>,
 }
 
 /// The right to trace the whole system, with no other test running.
@@ -88,27 +84,23 @@ pub fn search_path() -> String {
 
 impl Kernel {
     pub fn new() -> Kernel {
-        Kernel { tools: Tools::new(), whole_system: false, preemption: OnceLock::new() }
+        Kernel { tools: Tools::new(), whole_system: false }
     }
 
     /// The `aeonix-load` command.
     #[track_caller]
     pub fn loader(&self, arguments: &[&str]) -> Command {
-        self.prepare_to_load(arguments);
+        self.check_scope(arguments);
         self.unchecked_command("aeonix-load", arguments)
     }
 
-    /// Panics if the loader would trace processes that this test may not, and picks the VM's preemption mode.
+    /// Panics if the loader would trace processes that this test may not.
     #[track_caller]
-    pub fn prepare_to_load(&self, arguments: &[&str]) {
+    pub fn check_scope(&self, arguments: &[&str]) {
         assert!(
             self.whole_system || !traces_whole_system(self.directory(), arguments),
             "a test with hooks needs -c or -p, or else must be VM-only: aeonix-load {arguments:?}"
         );
-        // A task that is preempted in such a hook makes the kernel skip it for others, and exact counts fail by chance.
-        if self.whole_system && mentions(self.directory(), arguments, &["fentry:", "fexit:"]) {
-            self.preemption.get_or_init(Voluntary::begin);
-        }
     }
 }
 
@@ -117,16 +109,15 @@ fn traces_whole_system(directory: &Path, arguments: &[&str]) -> bool {
     let has_flag =
         |flags: &[&str]| arguments.iter().any(|word| flags.iter().any(|flag| word.starts_with(flag)));
     !has_flag(&["-c", "-p"])
-        && (has_flag(&["-a", "--attach", "--tool"]) || mentions(directory, arguments, &["#attach"]))
+        && (has_flag(&["-a", "--attach", "--tool"]) || mentions(directory, arguments, "#attach"))
 }
 
 /// Searches the arguments and the files that they name. An object holds the source of all its modules.
-fn mentions(directory: &Path, arguments: &[&str], texts: &[&str]) -> bool {
+fn mentions(directory: &Path, arguments: &[&str], text: &str) -> bool {
     arguments.iter().any(|word| {
         let path = directory.join(word);
         let content = if path.is_file() { fs::read(path).unwrap_or_default() } else { Vec::new() };
-        let content = String::from_utf8_lossy(&content);
-        texts.iter().any(|text| word.contains(text) || content.contains(text))
+        word.contains(text) || String::from_utf8_lossy(&content).contains(text)
     })
 }
 
@@ -134,11 +125,6 @@ impl Vm {
     pub fn new() -> Vm {
         assert!(is_in_vm(), "this test traces the whole system, so it runs only in a test VM");
         Vm(Kernel { whole_system: true, ..Kernel::new() })
-    }
-
-    /// Keeps full preemption even for `fentry` and `fexit`, whose hits the kernel may then skip.
-    pub fn keep_preempting(&self) {
-        assert!(self.preemption.set(None).is_ok(), "a program has been loaded already");
     }
 }
 

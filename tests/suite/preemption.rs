@@ -8,7 +8,7 @@ use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, 
 
 use crate::context::is_in_vm;
 
-/// While this lives, the kernel switches tasks only where its code offers to.
+/// While this lives, the kernel switches tasks only where its code offers to, and the loader uses trampolines.
 pub struct Voluntary(File);
 
 impl Voluntary {

@@ -26,7 +26,7 @@ static IDLE_WORKERS: Mutex<Vec<Process>> = Mutex::new(Vec::new());
 /// Does what running `kernel.loader(arguments)` to its end does, in an empty directory.
 #[track_caller]
 pub fn load(kernel: &Kernel, arguments: &[&str]) -> Outcome {
-    kernel.prepare_to_load(arguments);
+    kernel.check_scope(arguments);
     let (directory, streams) = (Tools::new(), Tools::new());
     let idle = IDLE_WORKERS.lock().unwrap().pop();
     let mut worker = idle.unwrap_or_else(start);

@@ -40,7 +40,7 @@ impl Tally {
         let verdicts: Vec<_> = output.lines().filter_map(parse_verdict).collect();
         let failures =
             output.lines().filter_map(|line| line.strip_prefix("test ")?.strip_suffix("... FAILED"));
-        // A VM that is booted again gave no verdict the first time, but what failed then still counts.
+        // A VM that dies gives no verdict, but what failed before that still counts.
         let failed = verdicts.iter().map(|(_, failed)| failed).sum::<usize>().max(failures.clone().count());
         self.passed += verdicts.iter().map(|(passed, _)| passed).sum::<usize>();
         self.failed += failed;

@@ -18,6 +18,8 @@ pub struct Expectations {
     /// If there are any, even none, the file is not interpreted.
     pub loader_arguments: Option<Vec<String>>,
     pub is_vm_only: bool,
+    /// Whether it runs once more without full preemption, where the loader attaches in another way.
+    pub also_voluntary: bool,
     pub is_module: bool,
     /// Whether compiling it reads tracepoint formats, or types that the running kernel may lack.
     pub needs_description: bool,
@@ -116,6 +118,7 @@ impl Expectations {
                 self.loader_arguments.get_or_insert_default().extend(shell_words::split(words)?)
             }
             ("vm-only", "") => self.is_vm_only = true,
+            ("also-voluntary", "") => (self.is_vm_only, self.also_voluntary) = (true, true),
             ("described", "") => self.needs_description = true,
             ("module", "") => self.is_module = true,
             _ => bail!("unknown comment `//@{comment}`"),

@@ -13,6 +13,7 @@ use std::thread;
 use self::expectations::Expectations;
 pub use self::objects::{BUILDS, chosen_builds};
 use crate::context::{Kernel, Tools};
+use crate::preemption::Voluntary;
 use crate::process::run;
 use crate::settings::settings;
 use crate::test::{Body, Test};
@@ -148,10 +149,15 @@ impl FileTest {
 
     fn load(&self, kernel: &Kernel) {
         let extra = self.expected.arguments.iter().chain(self.expected.loader_arguments.iter().flatten());
-        for object in objects::get(kernel, &self.name, &self.path, chosen_builds()) {
+        let objects = objects::get(kernel, &self.name, &self.path, chosen_builds());
+        let check = |object: &PathBuf| {
             let mut arguments = vec![object.to_str().unwrap()];
             arguments.extend(extra.clone().map(|word| word.as_str()));
             self.expected.assert_met_by(&worker::load(kernel, &arguments));
+        };
+        objects.iter().for_each(check);
+        if let Some(_voluntary) = self.expected.also_voluntary.then(Voluntary::begin).flatten() {
+            check(&objects[0]);
         }
     }
 }

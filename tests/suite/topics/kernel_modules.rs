@@ -1,6 +1,7 @@
 //! The types of loaded modules. Nothing but their own BTF describes `tun` and `xfs`.
 
 use crate::context::Vm;
+use crate::preemption::Voluntary;
 use crate::process::run;
 use crate::worker;
 
@@ -62,6 +63,7 @@ unit names() { emitln kernel.XFS_EXT_UNWRITTEN, enum_name(1, kernel.xfs_exntst_t
 
 /// The disk is blank, so mounting it fails once its first block has been read.
 fn a_file_system_is_traced(vm: &Vm) {
+    let _trampolines = Voluntary::begin();
     let _xfs = Loaded::new(vm, "xfs");
     let outcome =
         worker::load(vm, &["-e", ON_XFS, "-c", "sh -c 'mount -t xfs -o logbufs=5 /dev/vdb /mnt 2>&-; true'"]);

@@ -5,6 +5,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
 use crate::context::{Kernel, Vm};
 use crate::files::sources;
+use crate::preemption::Voluntary;
 use crate::process::{Process, run};
 use crate::worker;
 
@@ -120,6 +121,7 @@ fn untraceable_functions_are_skipped(vm: &Vm) {
 }
 
 fn a_module_takes_a_trampoline(vm: &Vm) {
+    let _trampolines = Voluntary::begin();
     let source = "#attach fexit:vring_interrupt\nunit done() { count(probe.name) }";
     let mut loader = Process::start(vm.loader(&["-e", source]));
     loader.wait_ready();

@@ -36,7 +36,7 @@ fn trace(kernel: &Kernel, before: &str, capabilities: &str, source: &str) -> Out
 }
 
 fn as_nobody(kernel: &Kernel, before: &str, capabilities: &str, loader: &[&str]) -> Command {
-    kernel.prepare_to_load(loader);
+    kernel.check_scope(loader);
     let script = format!(
         "{before} && exec $(which setpriv) --reuid 65534 --regid 65534 --clear-groups --no-new-privs \
          --bounding-set -all,{capabilities} --inh-caps {capabilities} --ambient-caps {capabilities} \

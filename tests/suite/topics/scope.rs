@@ -97,7 +97,7 @@ fn a_process_outlives_the_trace(kernel: &Kernel) {
 
 /// Runs a shell script, in which `LOADER` stands for the loader with these arguments, unquoted.
 pub fn in_shell(kernel: &Kernel, prefix: &[&str], script: &str, arguments: &[&str]) -> Outcome {
-    kernel.prepare_to_load(arguments);
+    kernel.check_scope(arguments);
     let script = script.replace("LOADER", &format!("aeonix-load {}", arguments.join(" ")));
     let words = [prefix, &["sh", "-c", &script]].concat();
     run(kernel.command(words[0], &words[1..]))

@@ -6,6 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use serde_json::{Value, json};
 
 use crate::context::{Kernel, Tools, Vm};
+use crate::preemption::Voluntary;
 use crate::process::{Outcome, Process, Signal, run};
 use crate::settings::settings;
 
@@ -121,6 +122,7 @@ fn lost_mappings_are_reported(kernel: &Kernel) {
 }
 
 fn a_kernel_stack_starts_at_its_hook(vm: &Vm) {
+    let _trampolines = Voluntary::begin();
     let source = r#"
         unit show() { emitln (hook: probe.name, stack: task.kstack) }
         #attach kprobe:__task_pid_nr_ns, fentry:__task_pid_nr_ns

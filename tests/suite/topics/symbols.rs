@@ -8,6 +8,7 @@ use serde_json::json;
 
 use super::stacks::{COUNT_STACKS, NESTED, RENAMED, counted, counter, write_renamed};
 use crate::context::{Kernel, Vm};
+use crate::preemption::Voluntary;
 use crate::process::{PATIENCE, Process, Signal, run};
 
 tests! {
@@ -131,6 +132,7 @@ fn a_swapped_module_has_its_own_names(vm: &Vm) {
 }
 
 fn generated_code_has_its_own_names(vm: &Vm) {
+    let _trampolines = Voluntary::begin();
     let mut loader = namer(vm, "");
     ask(vm, [16]);
     assert_eq!(loader.next_line(), "0x10");

@@ -11,8 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 
 use super::channel::Message;
-use super::console::Console;
-use super::{Emulator, GUEST, HOME, Image, PROGRAMS, guest, modules};
+use super::{Emulator, GUEST, HOME, Image, PROGRAMS, console, guest, modules};
 use crate::host;
 use crate::kernels::Kernel;
 
@@ -34,13 +33,8 @@ pub fn execute(kernel: &Kernel, mut image: Image, command: &[String], output: &m
     let console = scratch.path().join("console");
     image.write(guest::COMMAND_FILE, serde_json::to_vec(command)?);
     let initramfs = save(kernel, image, &format!("{PROGRAMS}/{GUEST} guest"), scratch.path())?;
-    let mut run = || boot(machine(kernel, &initramfs, scratch.path())?, &console, output);
-    let mut result = run();
-    if result.is_err() && Console::read(&console).shows_the_purge_deadlock() {
-        eprintln!("xtask: Linux {} met its deadlock in freeing programs; running once more", kernel.name);
-        result = run();
-    }
-    result.map_err(|error| Console::read(&console).explain(error))
+    boot(machine(kernel, &initramfs, scratch.path())?, &console, output)
+        .map_err(|error| console::explain(error, &console))
 }
 
 fn boot(mut machine: Command, console: &Path, output: &mut dyn Write) -> Result<u8> {
@@ -71,7 +65,6 @@ fn save(kernel: &Kernel, mut image: Image, job: &str, scratch: &Path) -> Result<
     Ok(initramfs)
 }
 
-/// Each call makes the disks blank again.
 fn machine(kernel: &Kernel, initramfs: &Path, scratch: &Path) -> Result<Command> {
     let mut qemu = Emulator::get()?.command(kernel.possible_cpus);
     qemu.args(["-nodefaults", "-display", "none", "-nic", "none", "-no-reboot", "-m", "2G"]);

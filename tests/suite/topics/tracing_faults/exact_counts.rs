@@ -31,7 +31,6 @@ fn three_busy_processes_lose_no_system_call(vm: &Vm) {
 }
 
 fn slow_hooks_of_each_kind_lose_nothing(vm: &Vm) {
-    vm.keep_preempting();
     // Setting a name passes all of these once.
     let hooks = [
         ("sys_enter_prctl", "args[0] == 15"),
@@ -70,7 +69,6 @@ fn forks_are_followed_under_preemption(vm: &Vm) {
 
 fn hundreds_of_unfinished_calls_all_return(vm: &Vm) {
     const THREADS: usize = 200;
-    vm.keep_preempting();
     // Linux 6.14 has split the function in two.
     let is_split = fs::read_to_string("/proc/kallsyms").unwrap().contains(" anon_pipe_read\n");
     let function = if is_split { "anon_pipe_read" } else { "pipe_read" };
@@ -112,7 +110,6 @@ fn waiters() -> usize {
 }
 
 fn the_fast_way_stays_where_it_is_exact(vm: &Vm) {
-    vm.keep_preempting();
     let voluntary = Voluntary::begin();
     let source = "#attach sys_enter, sched_switch, fentry:__do_sys_getppid\nunit hit() { count() }";
     let mut loader = Process::start(vm.loader(&["-e", source]));
@@ -154,7 +151,6 @@ fn hits_inside_another_hook_are_reported(vm: &Vm) {
          #unscoped #attach kprobe:hrtimer_interrupt\nunit interrupted() {{ odd = 0 }}\n\
          #unscoped #attach hrtimer_expire_entry\nunit expired() {{ odd = args.now & 1 }}\n"
     );
-    vm.keep_preempting();
     let outcome = worker::load(vm, &["-e", &source, "--strict", "-c", "workload getppid=20000"]);
     for line in [5, 7, 9] {
         outcome.assert_status(3).assert_stderr_has(&format!("-e:{line}: missed "));

@@ -13,7 +13,6 @@ tests! {
 
 /// Reading the list of symbols calls one of the functions named `s_next` once for each line.
 fn a_name_covers_all_functions_that_have_it(vm: &Vm) {
-    vm.keep_preempting();
     let _voluntary = Voluntary::begin();
     let symbols = fs::read_to_string("/proc/kallsyms").unwrap();
     assert!(symbols.matches(" s_next\n").count() > 1);
@@ -39,7 +38,6 @@ fn a_name_covers_the_compilers_copies(vm: &Vm) {
 }
 
 fn what_a_trampoline_runs_itself_is_refused(vm: &Vm) {
-    vm.keep_preempting();
     let _voluntary = Voluntary::begin();
     let outcome = worker::load(vm, &["-a", "fentry:__rcu_read_lock", "-e", "count()", "-c", "workload"]);
     outcome.assert_status(1).assert_stderr_has("the kernel would recurse until it hangs");
