@@ -2,9 +2,12 @@ use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+use aeonix_bpf::abi::breakpoint::RETURN;
+
 use super::arguments::Argument;
+use super::breakpoints::{self, Breakpoint, Returns};
 use super::elf::{Contents, Kind, Segment, Symbol};
-use super::{functions, locate, mappings, markers, matches};
+use super::{Images, Pattern, copies, functions, locate, mappings, markers, matches};
 
 /// Code at 0x1000 lies at offset 0x100, and data at 0x3000 at 0x2000.
 fn file(symbols: &[(&str, u64, Kind)]) -> Contents {
@@ -40,6 +43,7 @@ fn library() -> Contents {
         ("memcpy@V2", 0x1050, Kind::Indirect),
         ("__memcpy_avx2", 0x1060, Kind::Function),
         ("_ZN5shape4areaEi", 0x1070, Kind::Function),
+        ("_ZN5shape4areaEi.cold", 0x1080, Kind::Function),
         ("_start", 0x1f00, Kind::Function),
         ("environ", 0x3000, Kind::Other),
         ("sqrt", 0, Kind::Imported),
@@ -74,6 +78,90 @@ fn each_function_is_found_once_under_its_plainest_name() {
     assert_eq!(found("shape::*"), "shape::area 170");
     assert_eq!(found("_start"), "_start 1000");
     assert!(!found("*").contains("_start"));
+}
+
+#[test]
+fn a_name_covers_the_copies_of_all_its_aliases() {
+    let symbols =
+        [("free", 0x1000), ("__free", 0x1000), ("__free.part.0", 0x1010), ("__free.part.0.cold", 0x1020)];
+    let contents = file(&symbols.map(|(name, address)| (name, address, Kind::Function)));
+    for pattern in ["free", "*free*"] {
+        let (sites, _) = functions::find(&contents, pattern).unwrap();
+        let sites: Vec<_> = sites.iter().map(|site| (site.name.as_str(), site.offset)).collect();
+        assert_eq!(sites, [("free", 0x100), ("free", 0x110)], "{pattern}");
+    }
+    assert_eq!(found("shape::area"), "shape::area 170");
+}
+
+#[test]
+fn only_a_compiler_s_suffixes_are_taken_off() {
+    let split = |symbol| (copies::split(symbol).0, copies::split(symbol).1.is_altered);
+    assert_eq!(split("work.part.0.isra.12"), ("work", true));
+    assert_eq!(split("_ZN1a3b..c1dE.llvm.8817"), ("_ZN1a3b..c1dE", false));
+    for whole in ["main.part", "main.init.0", "work.isra.", "work.avx2"] {
+        assert_eq!(split(whole), (whole, false));
+    }
+}
+
+/// The breakpoints for the returns of each function that a pattern matches. Those for its entry are planned too.
+fn returns(path: &Path, names: &str) -> Vec<Result<Vec<Breakpoint>, String>> {
+    let (mut images, pattern) = (Images::new(None), format!("file:{names}"));
+    let Ok(found) = Pattern::parse(&pattern, false).unwrap().search(path, &mut images) else {
+        return Vec::new();
+    };
+    let mut returns = Returns::new(&mut images, &found.image, found.sites.iter().map(|site| &site.start));
+    let plan = |site: &super::Site| {
+        let starts = std::slice::from_ref(&site.start);
+        breakpoints::for_entry(&found.image, starts)?;
+        Ok(returns.plan(starts, true)?.0)
+    };
+    found.sites.iter().map(plan).collect()
+}
+
+#[test]
+fn the_c_library_s_returns_are_return_instructions() {
+    let names =
+        "malloc|calloc|realloc|free|read|getaddrinfo|pthread_create|pthread_mutex_lock|vfprintf|fopen";
+    let all = returns(&locate::find("libc", None).unwrap(), names);
+    assert!(all.len() >= names.split('|').count());
+    for breakpoints in all {
+        let opcode = |breakpoint: &Breakpoint| {
+            let mut byte = [0];
+            breakpoint.source.file.read_exact_at(&mut byte, breakpoint.offset).unwrap();
+            byte[0]
+        };
+        let opcodes: Vec<_> =
+            breakpoints.unwrap().iter().filter(|each| each.roles & RETURN != 0).map(opcode).collect();
+        assert!(!opcodes.is_empty() && opcodes.iter().all(|&opcode| opcode == 0xc3), "{opcodes:x?}");
+    }
+}
+
+/// Rust links against this library, which is small and has every kind of table.
+#[test]
+fn damaged_code_and_tables_cause_no_panic() {
+    let whole = fs::read(locate::find("libgcc_s", None).unwrap()).unwrap();
+    let (directory, mut random, mut refused) = (tempfile::tempdir().unwrap(), 1_u64, 0);
+    let contents = Contents::read(&locate::find("libgcc_s", None).unwrap()).unwrap();
+    let in_file = |name| {
+        let addresses = contents.section(name).unwrap();
+        (contents.offset_of(addresses.start, false).unwrap(), addresses.end - addresses.start)
+    };
+    let sections =
+        [".text", ".eh_frame", ".eh_frame_hdr", ".rodata", ".dynsym", ".rela.plt", ".dynamic"].map(in_file);
+    let headers = [(64, 512), (whole.len() as u64 - 2048, 2048)];
+    for &(start, size) in sections.iter().chain(&headers).cycle().take(63) {
+        let mut bytes = whole.clone();
+        for _ in 0..size / 128 + 1 {
+            random = random.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+            bytes[(start + (random >> 40) % size) as usize] = (random >> 32) as u8;
+        }
+        fs::write(directory.path().join("file"), bytes).unwrap();
+        refused += returns(&directory.path().join("file"), "_Unwind_*|__register*")
+            .iter()
+            .filter(|plan| plan.is_err())
+            .count();
+    }
+    assert!(refused > 0);
 }
 
 #[test]

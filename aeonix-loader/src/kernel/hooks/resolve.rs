@@ -10,7 +10,6 @@ use aeonix_bpf::abi::{Entry, Manifest, ParameterContext, Probe, Subject, Tracepo
 
 use super::functions::{Functions, Traceable, Version};
 use super::kprobes::Definitions;
-use super::sets::Identity;
 use super::skips::{self, Watched};
 use super::tracepoints::ITERATOR;
 use super::trampolines::Traced;
@@ -31,7 +30,7 @@ pub(super) struct Resolver<'a> {
     /// How many more there may be.
     function_watchers: usize,
     /// Each target's number, which its entering and its returning share.
-    pub numbers: HashMap<Identity, u64>,
+    pub numbers: HashMap<String, u64>,
     pub skipped: Vec<Skipped>,
     said: HashSet<String>,
     pub stand_ins: StandIns,

@@ -12,19 +12,13 @@ use crate::kernel::Instance;
 /// Up to this many targets get a link each, since a shared link takes a second pass over the object.
 pub(super) const FEW_TARGETS: usize = 8;
 
-/// What tells targets apart, whatever pattern found them.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(super) enum Identity {
-    Function(String),
-}
-
 pub(super) struct Found {
-    pub identity: Identity,
+    /// What tells targets apart, whatever pattern found them.
+    pub identity: String,
     /// Without its kind.
     pub name: String,
     /// Several kernel functions may have one name.
     pub places: Vec<Place>,
-    pub arguments: Option<Vec<u8>>,
 }
 
 impl Resolver<'_> {
@@ -67,7 +61,6 @@ impl Resolver<'_> {
             let next = self.numbers.len() as u64;
             let (number, name) = (*self.numbers.entry(found.identity).or_insert(next), hook(&found.name));
             self.describe(entry.targets.names, number, &name_value(&name), instance)?;
-            self.describe(entry.targets.arguments, number, &found.arguments.unwrap_or_default(), instance)?;
             let target = |place| Target { name: name.clone(), place, cookie: bits | number, is_required };
             targets.extend(found.places.into_iter().map(target));
         }

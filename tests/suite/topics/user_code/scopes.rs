@@ -10,7 +10,8 @@ use crate::process::{Process, Signal, run};
 
 tests! {
     Kernel: a_command_spares_bystanders, a_process_spares_bystanders, a_wide_wildcard_follows_children;
-    VmOnly: an_unscoped_unit_sees_bystanders, a_set_user_id_program_stays_traced, nothing_stays_defined;
+    VmOnly: an_unscoped_unit_sees_bystanders, a_set_user_id_program_stays_traced, nothing_stays_defined,
+        fewer_rights_count_as_exactly;
 }
 
 const BOTH: &str = "#attach uprobe:@:inner\nunit entered() { count() }\n#attach usdt:@:calls:marker\nunit passed() { sum(1) }";
@@ -113,4 +114,21 @@ fn nothing_stays_defined(vm: &Vm) {
         .assert_status(0)
         .assert_stdout(&["count(): 2"]);
     assert_eq!((defined(), Path::new("/run/aeonix-uprobes").read_dir().unwrap().count()), (0, 0));
+}
+
+fn fewer_rights_count_as_exactly(vm: &Vm) {
+    let calls = program(vm, "calls");
+    let (source, command) = (BOTH.replace('@', &calls), format!("{calls} family"));
+    let words =
+        ["--bounding-set=-sys_admin", "--inh-caps=-all", "aeonix-load", "-e", &source, "-c", &command];
+    let outcome = run(vm.command("setpriv", &words));
+    // Such a kernel has no uprobe at all for these rights.
+    if fs::read_to_string("/proc/sys/kernel/osrelease").unwrap().starts_with("6.1.") {
+        outcome.assert_status(1).assert_stderr_has("CAP_SYS_ADMIN");
+    } else {
+        outcome
+            .assert_status(0)
+            .assert_stdout_has("count(): 41\n")
+            .assert_stderr_has("also stop other processes");
+    }
 }

@@ -10,7 +10,7 @@ use crate::binary;
 use crate::error::{Error, Result};
 use crate::kernel::hooks::functions::{Traceable, Version, common_prefix, origin};
 use crate::kernel::hooks::resolve::{Resolved, Resolver};
-use crate::kernel::hooks::sets::{FEW_TARGETS, Found, Identity};
+use crate::kernel::hooks::sets::{FEW_TARGETS, Found};
 use crate::kernel::hooks::{Place, features, skips};
 use crate::kernel::{Instance, Purpose, release};
 use crate::sys::map::possible_cpus;
@@ -42,9 +42,9 @@ impl Resolver<'_> {
             let found = |(name, matched): (String, Vec<Version>)| {
                 let place = |version| Ok(Place::Function(Way::Entry.kprobe(version)?));
                 let places = matched.iter().map(place).collect::<Result<_>>()?;
-                let identity = Identity::Function(matched[0].name.clone());
+                let identity = matched[0].name.clone();
                 versions.extend(matched);
-                Ok(Found { identity, name, places, arguments: None })
+                Ok(Found { identity, name, places })
             };
             matched.into_iter().map(found).collect()
         };

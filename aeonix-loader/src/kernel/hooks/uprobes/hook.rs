@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::rc::Rc;
 
 use aeonix_bpf::abi::breakpoint::{NUMBER, RETURN, SHARED};
-use aeonix_bpf::abi::{Entry, MOST_PATTERNS, Manifest, Necessity, SetKind, StateId, Storage, Targets};
+use aeonix_bpf::abi::{Entry, MOST_PATTERNS, Manifest, SetKind, StateId, Storage, Targets};
 
 use super::gaps::Gaps;
 use super::records::Records;
@@ -26,7 +26,6 @@ pub struct Hook {
     pub kind: SetKind,
     pub targets: Targets,
     pub sought: Vec<Sought>,
-    is_required: bool,
     allows_uretprobes: bool,
     pub maps: Maps,
     /// Once it is loaded, with whether that was for a link to many places.
@@ -115,13 +114,11 @@ impl Hook {
             jumps: map(targets.breakpoints.jumps)?,
             calls: map(targets.breakpoints.calls)?,
         };
-        let is_required = entry.necessity == Necessity::Required;
         let (program, records, numbers) = Default::default();
         Ok(Hook {
             kind,
             targets,
             sought,
-            is_required,
             allows_uretprobes,
             maps,
             program,
@@ -294,9 +291,7 @@ impl Hook {
             || refusals.iter().map(|(bits, name, reason)| (bits, unavailable(self.kind, name, reason)));
         for (position, Sought { pattern, bit, .. }) in self.sought.iter().enumerate() {
             let Some((_, error)) = errors().find(|(bits, _)| *bits & bit != 0) else { continue };
-            if self.is_required
-                && Pattern::parse(pattern, self.kind == SetKind::Usdt).is_ok_and(|it| it.is_exact())
-            {
+            if Pattern::parse(pattern, self.kind == SetKind::Usdt).is_ok_and(|it| it.is_exact()) {
                 resolved.failures.push((position, error));
             } else if traced & bit == 0 && (traced == 0 || !pattern.contains('|')) {
                 // Alternatives may be only a part of what some wildcard matched.
