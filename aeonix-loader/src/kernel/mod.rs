@@ -35,7 +35,7 @@ pub use types::{KERNEL_BTF, own_types, running_kernel};
 use crate::error::{Doing, Error, Result, from_aya};
 use crate::loader::KernelTypes;
 use crate::sys::mapping::Ring;
-use crate::sys::{bpf, map, process};
+use crate::sys::{bpf, map, priority, process};
 use crate::{Loader, Options, Program, Scope};
 
 /// A tenth of a second of small events at 3,000,000 a second, which outlasts a loader that is kept off its CPU.
@@ -56,6 +56,8 @@ pub struct Instance {
     files: Vec<SourceFile>,
     buffer: u32,
     descriptors: usize,
+    /// Whether the kernel preempted when this was loaded.
+    is_preempting: bool,
     /// It comes last, so that the programs outlast all else that holds them.
     teardown: teardown::Teardown,
 }
@@ -65,6 +67,8 @@ impl Instance {
     pub fn load(loader: &mut Loader, program: &Program, options: &Options) -> Result<Instance> {
         let manifest = &program.manifest;
         let (scoped, nested) = (options.scope != Scope::System, crate::trace::is_in_pid_namespace());
+        let is_preempting = preemption::is_on();
+        priority::set_needed(is_preempting);
         let aya = loader.aya()?;
         let mut object = program.object.clone();
         own_types()?.settle_fields(&mut object)?;
@@ -101,6 +105,7 @@ impl Instance {
             files,
             buffer,
             descriptors,
+            is_preempting,
             teardown: Default::default(),
         };
         instance.load_support(IDENTIFY_PROGRAM)?;

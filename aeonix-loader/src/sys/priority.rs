@@ -3,31 +3,18 @@
 //! For as long as one lasts, the kernel skips every kprobe, perf tracepoint and sample on that CPU, also those of a
 //! task that has taken the CPU over. A real-time thread keeps it until the operation is done.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 
-/// How many traces ask for it.
-static DEMANDS: AtomicUsize = AtomicUsize::new(0);
+static IS_NEEDED: AtomicBool = AtomicBool::new(false);
 
-/// While one of these lives, map operations are made at real-time priority.
-#[derive(Debug)]
-pub struct Demand(());
-
-impl Demand {
-    pub fn new() -> Demand {
-        DEMANDS.fetch_add(1, Ordering::Relaxed);
-        Demand(())
-    }
-}
-
-impl Drop for Demand {
-    fn drop(&mut self) {
-        DEMANDS.fetch_sub(1, Ordering::Relaxed);
-    }
+/// It is needed on a kernel that preempts, whatever the trace's own hooks are, since those of other tracers suffer too.
+pub fn set_needed(is_needed: bool) {
+    IS_NEEDED.store(is_needed, Ordering::Relaxed);
 }
 
 /// Without `CAP_SYS_NICE` the operation runs as it is, and the kernel's count of skipped hits tells of any harm.
 pub fn unpreempted<T>(operation: impl FnOnce() -> T) -> T {
-    if DEMANDS.load(Ordering::Relaxed) == 0 {
+    if !IS_NEEDED.load(Ordering::Relaxed) {
         return operation();
     }
     // SAFETY: it only asks about the calling thread.

@@ -12,7 +12,7 @@ const PROGRAM: &str = "
 #per_thread state in_task: map<int, int>
 #per_thread state hashed: map<int, int>
 #per_thread state by_record: map<int, int>
-state plain: map<int, int>
+#capacity 1000 state plain: map<int, int>
 
 #attach sys_enter_getppid
 unit counted() { in_task[task.tid] += 1; hashed[task.tid] += 1; plain[task.tid] += 1 }

@@ -102,7 +102,7 @@ fn exercise(manifest: Manifest, format: OutputFormat, noise: &mut Noise) -> usiz
 #[test]
 fn no_manifest_and_no_record_causes_a_panic() {
     let object =
-        std::fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/compatibility/version_1.o")).unwrap();
+        std::fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/compatibility/version_2.o")).unwrap();
     let mut intact = serde_json::to_value(Manifest::from_object(&object).unwrap()).unwrap();
     intact["files"].as_array_mut().unwrap().iter_mut().for_each(|file| file["text"] = json!(""));
     let mut pointers = Vec::new();

@@ -296,9 +296,7 @@ fn shapes(state: &State, usage: &Usage, for_speed: bool) -> Vec<Shape> {
     let has_free_capacity = has_word_key && keys.capacity == abi::DEFAULT_CAPACITY;
     // Linux 6 locks task storage by CPU, and fails an operation that finds it locked. A hook deep in the kernel
     // can fire under that lock, and one in user code can be preempted while it holds it.
-    // The entries of any other map outlive their threads, which those in task storage cannot.
-    let is_per_thread = (keys.per_thread.is_some() || state.is_internal)
-        && !usage.has_key_besides_thread
+    let is_per_thread = !usage.has_key_besides_thread
         && !usage.is_used_on_other_hooks
         && usage.probes > 0
         && !usage.is_used_off_probes;

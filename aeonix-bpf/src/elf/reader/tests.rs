@@ -12,7 +12,7 @@ use crate::abi::find_section;
 use crate::inspect::{Part, report};
 
 fn fixture() -> Vec<u8> {
-    std::fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/compatibility/version_1.o")).unwrap()
+    std::fs::read(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/compatibility/version_2.o")).unwrap()
 }
 
 /// The file's header, its table of sections, and each section but the manifest's.

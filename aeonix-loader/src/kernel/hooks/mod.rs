@@ -32,7 +32,6 @@ use uprobes::UserHooks;
 use super::{Instance, Purpose};
 use crate::Options;
 use crate::error::{Error, Result};
-use crate::sys::priority::Demand;
 
 /// Something that a wildcard matched, but that cannot be traced.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -93,7 +92,6 @@ pub struct Hooks {
     pub skipped: Vec<Skipped>,
     pub stand_ins: StandIns,
     pub in_user_code: UserHooks,
-    _priority: Option<Demand>,
 }
 
 /// Whoever attaches is told of each step, and ends them by giving false.
@@ -115,6 +113,7 @@ impl Hooks {
         let mut in_user_code = UserHooks::prepare(instance, entries, manifest, options, process)?;
         let mut resolver = Resolver::new(manifest, entries, kernel);
         resolver.skipped.append(&mut in_user_code.skipped);
+        resolver.is_preempting = instance.is_preempting;
         let mut prepared = Vec::new();
         for (position, entry) in entries.iter().enumerate() {
             let Trigger::Probe(probe) = &entry.trigger else { continue };
@@ -128,16 +127,11 @@ impl Hooks {
                 hook => prepared.push((position, hook)),
             }
         }
-        let mut targets = prepared.iter().flat_map(|(_, hook)| hook).flat_map(|hook| &hook.targets);
-        let shares_guard =
-            targets.any(|target| !matches!(target.place, Place::RawTracepoint(_) | Place::Trampoline));
-        let _priority = (shares_guard && resolver.is_preempting()).then(Demand::new);
         Ok(Hooks {
             prepared,
             skipped: resolver.skipped,
             stand_ins: resolver.stand_ins,
             in_user_code,
-            _priority,
         })
     }
 

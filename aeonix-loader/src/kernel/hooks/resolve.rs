@@ -15,7 +15,7 @@ use super::tracepoints::ITERATOR;
 use super::trampolines::Traced;
 use super::{Hook, Place, Skipped, Target, hazards, samplers};
 use crate::error::{Doing, Error, Result};
-use crate::kernel::{Instance, Purpose, preemption};
+use crate::kernel::{Instance, Purpose};
 
 /// Each is a trampoline, which takes as long to attach and detach as its kprobe does.
 const MOST_FUNCTION_WATCHERS: usize = 32;
@@ -31,12 +31,12 @@ pub(super) struct Resolver<'a> {
     function_watchers: usize,
     /// Each target's number, which its entering and its returning share.
     pub numbers: HashMap<String, u64>,
+    pub is_preempting: bool,
     pub skipped: Vec<Skipped>,
     said: HashSet<String>,
     pub stand_ins: StandIns,
     // The rest is found out when it is first needed.
     functions: Option<Functions>,
-    preempts: OnceCell<bool>,
     pub traceable: Option<Traceable>,
     pub trampolines: HashMap<String, Traced>,
     pub allowed_kprobes: HashMap<Version, bool>,
@@ -82,7 +82,7 @@ impl<'a> Resolver<'a> {
             said: HashSet::new(),
             stand_ins: StandIns::default(),
             functions: None,
-            preempts: OnceCell::new(),
+            is_preempting: false,
             traceable: None,
             trampolines: HashMap::new(),
             allowed_kprobes: HashMap::new(),
@@ -143,10 +143,6 @@ impl<'a> Resolver<'a> {
         if self.said.insert(message.clone()) {
             self.skipped.push(Skipped { message });
         }
-    }
-
-    pub fn is_preempting(&self) -> bool {
-        *self.preempts.get_or_init(preemption::is_on)
     }
 
     pub fn functions(&mut self) -> Result<&Functions> {

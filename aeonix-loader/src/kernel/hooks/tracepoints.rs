@@ -63,7 +63,7 @@ impl Resolver<'_> {
             .map_or(Ok(()), |reason| Err(Error::unavailable(name, reason)))?;
         let is_exact = !preemption::reaches_raw_tracepoints()
             || NEVER_PREEMPTED.iter().any(|pattern| matches(pattern, name))
-            || !self.is_preempting();
+            || !self.is_preempting;
         if !is_exact && let Some(stand_in) = self.tracepoint_stand_in(entry, name) {
             return Ok(stand_in);
         }

@@ -57,7 +57,7 @@ impl Resolver<'_> {
             && !versions.is_empty()
             && (!reads_arguments
                 || self.has_same_arguments((ParameterContext::Trampoline, function), function, 0));
-        if can_stand_in && (needs_kprobes || self.is_preempting()) {
+        if can_stand_in && (needs_kprobes || self.is_preempting) {
             let way = has_return.then(|| self.way_to_returns(&versions, is_paired, return_links));
             let shares_link =
                 way.as_ref().is_some_and(kprobes::Way::shares_link) || self.shares_entry_link(&versions);

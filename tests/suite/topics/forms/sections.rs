@@ -177,6 +177,9 @@ pub const SECTIONS: &[Section] = &[
     },
 
     Section { heading: "The binary", frames: &["#attach uprobe:FORM:main\nunit hooked() {}\nBODY"], ..BINARIES },
+    Section { heading: "Copies", columns: &[], ..BINARIES },
+    Section { heading: "Returns", columns: &[], ..BINARIES },
+    Section { heading: "Under `-c` and `-p`", columns: &[], ..BINARIES },
     Section { heading: "The function", frames: &["#attach uprobe:./server:FORM, uretprobe:./server:FORM\nunit hooked() {}\nBODY"], ..BINARIES },
 
     Section {

@@ -30,7 +30,7 @@ unit the_next_call_is_another() {
     fire("sys_exit_read")
     assert(emitted() == "")
     fire("sys_exit_close", args: (fd: 4), duration: 9)
-    assert(emitted() == "close 4 9\n")
+    assert(emitted() == "close 4 9")
 }"#;
     run(tools.command("aeonix-bpf", &["test", &tools.write("probe.ax", source)])).assert_status(0);
 }
