@@ -11,7 +11,7 @@ use crate::process::{Process, Signal, run};
 tests! {
     Kernel: a_command_spares_bystanders, a_process_spares_bystanders, a_wide_wildcard_follows_children;
     VmOnly: an_unscoped_unit_sees_bystanders, a_set_user_id_program_stays_traced, nothing_stays_defined,
-        fewer_rights_count_as_exactly;
+        fewer_rights_count_as_exactly, a_pid_namespace_changes_nothing;
 }
 
 const BOTH: &str = "#attach uprobe:@:inner\nunit entered() { count() }\n#attach usdt:@:calls:marker\nunit passed() { sum(1) }";
@@ -131,4 +131,12 @@ fn fewer_rights_count_as_exactly(vm: &Vm) {
             .assert_stdout_has("count(): 41\n")
             .assert_stderr_has("also stop other processes");
     }
+}
+
+fn a_pid_namespace_changes_nothing(vm: &Vm) {
+    let calls = program(vm, "calls");
+    let source =
+        format!("#attach uretprobe:{calls}:inner\nunit left() {{ guard probe.duration > 0 {{ count() }} }}");
+    let words = ["-p", "-f", "aeonix-load", "-e", &source, "-c", &format!("{calls} family")];
+    run(vm.command("unshare", &words)).assert_status(0).assert_stdout(&["count(): 41"]);
 }

@@ -76,8 +76,8 @@ struct Thread {
     was_stripped: bool,
     /// Whether it may have been in the middle of a `fork` when it got them.
     may_be_forking: bool,
-    /// Whether its copies and a relative's were alike, so that they may have been swapped.
-    has_twin: bool,
+    /// Threads that were born before their parent was pinned may swap with it and each other. This names the eldest.
+    twins: Option<u32>,
     pins: Vec<(u64, OwnedFd)>,
 }
 
@@ -225,22 +225,22 @@ impl Members {
 
     fn started(&mut self, &Record { time, thread: id, process, .. }: &Record, parent: u32) -> io::Result<()> {
         self.ended.remove(&id);
-        let (is_bare, is_doubtful, has_twin) = match self.threads.get_mut(&parent) {
-            Some(parent) => {
-                let (is_early, has_twin) = (time < parent.covered, time < parent.pinned);
-                parent.has_twin |= has_twin;
-                let is_doubtful = is_early || std::mem::take(&mut parent.may_be_forking);
-                (is_early && parent.was_stripped, is_doubtful, has_twin)
+        let (is_bare, is_doubtful, twins) = match self.threads.get_mut(&parent) {
+            Some(known) => {
+                let is_early = time < known.covered;
+                let twins = (time < known.pinned).then(|| *known.twins.get_or_insert(parent));
+                let is_doubtful = is_early || std::mem::take(&mut known.may_be_forking);
+                (is_early && known.was_stripped, is_doubtful, twins)
             }
             // It has not ended after all, but executed a set-user-id program.
-            None if self.ended.contains_key(&parent) => (true, true, false),
+            None if self.ended.contains_key(&parent) => (true, true, None),
             None => return Ok(()),
         };
         if is_bare {
             self.report_stripped(process);
         }
         let thread = self.threads.entry(id).or_default();
-        (thread.process, thread.was_stripped, thread.has_twin) = (process, is_bare, has_twin);
+        (thread.process, thread.was_stripped, thread.twins) = (process, is_bare, twins);
         if is_doubtful {
             let covered = self.cover(id, process, None, false);
             self.threads.entry(id).or_default().may_be_forking = false;
@@ -266,10 +266,11 @@ impl Members {
             }
             return Ok(());
         };
-        if thread.has_twin {
+        if self.can_be_swapped && thread.twins.is_some() {
             let is_pinned =
                 |process| self.threads.values().any(|other| other.process == process && other.pinned < time);
-            let mut exposed = self.threads.values().filter(|other| other.has_twin && other.pinned > time);
+            let mut exposed =
+                self.threads.values().filter(|other| other.twins == thread.twins && other.pinned > time);
             if let Some(Thread { process, .. }) = exposed.find(|other| !is_pinned(other.process)) {
                 let message = format!(
                     "process {process} may have been without its uprobes for a moment, as this kernel can give them to a child that exits"
