@@ -127,12 +127,7 @@ impl Hooks {
                 hook => prepared.push((position, hook)),
             }
         }
-        Ok(Hooks {
-            prepared,
-            skipped: resolver.skipped,
-            stand_ins: resolver.stand_ins,
-            in_user_code,
-        })
+        Ok(Hooks { prepared, skipped: resolver.skipped, stand_ins: resolver.stand_ins, in_user_code })
     }
 
     pub fn attach(&mut self, instance: &mut Instance, entries: &[Entry], holder: &mut dyn Holder) -> Result {

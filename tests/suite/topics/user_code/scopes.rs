@@ -14,7 +14,8 @@ tests! {
         fewer_rights_count_as_exactly, a_pid_namespace_changes_nothing;
 }
 
-const BOTH: &str = "#attach uprobe:@:inner\nunit entered() { count() }\n#attach usdt:@:calls:marker\nunit passed() { sum(1) }";
+const BOTH: &str = "#attach uprobe:@:inner\nunit entered() { count() }\n\
+                    #attach usdt:@:calls:marker\nunit passed() { sum(1) }";
 const UNTOUCHED: &str = "breakpoint 0, semaphore 0";
 const TOUCHED: &str = "breakpoint 1, semaphore 1";
 
@@ -63,7 +64,8 @@ fn a_wide_wildcard_follows_children(kernel: &Kernel) {
 fn an_unscoped_unit_sees_bystanders(vm: &Vm) {
     let calls = program(vm, "calls");
     let source = format!(
-        "#attach uprobe:{calls}:inner\nunit mine() {{ count() }}\n#unscoped\n#attach uprobe:{calls}:middle\nunit any() {{ sum(1) }}"
+        "#attach uprobe:{calls}:inner\nunit mine() {{ count() }}\n\
+         #unscoped\n#attach uprobe:{calls}:middle\nunit any() {{ sum(1) }}"
     );
     let mut loader = Process::start(vm.loader(&["-e", &source, "-c", &format!("{calls} wait nested")]));
     loader.wait_ready();

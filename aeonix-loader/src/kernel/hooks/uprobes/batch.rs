@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::ffi::CString;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStringExt;
 use std::sync::Arc;
 use std::{io, thread};
@@ -138,8 +138,7 @@ impl Batch {
         };
         let places: Vec<_> = step.iter().map(|each| (each.breakpoint.offset, each.semaphore)).collect();
         let id = group.define(&self.source.file, &places, step[0].breakpoint.is_uretprobe)?;
-        let attach =
-            |event: io::Result<std::os::fd::OwnedFd>| program::attach_event(program, event?.as_fd(), cookie);
+        let attach = |event: io::Result<OwnedFd>| program::attach_event(program, event?.as_fd(), cookie);
         if !is_scoped {
             return attach(Event::Tracepoint { id }.open()).map(Link::new);
         }

@@ -273,7 +273,8 @@ impl Members {
                 self.threads.values().filter(|other| other.twins == thread.twins && other.pinned > time);
             if let Some(Thread { process, .. }) = exposed.find(|other| !is_pinned(other.process)) {
                 let message = format!(
-                    "process {process} may have been without its uprobes for a moment, as this kernel can give them to a child that exits"
+                    "process {process} may have been without its uprobes for a moment, as this kernel can give them to \
+                     a child that exits"
                 );
                 self.gaps.add(Gap::Scope, 1, message);
             }

@@ -73,6 +73,9 @@ pub struct Resolved {
     pub failures: Vec<(usize, Error)>,
 }
 
+/// By offset, each with the bits of the patterns that match it.
+type Sites = BTreeMap<u64, (Site, u64)>;
+
 /// A USDT, or a function with its copies and versions.
 struct Target {
     site: Site,
@@ -181,7 +184,7 @@ impl Hook {
 
     /// Gives each target once, however many patterns match it.
     fn search(&self, images: &mut Images, resolved: &mut Resolved) -> Vec<(Rc<Image>, Vec<Target>)> {
-        let mut files = BTreeMap::<FileId, (Rc<Image>, BTreeMap<u64, (Site, u64)>)>::new();
+        let mut files = BTreeMap::<FileId, (Rc<Image>, Sites)>::new();
         for (position, sought) in self.sought.iter().enumerate() {
             let pattern = Pattern::parse(&sought.pattern, self.kind == SetKind::Usdt);
             match pattern.and_then(|pattern| pattern.search(&sought.path, images)) {
@@ -204,7 +207,7 @@ impl Hook {
                 }
             }
         }
-        let group = |(image, sites): (Rc<Image>, BTreeMap<u64, (Site, u64)>)| {
+        let group = |(image, sites): (Rc<Image>, Sites)| {
             let mut targets = BTreeMap::new();
             for (site, bits) in sites.into_values() {
                 let key = (site.function.clone(), bits, (self.kind == SetKind::Usdt).then_some(site.offset));

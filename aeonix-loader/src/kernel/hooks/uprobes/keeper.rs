@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use aeonix_bpf::abi::breakpoint::NUMBER;
@@ -193,7 +193,7 @@ impl Keeper {
         });
     }
 
-    fn report_change(&self, path: &PathBuf, outcome: &str) {
+    fn report_change(&self, path: &Path, outcome: &str) {
         let names = |hook: &&Hook| hook.sought.iter().any(|sought| sought.path == *path);
         let hook = self.hooks.iter().find(names).unwrap_or(&self.hooks[0]);
         hook.gaps.add(Gap::Replaced, 1, format!("{} has changed, and {outcome}", path.display()));

@@ -39,7 +39,8 @@ const SWEEP_EVERY: u64 = 10;
 const DROP_EVERY: u64 = 250;
 
 const EVERYWHERE: &str = "hooks in user code count only the scope, but also stop other processes that run the same \
-                          files; keeping them to the scope takes root, or CAP_SYS_ADMIN and the right to write to tracefs";
+                          files; keeping them to the scope takes root, or CAP_SYS_ADMIN and the right to \
+                          write to tracefs";
 
 /// The entries in user code of one plan, with their programs loaded.
 #[derive(Debug, Default)]
