@@ -218,9 +218,9 @@ impl Emitter<'_, '_> {
             this.code.jump(found);
             this.code.bind(absent);
         };
-        let hashes = subject.side.tiers.iter().filter(|tier| tier.kind == TierKind::Hash);
+        let mut hashes = subject.side.tiers.iter().filter(|tier| tier.kind == TierKind::Hash);
         hashes.clone().for_each(|&tier| try_tier(self, tier));
-        let Some(&last) = hashes.last() else {
+        let Some(&last) = hashes.next_back() else {
             self.code.copy(R0, BUSY);
             return self.count_failure(subject, NO_SUCH_KEY, None);
         };
