@@ -12,7 +12,7 @@ use crate::worker;
 
 tests! {
     Anywhere: inspect_names_the_flaw, a_new_layout_is_no_damage;
-    Kernel: the_loader_names_the_flaw, an_error_cannot_command_the_terminal;
+    OneKernel: the_loader_names_the_flaw, an_error_cannot_command_the_terminal;
 }
 
 /// The object without its checksum, so that what a test changes in it gets further.

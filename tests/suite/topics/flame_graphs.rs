@@ -6,7 +6,7 @@ use crate::context::Kernel;
 use crate::worker;
 
 tests! {
-    Kernel: the_hot_function_is_the_widest, stacks_fold_from_the_outermost_frame, a_frame_is_drawn_in_one_piece,
+    OneKernel: the_hot_function_is_the_widest, stacks_fold_from_the_outermost_frame, a_frame_is_drawn_in_one_piece,
         a_graph_that_cannot_be_made_fails_early, a_trace_without_stacks_says_so,
         a_fault_still_leaves_the_graph, the_graph_owns_up_to_losses, a_deep_graph_hangs_from_the_top;
 }

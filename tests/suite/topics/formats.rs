@@ -14,7 +14,7 @@ use crate::worker;
 
 tests! {
     Anywhere: the_interpreter_fails_on_a_full_disk;
-    Kernel: hostile_names_stay_text, the_loader_fails_on_a_full_disk, a_full_disk_ends_a_trace,
+    OneKernel: hostile_names_stay_text, the_loader_fails_on_a_full_disk, a_full_disk_ends_a_trace,
         a_stalled_reader_costs_events_not_memory;
 }
 

@@ -7,7 +7,7 @@ use crate::worker;
 tests! {
     Anywhere: packages_link_their_own_modules_and_dependencies, nearer_places_win, errors_point_into_a_package,
         flaws_name_their_line, a_misspelt_module_gets_advice;
-    Kernel: an_object_holds_its_packages;
+    OneKernel: an_object_holds_its_packages;
 }
 
 const SHAPES: &str = "[dependencies]\nshapes = { path = \"vendor/shapes\" }\n";

@@ -11,7 +11,7 @@ use crate::process::run;
 
 tests! {
     Anywhere: the_environment_decides_the_style, diagnostics_follow_the_same_rules;
-    Kernel: the_loader_styles_only_a_terminal;
+    OneKernel: the_loader_styles_only_a_terminal;
 }
 
 const HISTOGRAM: &str = "expose state sizes: hist\nloop size in [1, 2, 2, 2] { sizes.record(size) }";

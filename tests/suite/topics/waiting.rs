@@ -6,7 +6,7 @@ use crate::process::{Process, Signal, run};
 use crate::worker;
 
 tests! {
-    Kernel: a_prompt_shows_before_a_read, events_flow_while_main_waits, a_signal_ends_a_waiting_unit,
+    OneKernel: a_prompt_shows_before_a_read, events_flow_while_main_waits, a_signal_ends_a_waiting_unit,
         the_duration_ends_a_waiting_init, a_waiting_final_is_given_up, the_loaders_descriptors_are_out_of_reach;
 }
 
