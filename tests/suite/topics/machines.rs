@@ -60,8 +60,9 @@ fn the_wall_clock_follows_when_it_is_set(vm: &Vm) {
 fn in_time_namespace(vm: &Vm, script: &str) -> Command {
     // The system call is `unshare(CLONE_NEWTIME)`, after which children are in the namespace.
     let offset = "write=/proc/self/timens_offsets,monotonic 100000 0";
-    vm.write("script", script);
-    vm.command("workload", &["syscall=272,128", offset, "child", "exec=sh,script"])
+    // The second command makes the shell fork for the first.
+    vm.write("script", format!("{script}; exit"));
+    vm.command("workload", &["syscall=272,128", offset, "exec=bash,script"])
 }
 
 fn a_time_namespace_changes_nothing(vm: &Vm) {
