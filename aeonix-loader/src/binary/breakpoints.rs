@@ -384,7 +384,8 @@ fn jumps_into(image: &Image, sources: Range<u64>, extent: &Range<u64>) -> impl I
             address = address.saturating_add(4);
             continue;
         };
-        let is_intruder = |flow| matches!(flow, Flow::Jump(to) | Flow::Branch(to, _) if to > extent.start && to < extent.end);
+        let is_inside = |target: u64| target > extent.start && target < extent.end;
+        let is_intruder = |flow| matches!(flow, Flow::Jump(to) | Flow::Branch(to, _) if is_inside(to));
         let code =
             part.run_from(part.addresses.start).take_while(|instruction| instruction.address() < sources.end);
         found.extend(code.filter(|instruction| is_intruder(instruction.flow)).map(|jump| jump.address()));
