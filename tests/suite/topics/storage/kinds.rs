@@ -23,7 +23,7 @@ fn the_file_tests_reach_every_kind(_: &Tools) {
     assert_eq!(tiers("past_the_fast_keys", "calls"), [PER_CPU_HASH, SHARED_HASH]);
     assert_eq!(tiers("same_new_key", "calls"), [SHARED_HASH]);
     assert_eq!(tiers("per_thread", "entered"), [TASK_STORAGE]);
-    assert_eq!(tiers("same_new_key", "next_key"), [SHARED_HASH]);
+    assert_eq!(tiers("same_new_key", "next_key"), [TASK_STORAGE]);
     assert_eq!(tiers("per_thread_when_preempted", "own"), [SHARED_HASH]);
     assert_eq!(tiers("read_by_final", "total"), [PER_CPU_ARRAY]);
     assert_eq!(tiers("changed_on_a_hook", "serial"), []);
