@@ -173,9 +173,9 @@ static void leaving(void) {
 static void litter(void) {
     for (size_t call = 0; call < 68000; call++) {
         attempt(may_leave, -1, 16 * call);
-        // The loader looks five times a second.
-        if (call % 8192 == 0) {
-            usleep(250000);
+        // The loader starts to make room at 49,152, which takes it seconds in an emulator.
+        if (call == 50000) {
+            sleep(12);
         }
     }
     attempt(may_leave, 4, 0);

@@ -253,14 +253,17 @@ impl Outcome {
     }
 
     /// Standard error must hold nothing but progress and the `ready` line: no loss, no fault, no error.
-    /// A timer may have been late, which says only how slow the machine is.
+    /// A timer may have been late, which says only how slow the machine is. Nor can a test choose whether an
+    /// interrupt passes its hook.
     #[track_caller]
     pub fn assert_no_complaint(&self) -> &Outcome {
         let is_late_timer = |line: &str| line.ends_with(": the timer was more than a second late");
+        let is_of_interrupts = |line: &str| line.contains(": hits in interrupts belong to no process");
         assert!(
             self.stderr.lines().all(|line| line == READY
                 || PROGRESS.iter().any(|start| line.starts_with(start))
-                || is_late_timer(line)),
+                || is_late_timer(line)
+                || is_of_interrupts(line)),
             "expected nothing on standard error\n{self}"
         );
         self

@@ -14,7 +14,7 @@ enum Progress {
     Ended(Result<bool>),
 }
 
-/// Starts them in order, as many at once as there are cores. A VM has two CPUs, but one is idle much of the time.
+/// Starts them in order, one more at once than there are cores. A VM has two CPUs, but mostly keeps less than one busy.
 pub fn run<T: Sync>(
     stages: &[T],
     name: impl Fn(&T) -> String,
@@ -25,7 +25,7 @@ pub fn run<T: Sync>(
     let queue = Mutex::new(iter::zip(stages, senders));
     let next = || queue.lock().ok()?.next();
     thread::scope(|scope| {
-        for _ in 0..thread::available_parallelism().map_or(1, usize::from).min(stages.len()) {
+        for _ in 0..thread::available_parallelism().map_or(1, |cores| cores.get() + 1).min(stages.len()) {
             scope.spawn(|| {
                 while let Some((stage, sender)) = next() {
                     _ = sender.send(Progress::Ended(run(stage, &mut Relay(&sender))));
