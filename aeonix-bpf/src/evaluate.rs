@@ -1,12 +1,13 @@
 //! Runs a part of a program while it is being compiled.
 
-use crate::abi::runtime::RuntimeError;
-use crate::abi::{Necessity, RequestId, StateId, Trigger};
+use aeonix_format::{Necessity, RequestId, StateId, Trigger};
+use aeonix_runtime::RuntimeError;
+
 use crate::check::limits::COMPILE_TIME_STEPS;
-use crate::check::tree::{
+use crate::hir::types::Type;
+use crate::hir::{
     Block, Content, Expression, ExpressionKind, Plan, Program, Root, State, StateEntry, Unit, UnitId,
 };
-use crate::check::types::Type;
 use crate::interp::{self, Event, Host, Interpreter, Memory};
 use crate::lower;
 

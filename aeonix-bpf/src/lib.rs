@@ -8,15 +8,15 @@
 //! assert_eq!(errors.iter().next().and_then(|error| error.line()), Some(1));
 //! ```
 
-pub mod abi;
+mod bpf;
+mod check;
 #[doc(hidden)]
-pub mod bpf;
-#[doc(hidden)]
-pub mod check;
+pub mod config;
 mod diagnostics;
 mod elf;
 mod evaluate;
-mod index;
+mod flags;
+mod hir;
 #[doc(hidden)]
 pub mod inspect;
 #[doc(hidden)]
@@ -26,20 +26,22 @@ pub mod ir;
 #[doc(hidden)]
 pub mod kernel;
 mod lower;
-#[doc(hidden)]
-pub mod opt;
+mod opt;
 mod parallel;
 mod refusal;
 mod source;
 #[doc(hidden)]
 pub mod testing;
+#[cfg(test)]
+mod tests;
 #[doc(hidden)]
 pub mod usage;
 
+use aeonix_format::{Build, MANIFEST_VERSION, Manifest, SourceFile};
 use aeonix_grammar::limits::STACK_SIZE;
 
-use crate::abi::{Build, MANIFEST_VERSION, Manifest, SourceFile};
 use crate::diagnostics::Reporter;
+
 pub use crate::diagnostics::{Diagnostic, Diagnostics, Severity};
 pub use crate::kernel::Kernel;
 pub use crate::source::Source;
@@ -92,14 +94,14 @@ pub fn intermediate(source: &Source, options: &Options) -> Result<Intermediate, 
 pub fn print(source: &Source, options: &Options, stage: Stage) -> Result<(String, Diagnostics), Diagnostics> {
     run_stages(|reporter| match stage {
         Stage::Ast => {
-            let file = check::modules::parse(source.root(), "", None, reporter)?;
+            let file = check::resolve::modules::parse(source.root(), "", None, reporter)?;
             (!reporter.has_errors()).then(|| file.to_string())
         }
         Stage::Ir => Some(to_module(source, options, reporter)?.to_string()),
         Stage::Asm => {
             let module = to_module(source, options, reporter)?;
             let image = reporter.accept(bpf::generate(&module, options.build))?;
-            Some(bpf::listing::listing(&image, reporter.files()))
+            Some(bpf::isa::listing::listing(&image, reporter.files()))
         }
     })
 }

@@ -6,11 +6,12 @@ use std::io::{Write, stderr, stdout};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use aeonix_bpf::abi::flags::RunFlags;
-use aeonix_bpf::abi::runtime::Settings;
-use aeonix_bpf::abi::{ConfigError, Style, Trigger, follow_configs, set_config};
+use aeonix_bpf::config::{ConfigError, follow_configs, set_config};
+use aeonix_bpf::flags::RunFlags;
 use aeonix_bpf::inspect::Part;
 use aeonix_bpf::{Diagnostics, Intermediate, Options, Stage};
+use aeonix_format::Trigger;
+use aeonix_runtime::{Settings, Style};
 use clap::{CommandFactory, Parser};
 
 use crate::command::arguments::{Code, Command, Input};

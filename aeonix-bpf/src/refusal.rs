@@ -1,6 +1,6 @@
 //! The one kind of error that can arise after checking.
 
-use crate::abi::Location;
+use aeonix_format::Location;
 
 /// A correct program is past one of the documented limits.
 #[derive(Clone, Debug)]

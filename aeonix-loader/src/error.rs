@@ -3,8 +3,9 @@
 use std::io;
 
 use aeonix_bpf::Diagnostics;
-use aeonix_bpf::abi::runtime::RuntimeError;
-use aeonix_bpf::abi::{ConfigError, ObjectError, offer};
+use aeonix_bpf::config::{ConfigError, suggest};
+use aeonix_format::ObjectError;
+use aeonix_runtime::RuntimeError;
 
 use crate::{Failure, Misfit};
 
@@ -134,7 +135,7 @@ pub enum Error {
         cause: Failure,
     },
     /// The program has no state of that name.
-    #[error("the program has no state `{name}`; {}", offer(name, known))]
+    #[error("the program has no state `{name}`; {}", suggest(name, known))]
     UnknownState {
         /// The name that was given.
         name: String,

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use aeonix_bpf::abi::{Fields, Line, Loss, Snapshot};
+use aeonix_runtime::{Fields, Line, Loss, Snapshot};
 
 use crate::{LossKind, Sink, Value};
 

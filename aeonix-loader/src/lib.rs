@@ -44,21 +44,24 @@ pub mod command;
 mod error;
 mod event;
 mod kernel;
+pub mod link;
 mod loader;
 mod program;
 mod symbols;
 mod sys;
 mod trace;
 
-pub use aeonix_bpf::abi::owned::{Misfit, Summary, Value};
-#[doc(inline)]
-pub use aeonix_bpf::abi::runtime::{Failure, LossTotal};
-pub use aeonix_bpf::abi::{Bucket, Build, ConfigError, JsonSink, LossKind, ObjectError, Sink, TextSink};
+pub use aeonix_bpf::config::ConfigError;
 pub use aeonix_bpf::{Diagnostic, Diagnostics, Severity, Source};
+pub use aeonix_format::{Build, LossKind, ObjectError};
+pub use aeonix_runtime::owned::{Misfit, Summary, Value};
+pub use aeonix_runtime::{Bucket, JsonSink, Sink, TextSink};
+#[doc(inline)]
+pub use aeonix_runtime::{Failure, LossTotal};
 
 pub use crate::error::{Error, ErrorCode};
 pub use crate::event::{Event, Events};
-pub use crate::kernel::hooks::Skipped;
+pub use crate::link::Skipped;
 pub use crate::loader::{Loader, Options, Scope};
 pub use crate::program::Program;
 pub use crate::trace::{Handle, Outcome, Stopper, Trace};

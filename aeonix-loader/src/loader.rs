@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
 
-use aeonix_bpf::abi::runtime::{Callback, Callbacks};
+use aeonix_runtime::{Callback, Callbacks};
 use aya::{Btf, EbpfLoader};
 use rustix::thread::CapabilitySet;
 

@@ -2,11 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use aeonix_bpf::abi::memory::CONSTANT_SECTION;
-use aeonix_bpf::abi::{
-    Build, Entry, Manifest, ObjectError, Recipe, Trigger, find_section, follow_configs, set_config,
-};
+use aeonix_bpf::config::{follow_configs, set_config};
 use aeonix_bpf::{Diagnostics, Kernel, Source};
+use aeonix_format::memory::CONSTANT_SECTION;
+use aeonix_format::{Build, Entry, Manifest, ObjectError, Recipe, Trigger, find_section};
 
 use crate::error::{Error, Result};
 use crate::kernel::running_kernel;

@@ -4,12 +4,12 @@ use std::panic::{self, AssertUnwindSafe};
 use std::path::Path;
 use std::{env, fs};
 
-use aeonix_bpf::abi::runtime::Settings;
-use aeonix_bpf::abi::{Build, LossKind, Probe};
 use aeonix_bpf::interp::{self, Event};
 use aeonix_bpf::ir::{Fact, Terminator};
 use aeonix_bpf::{Diagnostics, Source};
+use aeonix_format::{Build, LossKind, Probe};
 use aeonix_loader::{Loader, Scope};
+use aeonix_runtime::Settings;
 use anyhow::{Context, Result};
 
 use crate::generate::{Call, MISCOMPUTED, Program};

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::io;
 
-use aeonix_bpf::abi::{Fields, Line, Loss, LossKind, Sink, Snapshot, TextSink};
+use aeonix_format::LossKind;
+use aeonix_runtime::{Fields, Line, Loss, Sink, Snapshot, TextSink};
 use serde::{Deserialize, Serialize};
 
 #[derive(Debug, Deserialize, PartialEq, Serialize)]

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::fmt::Write;
 
-use super::image::{Image, Reference};
+use super::isa::image::{Image, Reference};
 use crate::{Options, Source, intermediate};
 
 const JOBS: [(&str, &str); 4] = [

@@ -2,12 +2,13 @@
 //!
 //! The figures are generous estimates. The written code is counted again, since an estimate promises nothing.
 
+use aeonix_format::memory::MOST_WORKING_MEMORY;
+use aeonix_format::{Build, Location, StateId, Trigger};
 use rustc_hash::FxHashSet;
 
-use super::cut::{Slots, adapt_entry, split_at_dispatches};
+use super::segment::weight::Weight;
+use super::segment::{Slots, adapt_entry, split_at_dispatches};
 use super::storage::StoragePlan;
-use super::weight::Weight;
-use crate::abi::{Build, Location, StateId, Trigger};
 use crate::ir::{Entry, Function, FunctionId, Module, Operation, SlotId, Space, Terminator};
 use crate::refusal::Refusal;
 
@@ -35,12 +36,6 @@ const ROUTINE_INSTRUCTIONS: u64 = 8_000;
 
 /// What a cut before a block adds, if every other block has one.
 const BLOCK_INSTRUCTIONS: u64 = 6;
-
-/// Of one entry's slots.
-const MOST_WORKING_MEMORY: u64 = 16 << 20;
-
-/// With the slots that cutting adds.
-pub const LARGEST_FRAME: u32 = 2 * MOST_WORKING_MEMORY as u32;
 
 #[derive(Clone, Copy)]
 pub enum Limit {

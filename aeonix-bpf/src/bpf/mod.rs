@@ -3,40 +3,21 @@
 //! It chooses each state's [`storage`], [`cut`]s each entry into segments, [`select`]s instructions, settles
 //! their [`placement`] in registers, stack and frame, and [`emit`]s them under a [`driver`].
 
-mod assembler;
 #[cfg(test)]
 mod benchmark_jobs;
-mod builder;
-mod cut;
-mod driver;
-mod emit;
-mod encode;
-mod entry;
-pub(crate) mod excerpt;
-mod gate;
-mod idioms;
-pub mod image;
-mod inquiries;
-pub mod instruction;
-mod library;
+mod codegen;
+pub mod isa;
 pub(crate) mod limits;
-pub mod listing;
-mod map_routines;
-mod masks;
-mod placement;
-mod program;
-mod registers;
-mod select;
+mod routines;
+mod segment;
 mod storage;
-mod support;
-mod task_frames;
-mod weight;
 
-use self::entry::EntryCompiler;
-use self::image::Image;
+use aeonix_format::Build;
+
+use self::codegen::entry::EntryCompiler;
+use self::isa::image::Image;
 use self::storage::StoragePlan;
 pub use self::storage::add_expiry_hooks;
-use crate::abi::Build;
 use crate::ir::Module;
 use crate::refusal::Refusal;
 
@@ -47,7 +28,7 @@ pub fn generate(module: &Module, build: Build) -> Result<Image, Refusal> {
     let spare_programs = limits::check(module, &storage, build)?;
     let mut compiler = EntryCompiler::new(module, &storage, build, spare_programs);
     module.entries.iter().try_for_each(|entry| compiler.compile(entry))?;
-    support::add_support_programs(&mut compiler.builder);
+    routines::support::add_support_programs(&mut compiler.builder);
     Ok(compiler.builder.image)
 }
 

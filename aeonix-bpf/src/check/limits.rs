@@ -1,6 +1,6 @@
 //! The bounds on what a program may declare. docs/limits.md lists them.
 
-use crate::abi::TEXT_LIMIT;
+use aeonix_format::TEXT_LIMIT;
 
 /// The most bytes of one value. Here a string counts as empty; lowering knows how much room each needs.
 pub const LARGEST_VALUE: u32 = 1 << 20;

@@ -3,89 +3,45 @@
 //! Modules are checked after those that they link. In each, the top level comes first, in source order, and
 //! then the units. What depends on the call graph or on hooks comes last. No error stops the checking.
 
-mod aggregates;
-mod assignments;
-mod attributes;
-mod body;
-mod builtins;
-mod calls;
-mod casts;
-mod collections;
-mod comparisons;
-mod constant;
-mod control;
-mod counting;
-mod coverage;
-mod dispatch;
-mod distinct;
-mod expression;
-mod floats;
-mod flow;
-mod format;
-mod free_names;
-mod global_patterns;
-mod globals;
-mod graph;
+mod analysis;
+mod consteval;
+mod desugar;
+mod expr;
 pub(crate) mod hooks;
-mod instances;
-mod items;
-mod kernel;
-mod keys;
-mod labels;
 pub(crate) mod limits;
-mod loops;
-mod members;
-pub(crate) mod modules;
-mod names;
-mod one_liners;
-mod operators;
-mod output;
-mod patterns;
-mod plans;
-mod precompute;
-mod results;
-mod statements;
-mod structs;
-mod tables;
+pub(crate) mod resolve;
+mod stmt;
 pub(crate) mod testing;
 #[cfg(test)]
 mod tests;
-mod top_level;
-pub mod tree;
-pub mod types;
-mod typing;
-mod unit_values;
-mod units;
-mod walk;
-mod written_types;
 
+use aeonix_format::{Location, StateId, WholeSystem};
 use aeonix_grammar::Span;
 use aeonix_grammar::words::closest;
 use rustc_hash::FxHashMap;
 
-use self::body::Body;
-use self::globals::StateFacts;
-use self::instances::Instances;
-use self::items::Namespace;
-use self::kernel::Relocations;
-use self::modules::Modules;
-use self::precompute::Precomputing;
-use self::structs::{Struct, StructId};
-use self::tables::Searcher;
+use self::consteval::precompute::Precomputing;
+use self::desugar::tables::Searcher;
+use self::desugar::unit_values::UnitValues;
+use self::expr::kernel::Relocations;
+use self::resolve::globals::StateFacts;
+use self::resolve::instances::Instances;
+use self::resolve::items::Namespace;
+use self::resolve::modules::Modules;
+use self::resolve::structs::{Struct, StructId};
+use self::resolve::units::UnitEntry;
+use self::stmt::body::Body;
 use self::testing::Testing;
-use self::tree::{Config, Expression, ExpressionKind, Program, State, UnitId};
-use self::types::Type;
-use self::unit_values::UnitValues;
-use self::units::UnitEntry;
 use crate::Options;
-use crate::abi::{Location, StateId, WholeSystem};
 use crate::diagnostics::{Reporter, Site};
+use crate::hir::types::Type;
+use crate::hir::{Config, Expression, ExpressionKind, Program, State, UnitId};
 use crate::kernel::Kernel;
 use crate::source::Source;
 
 /// Gives nothing if it has reported an error.
 pub(crate) fn check(source: &Source, options: &Options, reporter: &mut Reporter) -> Option<Program> {
-    let modules = modules::load(source, reporter)?;
+    let modules = resolve::modules::load(source, reporter)?;
     let mut checker = Checker {
         reporter,
         kernel: &options.kernel,
@@ -109,7 +65,7 @@ pub(crate) fn check(source: &Source, options: &Options, reporter: &mut Reporter)
         open_structs: Vec::new(),
         is_for_tests: options.is_for_tests,
         testing: Testing::default(),
-        body: Body::new(modules::ROOT),
+        body: Body::new(resolve::modules::ROOT),
     };
     for &file in &modules.order {
         checker.module(file, &modules.files[file as usize]);
@@ -125,11 +81,11 @@ pub(crate) fn check(source: &Source, options: &Options, reporter: &mut Reporter)
     let units = units.into_iter().map(UnitEntry::into_unit).collect();
     let mut program =
         Program { units, unit_names, states, configs, relocations: Vec::new(), whole_system, plans, testing };
-    counting::make_updates_atomic(&mut program, &graph);
-    keys::guard_lookups(&mut program);
-    kernel::keep_used(&mut program, relocations, &options.kernel);
+    analysis::counting::make_updates_atomic(&mut program, &graph);
+    desugar::keys::guard_lookups(&mut program);
+    expr::kernel::keep_used(&mut program, relocations, &options.kernel);
     if !program.plans.is_empty() {
-        counting::warn_of_unread_state(&program, &state_facts, reporter);
+        analysis::counting::warn_of_unread_state(&program, &state_facts, reporter);
     }
     Some(program)
 }
@@ -195,9 +151,9 @@ impl Checker<'_> {
         let ty = if statements.iter().any(Expression::diverges) { Type::Never } else { value.ty.clone() };
         let block = match ty {
             Type::Never | Type::Nothing => {
-                statements::sequence(statements.into_iter().chain([value]).collect(), None)
+                stmt::sequence(statements.into_iter().chain([value]).collect(), None)
             }
-            _ => statements::sequence(statements, Some(value)),
+            _ => stmt::sequence(statements, Some(value)),
         };
         self.node(ExpressionKind::Block(block), ty, span)
     }
@@ -211,7 +167,7 @@ impl Checker<'_> {
         let local = self.body.add_local("value", value.ty.clone(), false);
         let kept =
             Expression { kind: ExpressionKind::Local(local), ty: value.ty.clone(), location: value.location };
-        let kind = ExpressionKind::Declare(tree::Pattern::Bind(local), Box::new(value));
+        let kind = ExpressionKind::Declare(crate::hir::Pattern::Bind(local), Box::new(value));
         statements.push(Expression { kind, ty: Type::Nothing, location: kept.location });
         kept
     }

@@ -1,12 +1,13 @@
 //! What the typed tree holds. The errors are tested by the files in tests/errors.
 
+use aeonix_format::{Probe, Trigger};
 use proptest::prelude::*;
 use proptest::sample::Index;
 
-use super::tree::{BinaryOperator, ExpressionKind, Part, Program};
-use super::{builtins, check};
-use crate::abi::{Probe, Trigger};
+use super::check;
+use super::expr::builtins;
 use crate::diagnostics::Reporter;
+use crate::hir::{BinaryOperator, ExpressionKind, Part, Program};
 use crate::source::Source;
 
 fn checked(text: &str, attach: Option<&[String]>) -> Result<Program, String> {

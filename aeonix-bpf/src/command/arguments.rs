@@ -2,10 +2,10 @@
 
 use std::path::PathBuf;
 
-use aeonix_bpf::abi::Build;
-use aeonix_bpf::abi::flags::RunFlags;
+use aeonix_bpf::flags::RunFlags;
 use aeonix_bpf::inspect::Part;
 use aeonix_bpf::{Kernel, Options, Source, Stage};
+use aeonix_format::Build;
 use clap::{Args, Parser, ValueEnum};
 
 /// Compiles, checks and interprets Aeonix programs

@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use aeonix_bpf::abi::{ObjectError, is_elf};
 use aeonix_bpf::inspect::{Part, report};
+use aeonix_format::{ObjectError, is_elf};
 
 /// Far above any object. It keeps a device that never ends from taking all memory.
 const LARGEST_FILE: u64 = 256 << 20;

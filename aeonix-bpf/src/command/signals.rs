@@ -3,7 +3,7 @@
 use std::time::Duration;
 use std::{io, thread};
 
-use aeonix_bpf::abi::runtime::Patience;
+use aeonix_runtime::Patience;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use signal_hook::low_level::emulate_default_handler;

@@ -7,9 +7,11 @@ mod reporter;
 use std::fmt;
 use std::io::Write;
 
+use aeonix_runtime::Style;
+
 use self::excerpt::Excerpt;
+
 pub(crate) use self::reporter::{Reporter, Site, shorten};
-use crate::abi::Style;
 
 /// The errors or the warnings of one compilation, in source order. They display without colour.
 #[derive(Clone, Debug, Default)]

@@ -2,10 +2,10 @@
 
 use std::fmt::{self, Display};
 
+use aeonix_runtime::Style;
 use miette::{GraphicalReportHandler, GraphicalTheme, LabeledSpan, SourceCode, ThemeCharacters, ThemeStyles};
 
 use super::{Diagnostic, Diagnostics, Severity};
-use crate::abi::Style;
 
 pub(super) fn write(out: &mut impl fmt::Write, diagnostics: &Diagnostics, style: Style) -> fmt::Result {
     let mut theme = GraphicalTheme {

@@ -1,11 +1,11 @@
 //! Collects a compilation's files and what is wrong with them.
 
+use aeonix_format::{Location, SourceFile};
 use aeonix_grammar::Span;
 use rustc_hash::FxHashSet;
 
 use super::excerpt::{Excerpt, printable};
 use super::{Diagnostic, Diagnostics, Severity};
-use crate::abi::{Location, SourceFile};
 use crate::refusal::Refusal;
 
 /// The most diagnostics that are shown.

@@ -1,11 +1,9 @@
 //! Builds the `.BTF` section: types, and the strings that they and `.BTF.ext` name. Equal ones are shared.
 
+use aeonix_format::object::reader::MAGIC;
 use rustc_hash::FxHashMap;
 
 use super::push_words;
-
-/// The first word of both BTF sections: the magic number, version 1 and no flags.
-pub const MAGIC: u32 = 0x0001_eb9f;
 
 /// The kernel refuses all the types if one has a longer name.
 const NAME_LIMIT: usize = 511;

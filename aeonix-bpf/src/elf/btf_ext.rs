@@ -1,25 +1,20 @@
 //! Builds the `.BTF.ext` section: each routine's type, its source lines, and the kernel fields that it uses.
 
+use aeonix_format::object::reader::{COPIED_LINES_LIMIT, HEADER_SIZE, MAGIC};
 use std::collections::BTreeMap;
 
+use aeonix_format::isa::Instruction;
+use aeonix_format::{Location, SourceFile};
 use rustc_hash::FxHashMap;
 
-use super::btf::{Btf, MAGIC, Member, TypeId};
+use super::btf::{Btf, Member, TypeId};
 use super::code::{CodeSection, Placed};
 use super::push_words;
-use crate::abi::{Location, SourceFile};
-use crate::bpf::excerpt::Excerpts;
-use crate::bpf::image::{FieldShape, KernelField, Parameter, Reference, Routine, RoutineKind};
-use crate::bpf::instruction::Instruction;
+use crate::bpf::isa::excerpt::Excerpts;
+use crate::bpf::isa::image::{FieldShape, KernelField, Parameter, Reference, Routine, RoutineKind};
 
 /// The kernel takes 16 MiB of BTF. Once the strings are this large, further lines go without their text.
 const STRINGS_LIMIT: u32 = 8 << 20;
-
-/// aya keeps a copy of all of a section's line records for each routine in it. This is how many records those
-/// copies may hold together: 16 MiB.
-pub const COPIED_LINES_LIMIT: usize = 1 << 20;
-
-pub const HEADER_SIZE: u32 = 32;
 
 /// A line record has its column in these low bits of a word, and its line in the rest.
 pub const COLUMN_BITS: u32 = 10;

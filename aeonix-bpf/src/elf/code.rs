@@ -1,5 +1,6 @@
 //! The executable sections, with their symbols and relocations.
 
+use aeonix_format::isa::Instruction;
 use object::elf::{R_BPF_64_32, R_BPF_64_64};
 use object::write::{Relocation, SectionId, SymbolId};
 use object::{RelocationFlags, SectionKind, SymbolKind};
@@ -7,8 +8,7 @@ use rustc_hash::FxHashMap;
 
 use super::data::DataSymbols;
 use super::{File, Span};
-use crate::bpf::image::{Image, Reference, Routine, RoutineId, RoutineKind};
-use crate::bpf::instruction::Instruction;
+use crate::bpf::isa::image::{Image, Reference, Routine, RoutineId, RoutineKind};
 
 /// Both libraries look for functions in this one section only.
 const FUNCTIONS: &str = ".text";

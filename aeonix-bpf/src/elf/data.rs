@@ -1,12 +1,12 @@
 //! The data sections, each of which the loading library turns into an array of one element.
 
+use aeonix_format::{WORD, memory, symbols};
 use object::write::SymbolId;
 use object::{SectionKind, SymbolKind};
 
 use super::btf::Btf;
 use super::{File, Span};
-use crate::abi::{WORD, memory, symbols};
-use crate::bpf::image::{Image, Section};
+use crate::bpf::isa::image::{Image, Section};
 
 impl Section {
     pub(crate) fn name(self) -> &'static str {

@@ -1,11 +1,11 @@
 //! The `.maps` section. Its bytes are zeros: a map's definition is the BTF type of its variable.
 
+use aeonix_format::{Map, MapKind};
 use object::write::SymbolId;
 use object::{SectionKind, SymbolKind};
 
 use super::btf::{Btf, Member, TypeId};
 use super::{File, Span};
-use crate::bpf::image::{Map, MapKind};
 
 const SECTION: &str = ".maps";
 

@@ -4,22 +4,21 @@
 //! kind of instruction that it is for. It guarantees a file that both aya and libbpf take, whose bytes depend on
 //! nothing but the arguments, in time linear in their size.
 
-mod btf;
+pub mod btf;
 pub mod btf_ext;
-mod checksum;
 mod code;
 mod data;
 mod maps;
-pub mod reader;
 #[cfg(test)]
 mod tests;
 
+use aeonix_format::object::checksum;
+use aeonix_format::{CHECKSUM_SECTION, MANIFEST_SECTION, Manifest};
 use object::write::{Object, SectionId, Symbol, SymbolId, SymbolSection};
 use object::{Architecture, BinaryFormat, Endianness, SectionKind, SymbolFlags, SymbolKind, SymbolScope};
 
 use self::btf::Btf;
-use crate::abi::{CHECKSUM_SECTION, MANIFEST_SECTION, Manifest};
-use crate::bpf::image::Image;
+use crate::bpf::isa::image::Image;
 
 /// The kernel offers its tracing helpers only to code under a licence that is compatible with the GPL.
 const LICENCE: &[u8] = b"Dual MIT/GPL\0";

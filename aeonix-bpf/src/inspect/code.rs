@@ -2,17 +2,16 @@
 
 use std::fmt::{self, Write};
 
+use aeonix_format::btf::MapDefinition;
+use aeonix_format::isa::Instruction;
+use aeonix_format::object::reader::{Contents, Flaw, Reference, Routine};
+use aeonix_format::{Location, Manifest, MapKind};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::shown;
-use crate::abi::{Location, Manifest};
-use crate::bpf::excerpt::Excerpts;
-use crate::bpf::image::MapKind;
-use crate::bpf::instruction::Instruction;
-use crate::bpf::listing::{snake_case, write_code};
+use crate::bpf::isa::excerpt::Excerpts;
+use crate::bpf::isa::listing::{snake_case, write_code};
 use crate::elf::btf_ext::{COLUMN_BITS, printable};
-use crate::elf::reader::{Contents, Flaw, Reference, Routine};
-use crate::kernel::MapDefinition;
 
 pub fn listing(contents: &Contents<'_>, manifest: &Manifest) -> Result<String, Flaw> {
     let excerpts = Excerpts::new(&manifest.files);

@@ -1,10 +1,10 @@
 //! The hooks that an object's source names. Which system calls a unit is for is decided in the code, so only the
 //! source tells.
 
+use aeonix_format::{Location, SourceFile};
 use aeonix_grammar::ast::{AttributeArgument, Name, StatementKind};
 
 use super::summary::Fact;
-use crate::abi::{Location, SourceFile};
 use crate::run_stages;
 
 pub fn written(files: &[SourceFile]) -> Vec<Fact> {

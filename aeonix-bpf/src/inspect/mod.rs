@@ -10,8 +10,10 @@ mod trust;
 
 use std::fmt::Write;
 
-use crate::abi::{Manifest, ObjectError, Recipe, SourceFile, escaped};
-use crate::elf::reader::{self, Contents};
+use aeonix_format::object::reader::{self, Contents};
+use aeonix_format::{Manifest, ObjectError, Recipe, SourceFile};
+use aeonix_runtime::escaped;
+
 use crate::{Compiled, Options, Source, compile};
 
 /// For names that are printed many times. No path is longer.

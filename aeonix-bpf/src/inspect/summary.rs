@@ -3,14 +3,17 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::{escaped, hooks, shown};
-use crate::abi::{
+use aeonix_format::Origin;
+use aeonix_format::object::reader::Contents;
+use aeonix_format::{
     Action, Buckets, Config, Content, Entry, Format, HostCall, IntegerType, Layout, Location, Manifest,
-    Necessity, Origin, Output, Piece, Probe, Relocation, Request, State, Subject, TextKind, Trigger, Value,
+    Necessity, Output, Piece, Probe, Relocation, Request, State, Subject, TextKind, Trigger,
 };
-use crate::bpf::excerpt::Excerpts;
-use crate::bpf::listing::snake_case;
-use crate::elf::reader::Contents;
+use aeonix_runtime::Value;
+
+use super::{escaped, hooks, shown};
+use crate::bpf::isa::excerpt::Excerpts;
+use crate::bpf::isa::listing::snake_case;
 
 /// A longer fact does not push the other facts' places to the right.
 const WIDEST_COLUMN: usize = 60;

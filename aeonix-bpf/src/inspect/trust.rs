@@ -1,8 +1,9 @@
 //! Tells how far an object's account of itself can be believed.
 
+use aeonix_format::object::reader::Contents;
+use aeonix_format::{Manifest, Recipe, SourceFile};
+
 use super::shown;
-use crate::abi::{Manifest, Recipe, SourceFile};
-use crate::elf::reader::Contents;
 use crate::{Options, Source, compile};
 
 const CONFIRMED: &str = "  Confirmed: compiling the source that it carries gives exactly this file.\n";

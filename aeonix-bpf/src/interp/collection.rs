@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use aeonix_format::{State, StateId, WORD, summary, wraps_of_sum};
+
 use super::effects::{Problem, Values};
 use super::memory::{self, Memory, Storage};
-use crate::abi::{State, StateId, WORD, summary, wraps_of_sum};
 use crate::ir::{Bounded, CollectionOperation, Place, Space};
 
 #[derive(Clone, Debug, PartialEq)]

@@ -4,12 +4,13 @@ use std::io::ErrorKind;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use aeonix_format::{Probe, RequestId, SourceFile, Trigger};
+use aeonix_runtime::{
+    Callbacks, Due, Patience, REPORT_PERIOD, Runtime, RuntimeError, Schedule, Settings, Sink,
+};
+
 use super::refusal::refuse_what_needs_a_kernel;
 use super::{Error, Event, Host, Interpreter, Memory, Outcome, ThisProcess};
-use crate::abi::runtime::{
-    Callbacks, Due, Patience, REPORT_PERIOD, Runtime, RuntimeError, Schedule, Settings,
-};
-use crate::abi::{Probe, RequestId, Sink, SourceFile, Trigger};
 use crate::ir::{Entry, Module};
 
 /// How long a request to end the trace may go unnoticed between timers.

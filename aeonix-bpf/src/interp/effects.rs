@@ -1,9 +1,10 @@
 //! The instructions that have no [`Step`](super::code::Step) of their own.
 
+use aeonix_format::MOST_FRAMES;
+use aeonix_runtime::RuntimeError;
+
 use super::memory::replace;
 use super::{Error, Facts, Host, Memory, collection};
-use crate::abi::MOST_FRAMES;
-use crate::abi::runtime::RuntimeError;
 use crate::ir::{Bounded, Fact, Instruction, Offset, Operand, Operation, Place, Space};
 
 /// Why an instruction could not be performed.

@@ -3,9 +3,10 @@
 use std::io;
 use std::ops::Range;
 
+use aeonix_format::{Content, LossId, StateId, WORD};
+use aeonix_runtime::{LossCount, Machine, Reading, Take};
+
 use super::collection::Collection;
-use crate::abi::runtime::{LossCount, Machine, Reading, Take};
-use crate::abi::{Content, LossId, StateId, WORD};
 use crate::ir::{Arithmetic, Module, Space};
 
 /// What slots hold when a run starts. As a word it is no plausible length, index or truth value.

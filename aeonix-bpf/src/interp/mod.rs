@@ -7,18 +7,19 @@ mod code;
 mod collection;
 mod driver;
 mod effects;
-mod facts;
+mod intrinsics;
 mod memory;
 mod refusal;
 #[cfg(test)]
 pub(crate) mod tests;
 
+use aeonix_format::RequestId;
+use aeonix_runtime::RuntimeError;
+
 use self::code::{Address, Code, Step};
 pub use self::driver::{run, simulate};
-pub use self::facts::{Event, Facts, ThisProcess};
+pub use self::intrinsics::{Event, Facts, ThisProcess};
 pub use self::memory::Memory;
-use crate::abi::RequestId;
-use crate::abi::runtime::RuntimeError;
 use crate::ir::{self, Entry, Instruction, Module, Width, status};
 
 #[derive(Debug, thiserror::Error)]
@@ -83,7 +84,7 @@ impl<'a> Interpreter<'a> {
         facts: &mut dyn Facts,
         host: &mut dyn Host,
     ) -> Result<Outcome, Error> {
-        if self.memory.stop.is_some() && matches!(entry.trigger, crate::abi::Trigger::Probe(_)) {
+        if self.memory.stop.is_some() && matches!(entry.trigger, aeonix_format::Trigger::Probe(_)) {
             return Ok(Outcome::Finished);
         }
         self.memory.spoil_slots();

@@ -1,7 +1,9 @@
 //! Finds what a trace would ask of the kernel. It is refused before it starts, so no output rests on a made-up answer.
 
+use aeonix_format::{Location, Probe, SourceFile, Trigger};
+use aeonix_runtime::Place;
+
 use super::{Error, ThisProcess};
-use crate::abi::{Location, Place, Probe, SourceFile, Trigger};
 use crate::ir::{Entry, Fact, Module, Operation};
 
 pub fn refuse_what_needs_a_kernel(

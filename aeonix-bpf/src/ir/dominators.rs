@@ -109,8 +109,8 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::abi::Location;
     use crate::ir::{Block, Comparison, Terminator};
+    use aeonix_format::Location;
 
     /// A function in which block `n` branches to the two blocks that lie `steps[n]` further on.
     fn acyclic(steps: &[(usize, usize)]) -> Function {

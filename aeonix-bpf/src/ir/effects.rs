@@ -1,9 +1,9 @@
 //! What an operation reads and changes, which is all that most passes need to know of it.
 
+use aeonix_format::{MOST_FRAMES, StateId};
 use smallvec::SmallVec;
 
 use super::{Change, CollectionOperation, Operand, Operation, Place, Space};
-use crate::abi::{MOST_FRAMES, StateId};
 
 /// One use of memory by an operation.
 #[derive(Clone, Copy, Debug)]

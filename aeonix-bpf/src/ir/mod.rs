@@ -11,8 +11,9 @@ mod operation;
 mod place;
 mod scalar;
 mod text;
-mod verify;
+pub mod verify;
 
+use aeonix_format::{Interface, Location, LossId, Necessity, Plan, Targets, Traits, Trigger, define_index};
 use smallvec::{SmallVec, smallvec};
 
 pub use self::effects::Touch;
@@ -22,8 +23,6 @@ pub use self::scalar::*;
 pub use self::text::parse;
 pub use self::verify::verify;
 pub(crate) use self::verify::verify_function;
-use crate::abi::{Interface, Location, LossId, Necessity, Plan, Targets, Traits, Trigger};
-use crate::index::define_index;
 
 define_index!(FunctionId);
 define_index!(BlockId);

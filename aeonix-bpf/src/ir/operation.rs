@@ -1,7 +1,8 @@
 //! What instructions do.
 
+use aeonix_format::{Answer, LossId, OutputId, RelocationId, RequestId, StateId};
+
 use super::{Arithmetic, Bounded, Comparison, FunctionId, Offset, Operand, Place, SlotId, Width};
-use crate::abi::{Answer, LossId, OutputId, RelocationId, RequestId, StateId};
 
 /// An operation has no result unless its comment starts with "Gives".
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -192,9 +193,9 @@ pub enum Fact {
     InScope,
     /// Nonzero if seccomp or a debugger can deny the current thread's system calls.
     IsFiltered,
-    /// 1 if the loader has attached the program in [another way](crate::abi::memory::settings::STAND_IN).
+    /// 1 if the loader has attached the program in [another way](aeonix_format::memory::settings::STAND_IN).
     IsStandIn,
-    /// In [one numbering](crate::kernel::syscall_numbers) for 64-bit and 32-bit calls.
+    /// In [one numbering](aeonix_format::arch::syscall_numbers) for 64-bit and 32-bit calls.
     SyscallNumber,
     /// One of the six, zero-extended in a 32-bit call.
     SyscallArgument(u8),
@@ -206,7 +207,7 @@ pub enum Fact {
     Result,
     /// The address of the probe's context.
     Context,
-    /// See [`Probe::Set`](crate::abi::Probe::Set).
+    /// See [`Probe::Set`](aeonix_format::Probe::Set).
     Cookie,
     /// Differs between a task's unfinished calls, and is the same at the start and the return of each.
     CallFrame,

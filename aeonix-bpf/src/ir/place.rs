@@ -1,7 +1,8 @@
 //! How the IR names memory.
 
+use aeonix_format::StateId;
+
 use super::{Operand, SlotId};
-use crate::abi::StateId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Width {

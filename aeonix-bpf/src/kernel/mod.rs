@@ -1,26 +1,19 @@
 //! Descriptions of a kernel: its types, its tracepoints and its system calls.
 
-mod answers;
-mod btf;
-mod c_types;
 mod modules;
-pub mod perf_events;
-pub mod syscall_numbers;
-pub mod syscall_table;
+mod relocations;
 mod tracefs;
-pub mod x86_64;
 
-use std::path::PathBuf;
+use aeonix_format::btf::{Btf, Field, Prototype};
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
-pub use self::answers::Answers;
-pub use self::btf::MapDefinition;
-pub use self::btf::{Btf, Parameter, Prototype};
-pub use self::c_types::{CType, EnumId, Structure};
+use aeonix_format::{ParameterContext, Tracepoint};
+
 use self::modules::Module;
 use self::tracefs::Tracefs;
-pub use self::tracefs::{Field, Stored};
-use crate::abi::{ParameterContext, Tracepoint};
+
+pub use self::relocations::Answers;
 
 /// Where the running kernel keeps its BTF, and that of each module.
 const BTF_FOLDER: &str = "/sys/kernel/btf";
@@ -103,7 +96,7 @@ impl Kernel {
                 return source();
             }
             let file = self.btf_folder().map(|folder| folder.join(MAIN_BTF)).or(self.0.btf_path.clone());
-            Btf::read(&file.unwrap_or_default(), None).map(Arc::new)
+            read_btf(&file.unwrap_or_default()).map(Arc::new)
         };
         self.0.btf.get_or_init(read).as_ref().map_err(Error::clone)
     }
@@ -206,6 +199,14 @@ impl Kernel {
             }
         }
     }
+}
+
+/// Reads a kernel's own types.
+pub fn read_btf(path: &Path) -> Result<Btf> {
+    Btf::read(path, None).map_err(|reason| {
+        let help = "name a kernel's BTF with `--btf FILE`; a kernel built with CONFIG_DEBUG_INFO_BTF has it in /sys/kernel/btf/vmlinux";
+        Error::new(format!("cannot read the kernel's types from {}: {reason}", path.display()), help)
+    })
 }
 
 /// Whether a name fits a pattern in which `*` stands for any characters.

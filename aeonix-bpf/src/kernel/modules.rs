@@ -6,8 +6,10 @@
 use std::path::Path;
 use std::sync::OnceLock;
 
-use super::{BTF_FOLDER, Btf, CType, EnumId, Error, Kernel, MAIN_BTF, Result, Structure};
-use crate::abi::{KernelTypeName, Subject};
+use aeonix_format::btf::{Btf, CType, EnumId, Structure};
+use aeonix_format::{KernelTypeName, Subject};
+
+use super::{BTF_FOLDER, Error, Kernel, MAIN_BTF, Result};
 
 pub(super) struct Module {
     name: String,

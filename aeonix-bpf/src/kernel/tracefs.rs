@@ -1,45 +1,24 @@
 //! Tracepoints and their formats, from tracefs or a copy of it.
 
+use aeonix_format::btf::{Field, Stored};
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::OnceLock;
 
+use aeonix_format::btf::CType;
+use aeonix_format::{IntegerType, Tracepoint};
 use rustix::fs::{AtFlags, Dir, Mode, OFlags, openat, statat};
 use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
 
-use super::{CType, Error, Result};
-use crate::abi::{IntegerType, Tracepoint};
+use super::{Error, Result};
 
 const MOUNT_POINTS: [&str; 2] = ["/sys/kernel/tracing", "/sys/kernel/debug/tracing"];
 
 pub struct Tracefs {
     root: OwnedFd,
     tracepoints: OnceLock<Vec<Tracepoint>>,
-}
-
-/// A field of a tracepoint's record.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Field {
-    pub name: String,
-    /// Data that is not in place is an array of length 0.
-    pub ty: CType,
-    pub stored: Stored,
-    pub offset: u32,
-    pub size: u32,
-    /// The name of its enum, if the format tells it.
-    pub enumeration: Option<String>,
-}
-
-/// Where a field's data is. If it is not in place, the field holds its size and its distance.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Stored {
-    InPlace,
-    /// From the start of the record.
-    FromRecord,
-    /// From the end of the field.
-    FromField,
 }
 
 impl Tracefs {

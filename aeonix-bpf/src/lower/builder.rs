@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 
+use aeonix_format::{IntegerType, Location, LossId, LossKind};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::context::Context;
@@ -12,8 +13,7 @@ use super::fork::Fork;
 use super::key_lists::Buffer;
 use super::loops::LoopExits;
 use super::value::Lowered;
-use crate::abi::{IntegerType, Location, LossId, LossKind};
-use crate::check::tree::{LocalId, Offer, UnitId};
+use crate::hir::{LocalId, Offer, UnitId};
 use crate::ir::{
     Arithmetic, Block, BlockId, Bounded, Comparison, Function, Instruction, Offset, Operand, Operation,
     Place, SlotId, Target, Terminator, Value, Width, status,

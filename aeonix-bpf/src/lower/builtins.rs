@@ -1,13 +1,15 @@
 //! The operations that the checker knows by name.
 
+use aeonix_format::Origin;
+use aeonix_format::{FULL_CAPACITY, HostCall, TEXT_LIMIT};
+
 use super::builder::{Lowerer, is_false, is_true};
 use super::expression::integer_type;
 use super::shape::{Room, Shape};
 use super::value::{Lowered, Text};
 use super::walk::assigned_locals;
-use crate::abi::{FULL_CAPACITY, HostCall, Origin, TEXT_LIMIT};
-use crate::check::tree::{Builtin, Expression};
-use crate::check::types::Type;
+use crate::hir::types::Type;
+use crate::hir::{Builtin, Expression};
 use crate::ir::{Comparison, Operation, status};
 
 impl Lowerer<'_, '_> {

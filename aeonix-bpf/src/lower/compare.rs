@@ -4,8 +4,8 @@ use super::builder::{Lowerer, is_false};
 use super::expression::integer_type;
 use super::shape::{Room, Shape};
 use super::value::Lowered;
-use crate::check::tree::{CompareOperator, Expression, comparison};
-use crate::check::types::Type;
+use crate::hir::types::Type;
+use crate::hir::{CompareOperator, Expression, comparison};
 use crate::ir::{Arithmetic, Comparison, Operand, Operation};
 
 impl Lowerer<'_, '_> {

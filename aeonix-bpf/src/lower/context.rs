@@ -2,6 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use aeonix_format::memory::settings;
+use aeonix_format::{
+    Counted, Layout, Location, LossId, LossKind, LossSite, Relocation, RelocationId, StateId, Subject,
+    ThreadIds, WORD,
+};
 use rustc_hash::FxHashMap;
 
 use super::entries::Hidden;
@@ -9,14 +14,9 @@ use super::growth::growing_parts;
 use super::literal::{config_shape, encode};
 use super::shape::{Capacities, Holder, Shape};
 use super::unit::Signature;
-use crate::abi::memory::settings;
-use crate::abi::{
-    self, Counted, Layout, Location, LossId, LossKind, LossSite, Relocation, RelocationId, StateId, Subject,
-    ThreadIds, WORD,
-};
 use crate::check::limits::LARGEST_VALUE;
-use crate::check::tree::{Content, Offer, Program, UnitId};
-use crate::check::types::Type;
+use crate::hir::types::Type;
+use crate::hir::{Content, Offer, Program, UnitId};
 use crate::ir::{Module, Place, SlotId, Space};
 use crate::refusal::Refusal;
 
@@ -45,7 +45,7 @@ pub struct Context<'a> {
     /// The two tables behind `syscall.name`, once they are among the constants.
     pub syscall_names: Option<[Place; 2]>,
     /// They follow the program's own states.
-    hidden: Vec<(Hidden, abi::State)>,
+    hidden: Vec<(Hidden, aeonix_format::State)>,
     constants: FxHashMap<Vec<u8>, u32>,
     losses: FxHashMap<(Location, LossKind, String), LossId>,
     operations: u32,
@@ -86,7 +86,7 @@ impl<'a> Context<'a> {
                 encode(&config.default, &shape, &mut context.module.constants);
             }
             let (name, layout) = (config.name.clone(), shape.layout(&config.default.ty, &program.unit_names));
-            context.module.interface.configs.push(abi::Config {
+            context.module.interface.configs.push(aeonix_format::Config {
                 name,
                 location: config.location,
                 layout,
@@ -108,7 +108,7 @@ impl<'a> Context<'a> {
                 let shape = self.shape(Holder::Key(id), &keys.ty, None, state.location);
                 let ids =
                     if self.keyed_by_records.contains(&id) { ThreadIds::Kernel } else { ThreadIds::Loader };
-                abi::Keys {
+                aeonix_format::Keys {
                     layout: shape.layout(&keys.ty, &self.program.unit_names),
                     capacity: keys.capacity,
                     is_assigned: self.assigned.contains(&id),
@@ -116,8 +116,8 @@ impl<'a> Context<'a> {
                 }
             });
             let content = match &state.content {
-                Content::Stats => abi::Content::Stats,
-                Content::Histogram(buckets) => abi::Content::Histogram(*buckets),
+                Content::Stats => aeonix_format::Content::Stats,
+                Content::Histogram(buckets) => aeonix_format::Content::Histogram(*buckets),
                 Content::Value(ty) => {
                     let shape = self.shape(Holder::Content(id), ty, None, state.location);
                     data_size += if keys.is_none() { shape.size() as usize } else { 0 };
@@ -127,12 +127,19 @@ impl<'a> Context<'a> {
                         .iter()
                         .filter(|_| self.refusal.is_none())
                         .for_each(|value| encode(value, &shape, &mut initial));
-                    abi::Content::Value(shape.layout(ty, &self.program.unit_names))
+                    aeonix_format::Content::Value(shape.layout(ty, &self.program.unit_names))
                 }
             };
             let (name, location, exposed) = (state.name.clone(), state.location, state.exposed);
-            let state =
-                abi::State { name, location, exposed, is_internal: state.is_reg, keys, content, growing };
+            let state = aeonix_format::State {
+                name,
+                location,
+                exposed,
+                is_internal: state.is_reg,
+                keys,
+                content,
+                growing,
+            };
             self.module.interface.states.push(state);
             self.module.initial.push(initial);
         }
@@ -199,14 +206,14 @@ impl<'a> Context<'a> {
         let position = self.hidden.iter().position(|(known, _)| *known == hidden).unwrap_or_else(|| {
             let words = |length| Layout::Array { element: Layout::INT.into(), length };
             let layout = if key_words == 1 { Layout::INT } else { words(key_words) };
-            let keys = Some(abi::Keys {
+            let keys = Some(aeonix_format::Keys {
                 layout,
-                capacity: abi::DEFAULT_CAPACITY,
+                capacity: aeonix_format::DEFAULT_CAPACITY,
                 is_assigned: true,
                 per_thread: None,
             });
-            let content = abi::Content::Value(words(size / WORD));
-            let state = abi::State {
+            let content = aeonix_format::Content::Value(words(size / WORD));
+            let state = aeonix_format::State {
                 name: "hook".into(),
                 location,
                 exposed: false,

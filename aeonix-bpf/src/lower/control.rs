@@ -4,8 +4,8 @@ use super::builder::{Lowerer, is_false, is_true};
 use super::fork::Fork;
 use super::shape::{Room, Shape};
 use super::value::Lowered;
-use crate::check::tree::{Arm, Block, Condition, Expression, Pattern};
-use crate::check::types::Type;
+use crate::hir::types::Type;
+use crate::hir::{Arm, Block, Condition, Expression, Pattern};
 use crate::ir::{BlockId, Case, Operand, Terminator};
 
 impl Lowerer<'_, '_> {

@@ -1,14 +1,15 @@
 //! Expressions, and the arithmetic among them.
 
+use aeonix_format::IntegerType;
+
 use super::builder::{Lowerer, is_true};
 use super::literal::{encode, is_literal, literal_shape};
 use super::memory::Padding;
 use super::shape::{Room, Shape};
 use super::value::{Lowered, Text};
 use super::walk::assigned_locals;
-use crate::abi::IntegerType;
-use crate::check::tree::{BinaryOperator, Block, Expression, ExpressionKind, UnaryOperator, arithmetic};
-use crate::check::types::Type;
+use crate::hir::types::Type;
+use crate::hir::{BinaryOperator, Block, Expression, ExpressionKind, UnaryOperator, arithmetic};
 use crate::ir::{Arithmetic, Operand, Operation, Place};
 
 impl Lowerer<'_, '_> {

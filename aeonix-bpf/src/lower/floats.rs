@@ -1,8 +1,9 @@
 //! What looks only at the bits of a `float`, and so also serves inside other values. `std/float.ax` has the rest.
 
+use aeonix_runtime::float::NAN_BITS;
+
 use super::builder::Lowerer;
-use crate::abi::float::NAN_BITS;
-use crate::check::tree::{CompareOperator, comparison};
+use crate::hir::{CompareOperator, comparison};
 use crate::ir::{Arithmetic, Comparison, Operand};
 
 const INFINITY_BITS: i64 = f64::INFINITY.to_bits() as i64;

@@ -3,13 +3,14 @@
 //! The source is structured, so SSA needs no search: where paths meet, a variable that was assigned on the way
 //! becomes a block parameter if the paths disagree about it.
 
+use aeonix_format::Location;
+
 use super::builder::Lowerer;
 use super::shape::{Room, Shape};
 use super::value::Lowered;
 use super::walk::assigned_locals;
-use crate::abi::Location;
-use crate::check::tree::{Expression, LocalId};
-use crate::check::types::Type;
+use crate::hir::types::Type;
+use crate::hir::{Expression, LocalId};
 use crate::ir::{BlockId, Operand};
 
 #[derive(Default)]

@@ -5,18 +5,18 @@
 
 use std::collections::BTreeSet;
 
+use aeonix_format::{IntegerType, StateId};
 use rustc_hash::FxHashSet;
 
-use crate::abi::{IntegerType, StateId};
-use crate::check::tree::{
+use crate::hir::types::Type;
+use crate::hir::{
     Access, BinaryOperator, Builtin, Content, Expression, ExpressionKind, LocalId, Offer, Pattern, Program,
 };
-use crate::check::types::Type;
 
 /// The positions of the fields that lead to a part of a value.
 type Path = Vec<u32>;
 
-/// For each state, its [`growing`](crate::abi::State::growing) parts.
+/// For each state, its [`growing`](aeonix_format::State::growing) parts.
 pub fn growing_parts(program: &Program) -> Vec<Option<Vec<Path>>> {
     let mut raised = vec![BTreeSet::new(); program.states.len()];
     let mut lowered = raised.clone();

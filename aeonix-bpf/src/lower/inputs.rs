@@ -2,10 +2,12 @@
 //!
 //! A text's room follows from what is stored in it. Where no unit stores anything, the text gets all the room.
 
+use aeonix_format::Origin;
+use aeonix_format::{FULL_CAPACITY, StateId};
+
 use super::shape::{Holder, Room, Shape};
-use crate::abi::{FULL_CAPACITY, Origin, StateId};
-use crate::check::tree::{Content, ExpressionKind, Program};
-use crate::check::types::Type;
+use crate::hir::types::Type;
+use crate::hir::{Content, ExpressionKind, Program};
 
 /// A value that would take more is an array of many strings, and far more likely a constant than an input.
 const LARGEST_INPUT: u32 = 64 << 10;

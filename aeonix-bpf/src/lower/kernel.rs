@@ -2,18 +2,20 @@
 
 use std::sync::LazyLock;
 
+use aeonix_format::Origin;
+use aeonix_format::arch::syscall_numbers;
+use aeonix_format::arch::x86_64::registers;
+use aeonix_format::{
+    Answer, FULL_CAPACITY, IntegerType, KernelTypeName, LossKind, MOST_FRAMES, Member, MemberKind,
+    RelocationId, SHORT_CAPACITY, Subject, TEXT_LIMIT, Targets, TextKind, WORD, process_mark,
+};
+
 use super::builder::{Lowerer, is_false};
 use super::literal::encode_text;
 use super::shape::{Room, Shape};
 use super::value::{Lowered, Text};
-use crate::abi::{
-    Answer, FULL_CAPACITY, IntegerType, KernelTypeName, LossKind, MOST_FRAMES, Member, MemberKind, Origin,
-    RelocationId, SHORT_CAPACITY, Subject, TEXT_LIMIT, Targets, TextKind, WORD, process_mark,
-};
-use crate::check::tree::Offer;
+use crate::hir::Offer;
 use crate::ir::{Arithmetic, BlockId, Bounded, Comparison, Fact, Operand, Operation, Place};
-use crate::kernel::syscall_numbers;
-use crate::kernel::x86_64::registers;
 
 /// What `syscall.name` is for a number that no call has.
 const UNKNOWN_SYSCALL: &str = "unknown";

@@ -3,10 +3,11 @@
 //! Every CPU and every preempted task has a frame, so a frame holds only a short list. For a longer one the loop
 //! claims a buffer from a small pool, and gives it back however it ends.
 
+use aeonix_format::{StateId, WORD};
+
 use super::builder::Lowerer;
 use super::entries::Hidden;
 use super::shape::Shape;
-use crate::abi::{StateId, WORD};
 use crate::ir::{BlockId, CollectionOperation, Comparison, Offset, Operand, Place, SlotId};
 
 /// The most bytes of keys in a frame, and in all.

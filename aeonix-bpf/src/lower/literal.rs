@@ -1,11 +1,12 @@
 //! Values that are known to the compiler, as bytes.
 
+use aeonix_format::Origin;
+use aeonix_format::{FULL_CAPACITY, Location, StateId, WORD, word_at};
 use smallvec::SmallVec;
 
 use super::shape::{Holder, Room, Shape, parts};
-use crate::abi::{FULL_CAPACITY, Location, Origin, StateId, WORD, word_at};
-use crate::check::tree::{Content, Expression, ExpressionKind, Program};
-use crate::check::types::Type;
+use crate::hir::types::Type;
+use crate::hir::{Content, Expression, ExpressionKind, Program};
 
 pub fn is_literal(expression: &Expression) -> bool {
     match &expression.kind {

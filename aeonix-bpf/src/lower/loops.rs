@@ -1,13 +1,12 @@
 //! The user's loops, each trip of which spends one unit of the run's budget.
 
+use aeonix_format::WORD;
+
 use super::builder::{Lowerer, Test, is_true};
 use super::fork::Fork;
 use super::value::Lowered;
-use crate::abi::WORD;
-use crate::check::tree::{
-    Block, CompareOperator, Expression, ExpressionKind, Iteration, LocalId, comparison,
-};
-use crate::check::types::Type;
+use crate::hir::types::Type;
+use crate::hir::{Block, CompareOperator, Expression, ExpressionKind, Iteration, LocalId, comparison};
 use crate::ir::{BlockId, Comparison, Operand, Place};
 
 /// The paths that leave one trip of a loop.

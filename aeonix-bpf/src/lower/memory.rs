@@ -1,9 +1,10 @@
 //! Slots, and moving values in and out of them.
 
+use aeonix_format::WORD;
+
 use super::builder::Lowerer;
 use super::shape::Shape;
 use super::value::{Array, Lowered, Text};
-use crate::abi::WORD;
 use crate::ir::{Arithmetic, Offset, Operand, Place, SlotId, Space};
 
 /// Whether the bytes that a value does not need are left as they are, or cleared as a map's key has them.

@@ -31,11 +31,12 @@ mod unit;
 mod value;
 mod walk;
 
+use aeonix_format::{StateId, Trigger};
+
 use self::context::Context;
 pub use self::literal::encode_config;
 use self::shape::{Capacities, Holder, Shape};
-use crate::abi::{StateId, Trigger};
-use crate::check::tree::Program;
+use crate::hir::Program;
 use crate::ir::Module;
 use crate::refusal::Refusal;
 

@@ -1,15 +1,16 @@
 //! Records for the loader, and requests to it.
 
+use aeonix_format::{
+    Action, Format, HostCall, LossKind, Output, OutputId, Piece, Request, RequestId, Selection, TextKind,
+    WORD,
+};
+
 use super::builder::Lowerer;
 use super::memory::Padding;
 use super::shape::Shape;
 use super::value::{Lowered, Text};
-use crate::abi::{
-    Action, Format, HostCall, LossKind, Output, OutputId, Piece, Request, RequestId, Selection, TextKind,
-    WORD,
-};
-use crate::check::tree::{Access, Block, Expression, ExpressionKind, Part, StateEntry};
-use crate::check::types::Type;
+use crate::hir::types::Type;
+use crate::hir::{Access, Block, Expression, ExpressionKind, Part, StateEntry};
 use crate::ir::{Arithmetic, Bounded, Operand, Operation, Place, SlotId};
 
 /// A record of at most this many words is built in the ring buffer itself.

@@ -2,14 +2,15 @@
 //!
 //! A path is followed to its end before anything is copied, so `table[i].count` moves one word.
 
+use aeonix_format::StateId;
+
 use super::builder::{Lowerer, is_false};
 use super::expression::integer_type;
 use super::memory::Padding;
 use super::shape::{Holder, Room, Shape};
 use super::value::Lowered;
 use super::walk::assigned_locals;
-use crate::abi::StateId;
-use crate::check::tree::{BinaryOperator, Builtin, Expression, ExpressionKind, LocalId};
+use crate::hir::{BinaryOperator, Builtin, Expression, ExpressionKind, LocalId};
 use crate::ir::{Arithmetic, Change, Comparison, Offset, Operand, Operation, Place, Space};
 
 /// How often a replacement is tried. Each try that fails means that another CPU's succeeded.

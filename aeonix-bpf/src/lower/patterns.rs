@@ -3,7 +3,7 @@
 use super::builder::{Lowerer, is_false, is_true};
 use super::shape::Holder;
 use super::value::{Lowered, Text};
-use crate::check::tree::{Expression, LocalId, Pattern};
+use crate::hir::{Expression, LocalId, Pattern};
 use crate::ir::{BlockId, Comparison};
 
 impl Lowerer<'_, '_> {

@@ -5,11 +5,12 @@
 
 use std::rc::Rc;
 
+use aeonix_format::Origin;
+use aeonix_format::{FULL_CAPACITY, IntegerType, Layout, SHORT_CAPACITY, StateId, WORD};
 use rustc_hash::FxHashMap;
 
-use crate::abi::{FULL_CAPACITY, IntegerType, Layout, Origin, SHORT_CAPACITY, StateId, WORD};
-use crate::check::tree::{LocalId, UnitId};
-use crate::check::types::Type;
+use crate::hir::types::Type;
+use crate::hir::{LocalId, UnitId};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Shape {

@@ -1,14 +1,15 @@
 //! Maps, `stats` and `hist`.
 
+use aeonix_format::{Buckets, HostCall, LossId, LossKind, RequestId, StateId, WORD, summary};
+
 use super::builder::{Lowerer, is_false, is_true};
 use super::loops::OpenLoop;
 use super::memory::Padding;
 use super::shape::{Holder, Room, Shape};
 use super::value::Lowered;
 use super::walk::is_record_field;
-use crate::abi::{Buckets, HostCall, LossId, LossKind, RequestId, StateId, WORD, summary};
-use crate::check::tree::{Access, Block, Content, Expression, Figure, Keys, Pattern, StateEntry};
-use crate::check::types::Type;
+use crate::hir::types::Type;
+use crate::hir::{Access, Block, Content, Expression, Figure, Keys, Pattern, StateEntry};
 use crate::ir::{Arithmetic, Change, CollectionOperation, Comparison, Offset, Operand, Operation, Place};
 
 /// Times each power of two, this has another number in its top six bits.

@@ -5,11 +5,12 @@
 
 use std::collections::BTreeSet;
 
+use aeonix_format::{HostCall, StateId, WORD};
+
 use super::builder::Lowerer;
 use super::shape::{Room, Shape};
-use crate::abi::{self, HostCall, StateId, WORD};
-use crate::check::tree::Content;
-use crate::check::types::Type;
+use crate::hir::Content;
+use crate::hir::types::Type;
 use crate::ir::{Function, Offset, Operand, Place, Space};
 
 /// Each read copies the whole value, so a larger one is better off shared.
@@ -33,8 +34,8 @@ impl Lowerer<'_, '_> {
         }
         let size = match self.context.program.states[state.index()].content {
             Content::Value(_) => self.content_shape(state, None).size(),
-            Content::Stats => abi::Content::Stats.size(),
-            Content::Histogram(buckets) => abi::Content::Histogram(buckets).size(),
+            Content::Stats => aeonix_format::Content::Stats.size(),
+            Content::Histogram(buckets) => aeonix_format::Content::Histogram(buckets).size(),
         };
         (size <= LARGEST_TOTAL).then_some(size)
     }

@@ -9,7 +9,7 @@ use super::builder::Lowerer;
 use super::context::Context;
 use super::shape::Holder;
 use super::value::Lowered;
-use crate::check::tree::{Expression, ExpressionKind, LocalId, Offer, Unit, UnitId};
+use crate::hir::{Expression, ExpressionKind, LocalId, Offer, Unit, UnitId};
 use crate::ir::{Comparison, Function, FunctionId, Operand, Operation, Space, Terminator, status};
 
 #[derive(Clone)]

@@ -2,9 +2,10 @@
 
 use std::rc::Rc;
 
+use aeonix_format::Origin;
+
 use super::shape::{Room, Shape, parts};
-use crate::abi::Origin;
-use crate::check::types::Type;
+use crate::hir::types::Type;
 use crate::ir::{Operand, Place, SlotId, Space};
 
 #[derive(Clone, Debug, PartialEq)]

@@ -1,9 +1,9 @@
 //! Finds the locals that a piece of the typed tree changes, and where a value comes from.
 
+use aeonix_format::Subject;
 use rustc_hash::FxHashSet;
 
-use crate::abi::Subject;
-use crate::check::tree::{Expression, ExpressionKind, LocalId, Pattern, Program, Unit};
+use crate::hir::{Expression, ExpressionKind, LocalId, Pattern, Program, Unit};
 
 /// The locals from outside the expression that are assigned to anywhere in it. One that it declares may have been
 /// lowered already, as in a loop's bounds, but has no value on the paths that follow.

@@ -9,16 +9,16 @@ mod dead_functions;
 mod dead_stores;
 mod fold;
 mod forward_jumps;
+mod gvn;
 mod identities;
 mod inline;
 mod known;
+mod load_forwarding;
 mod merge_blocks;
 mod overwritten_stores;
 mod ranges;
 mod renumber;
 mod repair;
-mod reuse_loads;
-mod reuse_values;
 mod rewrite;
 #[cfg(test)]
 mod tests;
@@ -29,7 +29,8 @@ mod words;
 
 use std::ops::Range;
 
-use crate::abi::Build;
+use aeonix_format::Build;
+
 use crate::ir::{self, Function, FunctionId, Module};
 use crate::parallel;
 
@@ -38,9 +39,9 @@ const PASSES: &[Pass] = &[
     // The other passes on functions assume that every block is reachable, and keep it so.
     Pass { name: "unreachable_blocks", rounds: ALL, run: Run::Function(unreachable_blocks::run) },
     Pass { name: "trivial_parameters", rounds: ALL, run: Run::Function(trivial_parameters::run) },
-    Pass { name: "reuse_loads", rounds: INLINED, run: Run::Costly(reuse_loads::run) },
+    Pass { name: "load_forwarding", rounds: INLINED, run: Run::Costly(load_forwarding::run) },
     Pass { name: "fold", rounds: ALL, run: Run::Function(fold::run) },
-    Pass { name: "reuse_values", rounds: INLINED, run: Run::Costly(reuse_values::run) },
+    Pass { name: "gvn", rounds: INLINED, run: Run::Costly(gvn::run) },
     Pass { name: "ranges", rounds: INLINED, run: Run::Costly(ranges::run) },
     Pass { name: "dead_code", rounds: ALL, run: Run::Function(dead_code::run) },
     Pass { name: "merge_blocks", rounds: ALL, run: Run::Function(merge_blocks::run) },

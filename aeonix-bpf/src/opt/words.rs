@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use crate::abi::WORD;
+use aeonix_format::WORD;
+
 use crate::ir::{Bounded, Operation, Place, SlotId, Space, Touch, Width};
 
 /// The most bytes of one write that are followed word by word.

@@ -6,11 +6,11 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
+use aeonix_format::{Manifest, Recipe, SourceFile};
 use aeonix_grammar::ast;
 use aeonix_grammar::limits::SOURCE_SIZE;
 
 pub(crate) use self::packages::{Flaw, Packages};
-use crate::abi::{Manifest, Recipe, SourceFile};
 
 const STANDARD_MODULES: &[Standard] = include!(concat!(env!("OUT_DIR"), "/standard_modules.rs"));
 

@@ -2,8 +2,10 @@
 
 use std::io;
 
+use aeonix_format::{Format, Piece, SourceFile};
+use aeonix_runtime::{Fields, Line, Loss, Sink, Snapshot, TextSink, Value, Values};
+
 use super::Finding;
-use crate::abi::{Fields, Format, Line, Loss, Piece, Sink, Snapshot, SourceFile, TextSink, Value, Values};
 use crate::check::testing::OPERANDS;
 
 pub struct Capture<'a> {

@@ -1,10 +1,12 @@
 //! Makes up what a hook sees: its task, its arguments and the memory behind them.
 
-use crate::abi::{Value, WORD};
+use aeonix_format::WORD;
+use aeonix_format::btf::Stored;
+use aeonix_runtime::Value;
+
 use crate::check::testing::firing::{Destination, Spot, Structure, Word};
 use crate::interp::Event;
 use crate::ir::Fact;
-use crate::kernel::Stored;
 
 /// The addresses of each kind of thing start a [`SPACING`] apart.
 const TASKS: i64 = 0xffff_1000_0000_0000_u64 as i64;

@@ -1,14 +1,15 @@
 //! Does for a made-up event what the kernel and the loader do for a real one: finds the entries that it reaches,
 //! and gives each its context.
 
+use aeonix_format::arch::x86_64::registers::{self, FUNCTION_ARGUMENTS};
+use aeonix_format::{Probe, SetKind, Targets, Trigger, WORD, breakpoint, marker};
+
 use super::event::{RECORD, REGISTERS};
-use crate::abi::{Probe, SetKind, Targets, Trigger, WORD, breakpoint, marker};
 use crate::check::hooks::Place;
 use crate::check::testing::firing::SECOND_RESULT;
 use crate::interp::{Event, Memory};
 use crate::ir::{Entry, Fact};
 use crate::kernel::matches;
-use crate::kernel::x86_64::registers::{self, FUNCTION_ARGUMENTS};
 
 /// For a place on a return, the place where the call starts.
 pub fn start_of_call(place: &Place) -> Option<Place> {

@@ -8,8 +8,10 @@ mod world;
 
 use std::fmt;
 
+use aeonix_format::SourceFile;
+use aeonix_runtime::Place;
+
 use self::runner::Runner;
-use crate::abi::{Place, SourceFile};
 use crate::diagnostics::shorten;
 use crate::{Diagnostics, Options, Source, check, lower, run_stages};
 

@@ -2,14 +2,15 @@
 
 use std::cell::Cell;
 
+use aeonix_format::{Answer, RelocationId, SourceFile, Subject, Trigger};
+use aeonix_runtime::{Runtime, Settings};
+
 use super::capture::Capture;
 use super::event::{SYMBOLS, next_random, usual_event};
 use super::world::{Output, World};
 use super::{Finding, Verdict};
-use crate::abi::runtime::{Runtime, Settings};
-use crate::abi::{self, Answer, RelocationId, SourceFile, Subject, Trigger};
 use crate::check::testing::Test;
-use crate::check::tree::Program;
+use crate::hir::Program;
 use crate::interp::{self, Event, Facts, Interpreter, Memory, Outcome};
 use crate::ir::{Entry, Fact, Module};
 use crate::kernel::{self, Kernel};
@@ -68,7 +69,7 @@ impl<'a> Runner<'a> {
             capture.findings.push(Finding::new(error));
             false
         });
-        let at = abi::Place::new(unit.location, files).to_string();
+        let at = aeonix_runtime::Place::new(unit.location, files).to_string();
         Verdict { name: unit.name.clone(), at, has_passed, findings: capture.findings }
     }
 

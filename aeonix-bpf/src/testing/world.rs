@@ -2,16 +2,17 @@
 
 use std::cell::Cell;
 
+use aeonix_format::{Action, HostCall, RequestId, TEXT_LIMIT, WORD, word_at};
+use aeonix_runtime::{Runtime, RuntimeError, Value, Values};
+
 use super::capture::Capture;
 use super::event::{Draft, next_random};
 use super::runner::Setting;
 use super::{Finding, hits};
-use crate::abi::runtime::{Runtime, RuntimeError};
-use crate::abi::{self, Action, HostCall, RequestId, TEXT_LIMIT, Value, Values, WORD, word_at};
 use crate::check::hooks::Place;
 use crate::check::testing::TestCall;
 use crate::check::testing::firing::Firing;
-use crate::check::tree::Root;
+use crate::hir::Root;
 use crate::interp::{Event, Host, Interpreter, Memory};
 use crate::ir::{Fact, Module};
 
@@ -31,7 +32,7 @@ impl Output<'_, '_> {
 impl Host for Output<'_, '_> {
     fn record(&mut self, record: &[u8], memory: &mut Memory) -> Result<(), RuntimeError> {
         let output = word_at(record, 0).and_then(|number| self.module.interface.outputs.get(number as usize));
-        let Some(abi::Output { action: Action::Spawn { words, .. }, values, .. }) = output else {
+        let Some(aeonix_format::Output { action: Action::Spawn { words, .. }, values, .. }) = output else {
             return self.runtime.record(record, memory, self.capture);
         };
         let values = Values::unpack(values, &record[WORD as usize..]);
@@ -82,7 +83,7 @@ impl Host for World<'_, '_> {
                 let values =
                     Values::read(&request.arguments, buffer).ok_or(RuntimeError::Mismatch("an event"))?;
                 self.fire(firing, &values.collect::<Vec<_>>(), memory).unwrap_or_else(|problem| {
-                    let place = abi::Place::new(request.location, files);
+                    let place = aeonix_runtime::Place::new(request.location, files);
                     self.output.capture.findings.push(Finding::new(format!("{place}: {problem}")));
                     false
                 })
@@ -175,7 +176,10 @@ impl<'a, 'b> World<'a, 'b> {
         let module = self.setting.module;
         let faults = |memory: &Memory| -> u64 {
             let sites = module.interface.losses.iter().zip(&memory.losses);
-            sites.filter(|(site, _)| site.kind == abi::LossKind::Fault).map(|(_, loss)| loss.count).sum()
+            sites
+                .filter(|(site, _)| site.kind == aeonix_format::LossKind::Fault)
+                .map(|(_, loss)| loss.count)
+                .sum()
         };
         let faults_before = faults(memory);
         let passes_gate = event.other_facts.get(&Fact::InScope) != Some(&0);
@@ -192,7 +196,8 @@ impl<'a, 'b> World<'a, 'b> {
             memory.end_thread(event.thread_id);
         }
         if self.output.runtime.begin_update() {
-            for entry in module.entries.iter().filter(|entry| entry.trigger == abi::Trigger::Update) {
+            for entry in module.entries.iter().filter(|entry| entry.trigger == aeonix_format::Trigger::Update)
+            {
                 let mut own = Event { now: event.now, ..self.setting.usual.clone() };
                 self.hooks
                     .interrupt(memory, entry, &mut own, &mut self.output)

@@ -1,6 +1,6 @@
 //! Reads where a USDT's arguments are. A note gives each as `SIZE@OPERAND`, in the GNU assembler's syntax.
 
-use aeonix_bpf::abi::marker;
+use aeonix_format::marker;
 
 /// The registers in the order of `struct pt_regs`, without the letters that give their size.
 const REGISTERS: [&str; 20] = [

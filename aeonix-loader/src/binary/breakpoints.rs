@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use aeonix_bpf::abi::breakpoint::{
+use aeonix_format::breakpoint::{
     ALTERED, ARRIVAL, CONDITION_SHIFT, DEPTH_SHIFT, JUMP, RETURN, SHARED, START,
 };
 
@@ -28,7 +28,7 @@ const CHUNK: u64 = 1 << 20;
 pub struct Breakpoint {
     pub source: Arc<Source>,
     pub offset: u64,
-    /// The bits of [`breakpoint`](aeonix_bpf::abi::breakpoint) in its cookie.
+    /// The bits of [`breakpoint`](aeonix_format::breakpoint) in its cookie.
     pub roles: u64,
     /// Whether it is the kernel's own return probe, which replaces the return address.
     pub is_uretprobe: bool,

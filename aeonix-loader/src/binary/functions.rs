@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use aeonix_bpf::abi::escaped;
+use aeonix_runtime::escaped;
 
 use super::copies::{self, Lineage};
 use super::elf::{Contents, Kind, Symbol};

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::{env, fs};
 
-use aeonix_bpf::abi::escaped;
+use aeonix_runtime::escaped;
 use object::read::elf::{Dyn, FileHeader, Rel, Rela, SectionHeader, Sym};
 use object::{LittleEndian, ReadCache, elf};
 

@@ -1,6 +1,6 @@
 //! Matches a pattern against a file's USDTs.
 
-use aeonix_bpf::abi::escaped;
+use aeonix_runtime::escaped;
 
 use super::arguments::Argument;
 use super::elf::{Contents, Kind};

@@ -23,9 +23,11 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use aeonix_bpf::abi::{marker, split_function_hook, split_usdt_hook};
+use aeonix_format::{marker, split_function_hook, split_usdt_hook};
+
 use arguments::Argument;
 use copies::Lineage;
+
 pub use elf::debug_file;
 pub use functions::demangle;
 pub use image::{FileId, Image, Images, Source};
@@ -149,7 +151,7 @@ impl<'a> Pattern<'a> {
 }
 
 impl Site {
-    /// The value for [`Targets::arguments`](aeonix_bpf::abi::Targets::arguments). Bit `n` of `read` says whether
+    /// The value for [`Targets::arguments`](aeonix_format::Targets::arguments). Bit `n` of `read` says whether
     /// the program reads argument `n`, for only then does it matter if that cannot be done.
     pub fn argument_words(&self, read: u16) -> Result<Vec<u8>, BinaryError> {
         let mut words = vec![0; (marker::ARGUMENTS * marker::SIZE) as usize];

@@ -2,7 +2,7 @@ use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use aeonix_bpf::abi::breakpoint::RETURN;
+use aeonix_format::breakpoint::RETURN;
 
 use super::arguments::Argument;
 use super::breakpoints::{self, Breakpoint, Returns};

@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use aeonix_bpf::abi::Build;
-use aeonix_bpf::abi::flags::RunFlags;
+use aeonix_bpf::flags::RunFlags;
+use aeonix_format::Build;
 use clap::{ArgGroup, Parser, ValueEnum};
 
 use crate::{Options, Scope};

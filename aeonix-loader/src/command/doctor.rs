@@ -5,11 +5,13 @@
 use std::io;
 use std::os::fd::AsFd;
 
-use aeonix_bpf::abi::{Build, Sampler, TextSink};
 use aeonix_bpf::{Kernel, Source};
+use aeonix_format::{Build, Sampler};
+use aeonix_runtime::TextSink;
 
-use crate::kernel::hooks::{features, functions::Functions, trampoline_kind};
 use crate::kernel::release;
+use crate::link::functions::Functions;
+use crate::link::{features, trampoline_kind};
 use crate::sys::event::{Event, source_number};
 use crate::sys::{program, rights};
 use crate::{Loader, Options, Program};

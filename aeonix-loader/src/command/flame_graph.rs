@@ -5,8 +5,9 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 use std::os::fd::BorrowedFd;
 use std::path::PathBuf;
 
-use aeonix_bpf::abi::flags::OutputFormat;
-use aeonix_bpf::abi::{Content, Fields, Folder, Line, Loss, Sink, Snapshot};
+use aeonix_bpf::flags::OutputFormat;
+use aeonix_format::Content;
+use aeonix_runtime::{Fields, Folder, Line, Loss, Sink, Snapshot};
 use inferno::flamegraph::color::{BackgroundColor, Color, PaletteMap, StrokeColor};
 use inferno::flamegraph::{Direction, Options, TextTruncateDirection};
 use rustc_hash::FxHashMap;
@@ -221,7 +222,7 @@ impl Sink for Collector<'_> {
 
 #[cfg(test)]
 mod tests {
-    use aeonix_bpf::abi::Interface;
+    use aeonix_format::Interface;
 
     use super::*;
 

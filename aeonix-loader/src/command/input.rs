@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use aeonix_bpf::Source;
-use aeonix_bpf::abi::{ObjectError, is_elf};
+use aeonix_format::{ObjectError, is_elf};
 
 use super::Failure;
 use super::arguments::Arguments;

@@ -4,14 +4,16 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use aeonix_bpf::Kernel;
-use aeonix_bpf::abi::{ParameterContext, split_function_hook, split_usdt_hook};
-use aeonix_bpf::kernel::perf_events::sampler_hooks;
-use aeonix_bpf::kernel::syscall_table::{self, SyscallKind};
-use aeonix_bpf::kernel::{CType, matches, syscall_numbers};
+use aeonix_bpf::kernel::matches;
+use aeonix_format::arch::syscall_numbers;
+use aeonix_format::arch::syscall_table::{self, SyscallKind};
+use aeonix_format::btf::CType;
+use aeonix_format::perf_events::sampler_hooks;
+use aeonix_format::{ParameterContext, split_function_hook, split_usdt_hook};
 
 use crate::binary;
 use crate::error::{Doing, Error, Result};
-use crate::kernel::hooks::functions::{Functions, Traceable};
+use crate::link::functions::{Functions, Traceable};
 use crate::sys::event::source_number;
 
 type Source = fn(&mut Listing<'_>, &str) -> Result;

@@ -18,20 +18,21 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use aeonix_bpf::abi::flags::OutputFormat;
-use aeonix_bpf::abi::{Origin, push_escaped};
-use arguments::Arguments;
+use aeonix_bpf::flags::OutputFormat;
+use aeonix_format::Origin;
+use aeonix_runtime::push_escaped;
 use clap::Parser;
-use flame_graph::FlameGraph;
-use metrics::Metrics;
 use rustix::io::Errno;
 use rustix::stdio;
-use stream::Stream;
-use watch::{Cause, Watch};
 
 use crate::error::Doing;
 use crate::sys::signals;
 use crate::{Error, Loader, Outcome, Program, Scope, Skipped, Trace};
+use arguments::Arguments;
+use flame_graph::FlameGraph;
+use metrics::Metrics;
+use stream::Stream;
+use watch::{Cause, Watch};
 
 const NAME: &str = "aeonix-load";
 

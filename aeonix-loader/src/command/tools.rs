@@ -1,9 +1,9 @@
 //! The built-in tools, which are the files in `examples/`.
 
 use aeonix_bpf::Source;
-use aeonix_bpf::abi::SourceFile;
+use aeonix_format::SourceFile;
 
-use crate::kernel::hooks::nearest;
+use crate::link::nearest;
 
 /// Each tool's name and source, in order of name.
 const TOOLS: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/tools.rs"));

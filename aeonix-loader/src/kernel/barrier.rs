@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use aeonix_bpf::abi::memory::TASK_FRAMES_MAP;
-use aeonix_bpf::abi::{Entry, Probe, Trigger};
+use aeonix_format::memory::TASK_FRAMES_MAP;
+use aeonix_format::{Entry, Probe, Trigger};
 use aya::util::online_cpus;
 use rustix::thread::{CpuSet, sched_setaffinity};
 

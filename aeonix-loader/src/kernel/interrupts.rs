@@ -1,9 +1,9 @@
 //! Lets hooks tell a task's own doings from those of an interrupt that has landed on it.
 
 use aeonix_bpf::Kernel;
-use aeonix_bpf::abi::memory::{CONSTANT_SECTION, INTERRUPT_FUNCTION, settings};
-use aeonix_bpf::abi::{find_function, find_section};
-use aeonix_bpf::kernel::x86_64::PREEMPT_COUNTS;
+use aeonix_format::arch::x86_64::PREEMPT_COUNTS;
+use aeonix_format::memory::{CONSTANT_SECTION, INTERRUPT_FUNCTION, settings};
+use aeonix_format::{find_function, find_section};
 use aya_obj::generated::BPF_PSEUDO_BTF_ID;
 
 use super::put_word;

@@ -4,9 +4,9 @@ use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use aeonix_bpf::abi::memory::{CONTROL_SECTION, LOSS_SECTION, RUN_FRAME_MAP, control, loss};
-use aeonix_bpf::abi::runtime::{LossCount, Machine, Reading, Take};
-use aeonix_bpf::abi::{Manifest, StateId, WORD, word_at};
+use aeonix_format::memory::{CONTROL_SECTION, LOSS_SECTION, RUN_FRAME_MAP, control, loss};
+use aeonix_format::{Manifest, StateId, WORD, word_at};
+use aeonix_runtime::{LossCount, Machine, Reading, Take};
 
 use super::states::States;
 use super::{Instance, put_word};

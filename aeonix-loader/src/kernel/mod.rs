@@ -1,15 +1,14 @@
 //! A program's presence in the kernel: its code, its maps and its hooks.
 
-mod answers;
 mod barrier;
 mod budget;
-pub mod hooks;
 pub mod interrupts;
 mod memory;
 pub mod preemption;
 mod programs;
 pub mod release;
 mod relink;
+mod relocations;
 mod states;
 mod teardown;
 mod types;
@@ -18,25 +17,26 @@ mod verifier;
 use std::collections::HashMap;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use aeonix_bpf::abi::memory::{
+use aeonix_format::memory::{
     CONSTANT_SECTION, EVENTS_MAP, FOLLOW_PROGRAM, IDENTIFY_PROGRAM, STATUS_PROGRAM, control, settings,
 };
-use aeonix_bpf::abi::runtime::MOST_OPEN_FILES;
-use aeonix_bpf::abi::{Layout, Location, SourceFile, Trigger, WORD, find_section};
-pub use answers::answer_relocations;
+use aeonix_format::{Layout, Location, SourceFile, Trigger, WORD, find_section};
+use aeonix_runtime::MOST_OPEN_FILES;
 use aya::Ebpf;
 use aya::maps::Map;
-pub use barrier::Barrier;
-pub use memory::{Control, Memory, Store};
-use programs::Purpose;
-use relink::Relinked;
-pub use types::{KERNEL_BTF, own_types, running_kernel};
 
 use crate::error::{Doing, Error, Result, from_aya};
 use crate::loader::KernelTypes;
 use crate::sys::mapping::Ring;
 use crate::sys::{bpf, map, priority, process};
 use crate::{Loader, Options, Program, Scope};
+use programs::Purpose;
+use relink::Relinked;
+
+pub use self::relocations::answer_relocations;
+pub use barrier::Barrier;
+pub use memory::{Control, Memory, Store};
+pub use types::{KERNEL_BTF, own_types, running_kernel};
 
 /// A tenth of a second of small events at 3,000,000 a second, which outlasts a loader that is kept off its CPU.
 const HOOK_BUFFER: u64 = 16 << 20;

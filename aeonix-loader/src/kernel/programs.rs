@@ -2,7 +2,7 @@
 
 use std::os::fd::{AsFd, AsRawFd};
 
-use aeonix_bpf::abi::{Entry, Location};
+use aeonix_format::{Entry, Location};
 use aya::programs::{Program, ProgramError};
 use aya_obj::generated::bpf_attach_type;
 
@@ -20,7 +20,7 @@ pub enum Purpose {
     Function(String),
     /// One that aya does not know: a link to many targets, or a trampoline in a module.
     Special(Kind),
-    /// A [stand-in](aeonix_bpf::abi::memory::settings::STAND_IN) for the probe that its section names.
+    /// A [stand-in](aeonix_format::memory::settings::STAND_IN) for the probe that its section names.
     StandIn(Kind),
 }
 

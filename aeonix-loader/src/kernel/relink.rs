@@ -2,7 +2,7 @@
 
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
-use aeonix_bpf::abi::memory::{CONSTANT_SECTION, settings};
+use aeonix_format::memory::{CONSTANT_SECTION, settings};
 use aya::Ebpf;
 use aya_obj::generated::BPF_PSEUDO_MAP_VALUE;
 use aya_obj::{Function, Object, ProgramSection};

@@ -1,9 +1,11 @@
 //! The running kernel's types. They never change, so a process reads them once for all its programs.
 
+use aeonix_bpf::kernel::read_btf;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use aeonix_bpf::Kernel;
-use aeonix_bpf::kernel::{Btf, Result};
+use aeonix_bpf::kernel::Result;
+use aeonix_format::btf::Btf;
 
 use crate::sys::mapping;
 
@@ -26,7 +28,7 @@ pub fn own_types() -> Result<Arc<Btf>> {
     let mapped = *MAPPED.get_or_init(|| mapping::kernel_types().ok());
     let read = match mapped.and_then(|bytes| Btf::parse(bytes, None)) {
         Some(mapped) => mapped,
-        None => Btf::read(KERNEL_BTF.as_ref(), None)?,
+        None => read_btf(KERNEL_BTF.as_ref())?,
     };
     Ok(types.insert(Arc::new(read)).clone())
 }

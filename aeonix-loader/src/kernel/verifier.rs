@@ -2,7 +2,8 @@
 
 use std::io;
 
-use aeonix_bpf::abi::{Location, Place, SourceFile};
+use aeonix_format::{Location, SourceFile};
+use aeonix_runtime::Place;
 
 use crate::Error;
 

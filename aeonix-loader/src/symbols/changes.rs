@@ -1,6 +1,6 @@
 //! The side-band records that tell of processes.
 
-use aeonix_bpf::abi::word_at;
+use aeonix_format::word_at;
 
 use super::files::Stamp;
 use super::rings::{Parse, half_word_at};

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-use aeonix_bpf::abi::LossKind;
+use aeonix_format::LossKind;
 use rustc_hash::FxHashMap;
 
 use super::follower::Follower;

@@ -7,7 +7,7 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use aeonix_bpf::abi::{LossKind, word_at};
+use aeonix_format::{LossKind, word_at};
 
 use super::announcements::{Uevent, Uevents};
 use super::follower::Followed;

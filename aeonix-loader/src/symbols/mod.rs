@@ -26,13 +26,13 @@ mod watcher;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
-use aeonix_bpf::abi::runtime::Runtime;
-use aeonix_bpf::abi::{Addresses, Interface, LossKind, Symboliser, TextKind};
-use kernel::KernelNames;
-use user::UserNames;
+use aeonix_format::{Interface, LossKind, TextKind};
+use aeonix_runtime::{Addresses, Runtime, Symboliser};
 
 use crate::Scope;
 use crate::error::{Doing, Result};
+use kernel::KernelNames;
+use user::UserNames;
 
 const FOLLOW: &str = "follow the mappings of processes, which user stacks and symbols need";
 

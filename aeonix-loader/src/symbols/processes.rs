@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::{fs, io, iter};
 
-use aeonix_bpf::abi::ProcessMark;
+use aeonix_runtime::ProcessMark;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::binary::{Binary, Tables};

@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
-use aeonix_bpf::abi::word_at;
+use aeonix_format::word_at;
 
 use crate::sys::side_band::{self, Observed, Records};
 

@@ -1,10 +1,9 @@
-use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{fs, thread};
 
-use aeonix_bpf::abi::ProcessMark;
+use aeonix_runtime::ProcessMark;
 
 use super::binary::Origin;
 use super::changes::{Change, Record};

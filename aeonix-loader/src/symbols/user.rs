@@ -4,7 +4,8 @@ use std::fs::File;
 use std::sync::{Arc, Weak};
 use std::{io, iter};
 
-use aeonix_bpf::abi::{LossKind, ProcessMark, escaped};
+use aeonix_format::LossKind;
+use aeonix_runtime::{ProcessMark, escaped};
 use object::ReadCache;
 use rustc_hash::{FxHashMap, FxHashSet};
 

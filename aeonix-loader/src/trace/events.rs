@@ -4,13 +4,13 @@ use std::os::fd::AsFd;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use aeonix_bpf::abi::runtime::REPORT_PERIOD;
-use aeonix_bpf::abi::{Entry, Sink, Trigger};
+use aeonix_format::{Entry, Trigger};
+use aeonix_runtime::{REPORT_PERIOD, Sink};
 use rustix::event::{PollFd, PollFlags};
 
 use super::{Stopper, Trace};
 use crate::error::{Doing, Error, Result};
-use crate::kernel::hooks::Missed;
+use crate::link::Missed;
 use crate::sys::{bpf, clock};
 
 const SHORTEST_PAUSE: Duration = Duration::from_micros(500);

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use aeonix_bpf::abi::runtime::{LossTotal, Observer, Reading};
-use aeonix_bpf::abi::{Content, Layout, Snapshot, State, StateId};
+use aeonix_format::{Content, Layout, State, StateId};
+use aeonix_runtime::{LossTotal, Observer, Reading, Snapshot};
 
 use super::Trace;
 use crate::error::{Doing, Error, Result};

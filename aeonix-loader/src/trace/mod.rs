@@ -9,8 +9,15 @@ mod stopper;
 mod units;
 mod worker;
 
-use aeonix_bpf::abi::runtime::{Due, Runtime, Schedule};
-use aeonix_bpf::abi::{Entry, Sink, Trigger};
+use aeonix_format::{Entry, Trigger};
+use aeonix_runtime::{Due, Runtime, Schedule, Sink};
+
+use crate::error::{Doing, Error, Result};
+use crate::kernel::{Instance, Memory};
+use crate::link::Hooks;
+use crate::symbols::Symbols;
+use crate::sys::bpf;
+use crate::sys::mapping::Ring;
 use events::Pace;
 pub use handle::Handle;
 use identity::Identity;
@@ -19,13 +26,6 @@ pub(crate) use scope::is_in_pid_namespace;
 pub(crate) use scope::{family_of, number_in_proc};
 pub use stopper::Stopper;
 use worker::Worker;
-
-use crate::error::{Doing, Error, Result};
-use crate::kernel::hooks::Hooks;
-use crate::kernel::{Instance, Memory};
-use crate::symbols::Symbols;
-use crate::sys::bpf;
-use crate::sys::mapping::Ring;
 
 /// A loaded program. [`run`](Self::run) takes it through its whole life; the steps of that are public too, for
 /// callers who act between them. Dropping it detaches it and ends the processes that it started.

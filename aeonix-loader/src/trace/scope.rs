@@ -12,8 +12,8 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{env, fs, io};
 
-use aeonix_bpf::abi::memory::{FIND_PROGRAM, FOLLOW_PROGRAM, FOLLOW_TRACEPOINT, IDENTIFY_PROGRAM, SCOPE_MAP};
-use aeonix_bpf::abi::runtime::terminate;
+use aeonix_format::memory::{FIND_PROGRAM, FOLLOW_PROGRAM, FOLLOW_TRACEPOINT, IDENTIFY_PROGRAM, SCOPE_MAP};
+use aeonix_runtime::terminate;
 use rustix::event::{PollFd, PollFlags};
 use rustix::fs::Access;
 use rustix::io::Errno;
@@ -23,7 +23,7 @@ use super::identity::Identity;
 use crate::Scope;
 use crate::error::{Doing, Error, Result};
 use crate::kernel::Instance;
-use crate::kernel::hooks::Link;
+use crate::link::Link;
 use crate::sys::mapping::SharedWords;
 use crate::sys::{self, process};
 

@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use aeonix_bpf::abi::memory::IDENTIFY_PROGRAM;
-use aeonix_bpf::abi::runtime::{Patience, Prepare, Runtime, Settings};
-use aeonix_bpf::abi::{Entry, Sink, Trigger, WholeSystem, escaped};
+use aeonix_format::memory::IDENTIFY_PROGRAM;
+use aeonix_format::{Entry, Trigger, WholeSystem};
+use aeonix_runtime::{Patience, Prepare, Runtime, Settings, Sink, escaped};
 
 use super::events::Pace;
 use super::identity::Identity;
 use super::scope::Target;
 use super::{Phase, Stopper, Trace};
 use crate::error::{Error, Result};
-use crate::kernel::hooks::{Holder, Hooks, Link, Skipped};
 use crate::kernel::{Barrier, Instance, Memory, answer_relocations};
+use crate::link::{Holder, Hooks, Link, Skipped};
 use crate::symbols::Symbols;
 use crate::{Loader, Options, Program, Scope};
 

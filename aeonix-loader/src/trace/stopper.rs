@@ -5,12 +5,12 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use aeonix_bpf::abi::runtime::Patience;
+use aeonix_runtime::Patience;
 use rustix::event::{EventfdFlags, eventfd};
 
 use crate::error::{Doing, Result};
 use crate::kernel::Control;
-use crate::kernel::hooks::{Link, Missed, close_in_parallel};
+use crate::link::{Link, Missed, close_in_parallel};
 
 /// A handle that ends a [`Trace`](crate::Trace) from any thread, though not from a signal handler.
 #[derive(Clone, Debug)]

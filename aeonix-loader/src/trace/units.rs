@@ -2,9 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use aeonix_bpf::abi::memory::run;
-use aeonix_bpf::abi::runtime::{Reply, SystemCall};
-use aeonix_bpf::abi::{RequestId, Sink, Trigger};
+use aeonix_format::memory::run;
+use aeonix_format::{RequestId, Trigger};
+use aeonix_runtime::{Reply, Sink, SystemCall};
 
 use super::worker::Worker;
 use super::{Phase, Trace};

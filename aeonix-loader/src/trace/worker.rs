@@ -4,7 +4,7 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
 use std::time::Duration;
 
-use aeonix_bpf::abi::runtime::{Reply, SystemCall};
+use aeonix_runtime::{Reply, SystemCall};
 use rustix::io::Errno;
 
 use super::identity::Identity;

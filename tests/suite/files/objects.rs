@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use aeonix_bpf::abi::{CHECKSUM_SECTION, MANIFEST_SECTION};
+use aeonix_format::{CHECKSUM_SECTION, MANIFEST_SECTION};
 use object::{Object, ObjectSection};
 
 use crate::context::Tools;

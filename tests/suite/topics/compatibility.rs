@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use aeonix_bpf::abi::{MANIFEST_VERSION, Recipe};
+use aeonix_format::{MANIFEST_VERSION, Recipe};
 
 use super::damage::{replaced, unsealed};
 use crate::context::{Kernel, Tools};

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use aeonix_bpf::abi::{CHECKSUM_SECTION, MANIFEST_VERSION, find_section};
+use aeonix_format::{CHECKSUM_SECTION, MANIFEST_VERSION, find_section};
 use object::{Object, ObjectSection};
 
 use super::compatibility::kept_object;

@@ -1,8 +1,8 @@
 //! What the compiler makes of a real kernel's BTF and tracepoint formats.
 
 use aeonix_bpf::Source;
-use aeonix_bpf::abi::{KernelTypeName, Manifest, Member, Necessity, Probe, Subject, Trigger};
-use aeonix_bpf::kernel::{CType, Stored};
+use aeonix_format::btf::{CType, Stored};
+use aeonix_format::{KernelTypeName, Manifest, Member, Necessity, Probe, Subject, Trigger};
 
 use crate::context::Tools;
 use crate::settings::settings;

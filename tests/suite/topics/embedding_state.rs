@@ -1,7 +1,7 @@
 //! Reading and writing state through the library, in every kind of storage.
 
-use aeonix_bpf::abi::{Manifest, Storage};
 use aeonix_bpf::compile;
+use aeonix_format::{Manifest, Storage};
 use aeonix_loader::{ErrorCode, Event, Events, Handle, Options, Source, Trace, Value};
 
 use super::embedding::{assert_error, lines, load, program, step, workload};

@@ -2,8 +2,8 @@
 
 use std::env;
 
-use aeonix_bpf::abi::Manifest;
 use aeonix_bpf::{Source, compile};
+use aeonix_format::Manifest;
 
 use crate::context::Tools;
 use crate::generated::floats::operators;

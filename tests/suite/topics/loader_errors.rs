@@ -4,7 +4,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 
-use aeonix_bpf::abi::{Manifest, Trigger};
+use aeonix_format::{Manifest, Trigger};
 use object::{Object, ObjectSection, ObjectSymbol};
 
 use super::damage::unsealed;

@@ -1,7 +1,7 @@
 //! What docs/limits.md says of source text, types and whole programs: at each limit a program compiles, and past it the error is short.
 
-use aeonix_bpf::abi::Build;
 use aeonix_bpf::{Options, Source, check};
+use aeonix_format::Build;
 
 use crate::context::Tools;
 

@@ -7,13 +7,14 @@
 //! | `task_newtask` | Removes what an earlier owner of the id has left |
 //! | `sched_process_exec` | Moves the entries of a thread that has taken over the id of its process |
 
-use super::StoragePlan;
-use crate::abi::memory::settings;
-use crate::abi::{
+use aeonix_format::memory::settings;
+use aeonix_format::{
     Answer, Content, Counted, DEFAULT_CAPACITY, KernelTypeName, Keys, Layout, Location, LossId, LossKind,
     LossSite, Member, MemberKind, Necessity, Probe, Relocation, RelocationId, State, StateId, Subject,
     Targets, ThreadIds, Traits, Trigger, WORD,
 };
+
+use super::StoragePlan;
 use crate::ir::{
     Arithmetic, Block, BlockId, CollectionOperation, Comparison, Entry, Fact, Function, FunctionId,
     Instruction, Module, Offset, Operand, Operation, Place, SlotId, Space, Terminator, Width, status,

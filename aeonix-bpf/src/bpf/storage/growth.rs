@@ -1,8 +1,8 @@
 //! Finds the maps to which hooks add keys while interrupts may be off, when the kernel cannot fetch memory.
 
+use aeonix_format::{Necessity, Probe, StateId, Trigger};
 use rustc_hash::FxHashSet;
 
-use crate::abi::{Necessity, Probe, StateId, Trigger};
 use crate::ir::flow::Flow;
 use crate::ir::{CollectionOperation, Entry, Function, FunctionId, Module, Operation};
 

@@ -10,11 +10,13 @@ mod task_keys;
 mod usage;
 
 pub use self::expiry::add_expiry_hooks;
-use self::usage::{SMALL_KEYS, Usage, usage_of_states};
-use super::image::{Map, MapId, MapKind};
-use crate::abi::{
-    self, Content, Counted, Layout, LossId, LossKind, LossSite, Spares, State, StateId, TierKind, WORD,
+use aeonix_format::{
+    Content, Counted, Layout, LossId, LossKind, LossSite, Map, MapKind, Spares, State, StateId, TierKind,
+    WORD,
 };
+
+use self::usage::{SMALL_KEYS, Usage, usage_of_states};
+use super::isa::image::MapId;
 use crate::ir::Module;
 
 /// A map of at most this many bytes, on each CPU if it is per-CPU, is made in advance.
@@ -59,7 +61,7 @@ pub enum Kept {
     Maps(Collection),
 }
 
-/// See [`abi::Storage::Maps`].
+/// See [`aeonix_format::Storage::Maps`].
 pub struct Collection {
     pub sides: Vec<Side>,
     pub selector: Option<u32>,
@@ -232,18 +234,20 @@ impl StoragePlan {
     }
 
     /// The plan as the manifest has it.
-    pub fn describe(&self) -> Vec<abi::Storage> {
-        let tier = |tier: &Tier| abi::Tier {
+    pub fn describe(&self) -> Vec<aeonix_format::Storage> {
+        let tier = |tier: &Tier| aeonix_format::Tier {
             map: self.maps[tier.map.index()].name.clone(),
             kind: tier.kind,
             per_cpu: tier.per_cpu,
             spares: tier.spares,
         };
-        let side =
-            |side: &Side| abi::Side { tiers: side.tiers.iter().map(tier).collect(), length: side.length };
+        let side = |side: &Side| aeonix_format::Side {
+            tiers: side.tiers.iter().map(tier).collect(),
+            length: side.length,
+        };
         let state = |kept: &Kept| match kept {
-            Kept::Data { offset } => abi::Storage::Data { offset: *offset },
-            Kept::Maps(collection) => abi::Storage::Maps {
+            Kept::Data { offset } => aeonix_format::Storage::Data { offset: *offset },
+            Kept::Maps(collection) => aeonix_format::Storage::Maps {
                 sides: collection.sides.iter().map(side).collect(),
                 selector: collection.selector,
             },
@@ -293,7 +297,7 @@ fn shapes(state: &State, usage: &Usage, for_speed: bool) -> Vec<Shape> {
 
     let has_word_key = matches!(keys.layout, Layout::Integer(_) | Layout::Bool);
     // Neither task storage nor an array can stop at a given number of keys.
-    let has_free_capacity = has_word_key && keys.capacity == abi::DEFAULT_CAPACITY;
+    let has_free_capacity = has_word_key && keys.capacity == aeonix_format::DEFAULT_CAPACITY;
     // Linux 6 locks task storage by CPU, and fails an operation that finds it locked. A hook deep in the kernel
     // can fire under that lock, and one in user code can be preempted while it holds it.
     let is_per_thread = !usage.has_key_besides_thread

@@ -4,8 +4,9 @@
 
 use std::borrow::Cow;
 
+use aeonix_format::StateId;
+
 use super::StoragePlan;
-use crate::abi::StateId;
 use crate::ir::{Module, Operation};
 
 impl StoragePlan {

@@ -1,10 +1,10 @@
 //! Finds out how a program uses each state.
 
+use aeonix_format::{Action, HostCall, Necessity, StateId, Trigger};
 use rustc_hash::FxHashMap;
 
 use super::growth::{Growth, can_run_without_interrupts};
-use crate::abi::{Action, HostCall, Necessity, StateId, Trigger};
-use crate::bpf::cut::callees;
+use crate::bpf::segment::callees;
 use crate::ir::flow::Flow;
 use crate::ir::{Arithmetic, Change, CollectionOperation, Fact, Function, Module, Operand, Operation, Place};
 

@@ -3,16 +3,17 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use aeonix_format::arch::syscall_table::{self, CompatArgument, CompatWidth, SyscallKind};
+use aeonix_format::btf::{CType, Parameter, Prototype, Stored, Structure};
+use aeonix_format::{Necessity, ParameterContext, SetKind, Subject, Tracepoint, marker};
 use rustc_hash::FxHashMap;
 
 use super::names::expand;
 use super::{Need, Place, Start};
-use crate::abi::{Necessity, ParameterContext, SetKind, Subject, Tracepoint, marker};
-use crate::check::tree::Offer;
 use crate::check::{did_you_mean, listed};
 use crate::diagnostics::Site;
-use crate::kernel::syscall_table::{self, CompatArgument, CompatWidth, SyscallKind};
-use crate::kernel::{CType, Error, Kernel, Parameter, Prototype, Stored, Structure};
+use crate::hir::Offer;
+use crate::kernel::{Error, Kernel};
 
 /// How many arguments a function or a system call gets in registers.
 pub const IN_REGISTERS: u8 = 6;

@@ -2,10 +2,12 @@
 
 pub mod arguments;
 mod names;
+mod plans;
 pub(super) mod samplers;
 
 pub use self::names::{parse, syscall_names, syscall_number};
-use crate::abi::{Necessity, Sampler, SetKind, Tracepoint, Trigger};
+use aeonix_format::{Necessity, Sampler, SetKind, Tracepoint, Trigger};
+
 use crate::diagnostics::Site;
 
 pub const SYSCALL_HOOKS: [&str; 2] = ["sys_enter", "sys_exit"];

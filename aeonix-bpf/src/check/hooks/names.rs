@@ -2,14 +2,15 @@
 //!
 //! The kernel is consulted only to expand a wildcard. Whether it has a hook is for the loader to find out.
 
+use aeonix_format::arch::syscall_numbers;
+use aeonix_format::arch::syscall_table::KERNEL_NAMES;
+use aeonix_format::{Necessity, SetKind, Tracepoint, split_function_hook, split_usdt_hook};
 use aeonix_grammar::words::closest;
 
 use super::{Place, SYSCALL_HOOKS, Start, samplers};
-use crate::abi::{Necessity, SetKind, Tracepoint, split_function_hook, split_usdt_hook};
 use crate::check::{did_you_mean, listed};
 use crate::diagnostics::Site;
-use crate::kernel::syscall_table::KERNEL_NAMES;
-use crate::kernel::{Error, Kernel, matches, syscall_numbers};
+use crate::kernel::{Error, Kernel, matches};
 
 const KINDS: [&str; 12] = [
     "tracepoint",

@@ -1,8 +1,9 @@
 //! The hooks that are perf events: `profile`, `software` and `hardware`.
 
-use crate::abi::Sampler;
+use aeonix_format::Sampler;
+use aeonix_format::perf_events::{CLOCKS, HARDWARE, SOFTWARE};
+
 use crate::check::{did_you_mean, listed};
-use crate::kernel::perf_events::{CLOCKS, HARDWARE, SOFTWARE};
 
 /// The events between two samples, unless the hook says, for those that come by the million.
 const FREQUENT: u64 = 1_000_000;

@@ -2,18 +2,18 @@
 //!
 //! Kernel structures get the layout of the compiling kernel, so a hook reads them with the code that it would run there.
 
+use aeonix_format::Subject;
+use aeonix_format::btf::{CType, Stored};
 use aeonix_grammar::Span;
 use aeonix_grammar::ast::{self, Name};
 
 use super::TestCall;
-use crate::abi::Subject;
 use crate::check::hooks::arguments::{Provided, Wanted, provide, refusal};
 use crate::check::hooks::{Need, Place, Start};
-use crate::check::tree::{Expression, ExpressionKind, Offer};
-use crate::check::types::Type;
 use crate::check::{Checker, did_you_mean, listed};
+use crate::hir::types::Type;
+use crate::hir::{Expression, ExpressionKind, Offer};
 use crate::ir::Fact;
-use crate::kernel::{CType, Stored};
 
 const PARTS: [&str; 6] = ["task", "args", "result", "time", "duration", "cpu"];
 

@@ -2,18 +2,18 @@
 
 pub mod firing;
 
+use aeonix_format::{ConfigId, Necessity};
 use aeonix_grammar::Span;
 use aeonix_grammar::ast::{self, AttributeArgument, ExpressionKind as Syntax};
 
 use self::firing::Firing;
 use super::Checker;
 use super::hooks::{Place, Start};
-use super::modules::ROOT;
-use super::names::Meaning;
-use super::statements::sequence;
-use super::tree::{Builtin, Condition, Expression, ExpressionKind, UnitId};
-use super::types::{RecordType, Type};
-use crate::abi::{ConfigId, Necessity};
+use super::resolve::modules::ROOT;
+use super::resolve::names::Meaning;
+use super::stmt::sequence;
+use crate::hir::types::{RecordType, Type};
+use crate::hir::{Builtin, Condition, Expression, ExpressionKind, UnitId};
 
 /// The fields of the row in which a failing `assert` sends its operands. No field in a program can have these names.
 pub const OPERANDS: [&str; 2] = ["#left", "#right"];

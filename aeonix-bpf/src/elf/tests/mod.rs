@@ -2,6 +2,8 @@
 
 mod sample;
 
+use aeonix_format::isa::R0;
+use aeonix_format::{MANIFEST_SECTION, Manifest, memory};
 use aya_obj::generated::{BPF_PSEUDO_FUNC, BPF_PSEUDO_MAP_FD, BPF_PSEUDO_MAP_VALUE, bpf_insn};
 use aya_obj::{Function, Object};
 use object::{Object as _, ObjectSection, ObjectSymbol, RelocationTarget, SymbolKind};
@@ -9,10 +11,8 @@ use object::{Object as _, ObjectSection, ObjectSymbol, RelocationTarget, SymbolK
 use self::sample::{Assemble, SOURCE, everything, large, manifest, program};
 use super::btf::{Btf, Member};
 use super::write;
-use crate::abi::{MANIFEST_SECTION, Manifest, memory};
-use crate::bpf::image::{Image, Reference, Section};
-use crate::bpf::instruction::R0;
-use crate::bpf::listing::listing;
+use crate::bpf::isa::image::{Image, Reference, Section};
+use crate::bpf::isa::listing::listing;
 
 /// An object as aya would hand it to a kernel where `task_struct` has `pid` at 40 and `tgid` at 44.
 struct Linked {
@@ -89,7 +89,7 @@ impl Linked {
 /// An object whose kernel fields are settled as the loader does it.
 fn settled(object: &[u8], kernel: Vec<u8>) -> Object {
     let mut object = object.to_vec();
-    crate::kernel::Btf::parse(kernel, None).unwrap().settle_fields(&mut object).unwrap();
+    aeonix_format::btf::Btf::parse(kernel, None).unwrap().settle_fields(&mut object).unwrap();
     Object::parse(&object).unwrap()
 }
 
@@ -130,13 +130,15 @@ fn a_field_that_is_lacking_or_of_another_width_is_never_read() {
 #[test]
 fn a_garbled_list_of_fields_is_an_error_at_worst() {
     let object = write(&everything(), &manifest(SOURCE));
-    let kernel = crate::kernel::Btf::parse(Btf::new().finish(), None).unwrap();
+    let kernel = aeonix_format::btf::Btf::parse(Btf::new().finish(), None).unwrap();
     let is_refused = |at: &usize| {
         let mut object = object.clone();
         object[*at] ^= 0x80;
         kernel.settle_fields(&mut object).is_err()
     };
-    assert!(crate::abi::find_section(&object, ".BTF.ext").unwrap().unwrap().filter(is_refused).count() > 16);
+    assert!(
+        aeonix_format::find_section(&object, ".BTF.ext").unwrap().unwrap().filter(is_refused).count() > 16
+    );
 }
 
 #[test]
@@ -211,7 +213,7 @@ fn maps_and_data_read_back() {
 #[test]
 fn the_loader_can_replace_the_constants() {
     let mut object = Object::parse(&write(&everything(), &manifest(SOURCE))).unwrap();
-    object.patch_map_data([(crate::abi::symbols::CONSTANTS, (&[9; 16][..], true))].into()).unwrap();
+    object.patch_map_data([(aeonix_format::symbols::CONSTANTS, (&[9; 16][..], true))].into()).unwrap();
     assert_eq!(object.maps[memory::CONSTANT_SECTION].data(), [9; 16]);
 }
 

@@ -1,8 +1,9 @@
 //! Images assembled by hand.
 
-use crate::abi::{Build, Interface, Location, MANIFEST_VERSION, Manifest, SourceFile};
-use crate::bpf::image::*;
-use crate::bpf::instruction::*;
+use aeonix_format::isa::*;
+use aeonix_format::{Build, Interface, Location, MANIFEST_VERSION, Manifest, Map, MapKind, SourceFile};
+
+use crate::bpf::isa::image::*;
 
 pub fn manifest(text: &str) -> Manifest {
     Manifest {
@@ -102,7 +103,7 @@ pub fn everything() -> Image {
         Reference::FieldOffset(KernelField {
             structure: "task_struct",
             name,
-            shape: crate::bpf::image::FieldShape::Integer32,
+            shape: crate::bpf::isa::image::FieldShape::Integer32,
         })
     };
     let section = Reference::Section;

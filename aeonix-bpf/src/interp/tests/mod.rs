@@ -2,8 +2,9 @@ mod optimised;
 pub mod programs;
 mod traces;
 
+use aeonix_format::{StateId, word_at};
+
 use super::*;
-use crate::abi::{StateId, word_at};
 
 /// Keeps the words of all records but their numbers, and answers a request with twice its argument.
 #[derive(Default)]

@@ -1,10 +1,10 @@
 //! The optimiser must not change what the interpreter sees.
 
+use aeonix_format::{Build, LossId, OutputId};
 use proptest::prelude::*;
 
 use super::programs::{ARITHMETIC, COMPARISONS, CONSTANTS, generate};
 use super::*;
-use crate::abi::{Build, LossId, OutputId};
 use crate::ir::{Function, Operand, Operation, Value};
 use crate::opt::optimise;
 

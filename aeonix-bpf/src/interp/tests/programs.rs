@@ -3,7 +3,8 @@
 //! Its flow is freer than lowering's: any block may lead to any of the next few, or back to a block that
 //! dominates it, and may use any value that dominates it.
 
-use crate::abi::{Location, LossId, OutputId, StateId, Trigger};
+use aeonix_format::{Location, LossId, OutputId, StateId, Trigger};
+
 use crate::ir::dominators::Dominators;
 use crate::ir::flow::Flow;
 use crate::ir::*;

@@ -2,9 +2,10 @@
 
 use std::io::{self, Write};
 
+use aeonix_format::SourceFile;
+use aeonix_runtime::{Settings, TextSink};
+
 use super::module;
-use crate::abi::runtime::Settings;
-use crate::abi::{SourceFile, TextSink};
 use crate::interp::run;
 
 const FINISH: &str = "return 0";

@@ -17,7 +17,7 @@
 //! holds until the next one. The parts of the manifest are JSON, and bytes are hex. Parsing what was printed gives
 //! the same module, except that a function forgets value numbers above the highest one that it mentions.
 
-mod parse;
+pub mod parse;
 mod print;
 mod syntax;
 #[cfg(test)]

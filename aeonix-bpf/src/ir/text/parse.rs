@@ -1,9 +1,9 @@
 //! From text to IR. It checks the spelling only; [`verify`](crate::ir::verify) checks the sense.
 
+use aeonix_format::{Location, StateId};
 use serde::de::DeserializeOwned;
 
 use super::tokens::{Reader, Syntax};
-use crate::abi::{Location, StateId};
 use crate::ir::{Block, BlockId, Entry, Function, Instruction, Module, Operand, Terminator, Value};
 
 /// Reads a module as it prints. An error names its line.

@@ -2,8 +2,9 @@
 
 use std::fmt::{Display, Formatter, Result};
 
+use aeonix_format::{Location, StateId};
+
 use super::tokens::Writer;
-use crate::abi::{Location, StateId};
 use crate::ir::{Function, FunctionId, Instruction, Module, Terminator};
 
 const BYTES_PER_LINE: usize = 32;

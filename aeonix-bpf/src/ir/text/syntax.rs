@@ -1,7 +1,8 @@
 //! The spelling of every operation and its parts. One line here gives a variant both its printer and its parser.
 
+use aeonix_format::{Answer, Location, LossId, OutputId, RelocationId, RequestId, StateId};
+
 use super::tokens::{Reader, Syntax, Writer};
-use crate::abi::{Answer, Location, LossId, OutputId, RelocationId, RequestId, StateId};
 use crate::ir::*;
 
 /// Spells each variant as a list of tokens and fields. The first of them must tell it from the variants above.

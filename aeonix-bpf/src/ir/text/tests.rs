@@ -1,9 +1,9 @@
+use aeonix_format::{Location, LossId, OutputId, RequestId, StateId};
 use proptest::collection::vec;
 use proptest::option;
 use proptest::prelude::*;
 use proptest::sample::select;
 
-use crate::abi::{Location, LossId, OutputId, RequestId, StateId};
 use crate::ir::*;
 
 const EVERYTHING: &str = include_str!("everything.ir");

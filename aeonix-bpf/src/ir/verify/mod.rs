@@ -6,10 +6,11 @@ mod operation;
 #[cfg(test)]
 mod tests;
 
+use aeonix_format::{Action, HostCall, Trigger};
+
 use super::dominators::Dominators;
 use super::flow::Flow;
 use super::{BlockId, Function, FunctionId, Module, Operand, Operation, Terminator, Value};
-use crate::abi::{Action, HostCall, Trigger};
 
 /// Leaves with an error unless the condition holds.
 macro_rules! require {

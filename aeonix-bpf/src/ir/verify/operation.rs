@@ -1,7 +1,8 @@
 //! The rules for one instruction.
 
+use aeonix_format::{Content, Layout, LossId, State, WORD};
+
 use super::{find, require};
-use crate::abi::{Content, Layout, LossId, State, WORD};
 use crate::ir::{
     CollectionOperation, Function, FunctionId, Instruction, Module, Offset, Operation, Place, Space,
 };

@@ -6,13 +6,13 @@
 use std::collections::BTreeSet;
 use std::hash::BuildHasher;
 
+use aeonix_format::{LossKind, Probe, SetKind, StateId, Trigger, WORD};
 use rustc_hash::FxBuildHasher;
 
 use super::EntryWriter;
 use super::schedule::{is_for_exec, offers_used};
 use super::syscalls::{Postponement, is_tagged};
-use crate::abi::{LossKind, Probe, SetKind, StateId, Trigger, WORD};
-use crate::check::tree::{Offer, Root, UnitId};
+use crate::hir::{Offer, Root, UnitId};
 use crate::ir::{Arithmetic, BlockId, CollectionOperation, Fact, Offset, Operand, Operation, Place};
 use crate::lower::builder::{Lowerer, is_false};
 use crate::lower::kernel::offer_shape;

@@ -1,9 +1,10 @@
 //! Tells whether a hit of a shared probe is meant for a unit.
 
+use aeonix_format::{Probe, Trigger, WORD};
+
 use super::EntryWriter;
 use super::schedule::Visit;
 use super::syscalls::watched_syscalls;
-use crate::abi::{Probe, Trigger, WORD};
 use crate::ir::{Arithmetic, BlockId, Comparison, Fact, Operand};
 use crate::lower::builder::{Lowerer, is_false};
 

@@ -3,21 +3,21 @@
 //! All that happens on one probe shares an entry, which is what keeps the units on a hook in order.
 
 mod calls;
+mod context_values;
 mod filters;
-mod offers;
 mod schedule;
 mod syscalls;
 mod traits;
 mod user_code;
 
+use aeonix_format::{LossKind, Plan, Targets, Trigger, WORD};
 use rustc_hash::FxHashMap;
 
 use self::schedule::{Schedule, Step, is_noted_for_stand_in, offers_used, schedule};
 use super::builder::{Lowerer, is_false};
 use super::context::Context;
 use super::unit::lower_with_callees;
-use crate::abi::{LossKind, Plan, Targets, Trigger, WORD};
-use crate::check::tree::Root;
+use crate::hir::Root;
 use crate::ir::{Comparison, Entry, Fact, Operand, Place, Terminator, status};
 
 pub use self::calls::Hidden;

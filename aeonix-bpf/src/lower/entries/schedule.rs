@@ -6,9 +6,10 @@
 
 use std::collections::BTreeSet;
 
-use crate::abi::{MOST_PATTERNS, Necessity, Probe, SetKind, Trigger};
-use crate::check::tree::{Offer, Root};
-use crate::kernel::x86_64::EXEC_SYSCALLS;
+use aeonix_format::arch::x86_64::EXEC_SYSCALLS;
+use aeonix_format::{MOST_PATTERNS, Necessity, Probe, SetKind, Trigger};
+
+use crate::hir::{Offer, Root};
 use crate::lower::context::Context;
 
 /// The last moments at which `execve` still has the caller's memory, by when it has read all of its arguments.

@@ -3,15 +3,16 @@
 //! Either may be missing. The kernel can skip a return, so a note is tagged with its call's number. And a return has
 //! no entry if seccomp denies the call, in the child of a fork, and if the call began before the trace.
 
+use aeonix_format::arch::x86_64::{EXEC_SYSCALLS, FORK_SYSCALLS, SIGNAL_RETURN_SYSCALL};
+use aeonix_format::{Counted, LossKind, StateId, Trigger, WORD};
+
 use super::EntryWriter;
 use super::calls::{Hidden, Notes, Recalled, note_size};
 use super::schedule::{Step, is_for_any, is_for_exec, offers_used};
-use crate::abi::{Counted, LossKind, StateId, Trigger, WORD};
-use crate::check::tree::{Offer, Root};
+use crate::hir::{Offer, Root};
 use crate::ir::{
     Arithmetic, BlockId, CollectionOperation, Comparison, Fact, Offset, Operand, Operation, Place,
 };
-use crate::kernel::x86_64::{EXEC_SYSCALLS, FORK_SYSCALLS, SIGNAL_RETURN_SYSCALL};
 use crate::lower::builder::{Lowerer, is_false, is_true};
 use crate::lower::kernel::offer_shape;
 

@@ -1,8 +1,9 @@
 //! Sums an entry's steps up for its gate and for the loader.
 
+use aeonix_format::{Counted, LossKind, Traits, Trigger};
+
 use super::schedule::{Schedule, Step, is_noted_for_stand_in, offers_used};
-use crate::abi::{Counted, LossKind, Traits, Trigger};
-use crate::check::tree::Offer;
+use crate::hir::Offer;
 use crate::lower::context::Context;
 
 const HIDDEN: &str = "hits in interrupts belong to no process, so -c and -p hide them from this unit; with \

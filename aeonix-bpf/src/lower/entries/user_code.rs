@@ -5,19 +5,20 @@
 
 use std::collections::BTreeSet;
 
-use super::EntryWriter;
-use super::calls::{Hidden, Recalled};
-use super::schedule::offers_used;
-use crate::abi::breakpoint::{self, ALTERED, ARRIVAL, GROUPED, JUMP, RETURN, SHARED, START};
-use crate::abi::{
+use aeonix_format::arch::x86_64::{JUMP_CONDITIONS, OVERFLOW_FLAG, SIGN_FLAG, SPARE_FLAG, registers};
+use aeonix_format::breakpoint::{self, ALTERED, ARRIVAL, GROUPED, JUMP, RETURN, SHARED, START};
+use aeonix_format::{
     Answer, KernelTypeName, LossKind, Member, MemberKind, Probe, SetKind, StateId, Subject, Trigger, WORD,
     call_record,
 };
-use crate::check::tree::{Offer, Root};
+
+use super::EntryWriter;
+use super::calls::{Hidden, Recalled};
+use super::schedule::offers_used;
+use crate::hir::{Offer, Root};
 use crate::ir::{
     Arithmetic, BlockId, CollectionOperation, Comparison, Fact, Offset, Operand, Operation, Place,
 };
-use crate::kernel::x86_64::{JUMP_CONDITIONS, OVERFLOW_FLAG, SIGN_FLAG, SPARE_FLAG, registers};
 use crate::lower::builder::{Lowerer, is_false, is_true};
 use crate::lower::kernel::offer_shape;
 

@@ -1,7 +1,9 @@
 //! New texts from old ones.
 
-use crate::abi::{CUT_MARK, FULL_CAPACITY, LossKind, Origin, TEXT_LIMIT, TextKind, WORD};
-use crate::check::types::Type;
+use aeonix_format::Origin;
+use aeonix_format::{CUT_MARK, FULL_CAPACITY, LossKind, TEXT_LIMIT, TextKind, WORD};
+
+use crate::hir::types::Type;
 use crate::ir::{Arithmetic, Bounded, Comparison, Operand, Place};
 use crate::lower::builder::{Lowerer, is_false};
 use crate::lower::shape::Room;

@@ -1,8 +1,10 @@
 //! F-strings as values. One that is only printed never comes here: the loader formats it.
 
-use crate::abi::{Align, FULL_CAPACITY, Format, Origin, Radix, TEXT_LIMIT, TextKind, WORD};
-use crate::check::tree::Part;
-use crate::check::types::Type;
+use aeonix_format::Origin;
+use aeonix_format::{Align, FULL_CAPACITY, Format, Radix, TEXT_LIMIT, TextKind, WORD};
+
+use crate::hir::Part;
+use crate::hir::types::Type;
 use crate::ir::{Arithmetic, Comparison, Operand, Place};
 use crate::lower::builder::Lowerer;
 use crate::lower::shape::Room;

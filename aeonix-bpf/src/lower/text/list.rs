@@ -1,6 +1,8 @@
 //! Lists of strings, in which a zero byte ends each item.
 
-use crate::abi::{FULL_CAPACITY, Origin, WORD};
+use aeonix_format::Origin;
+use aeonix_format::{FULL_CAPACITY, WORD};
+
 use crate::ir::{Bounded, Comparison, Operand};
 use crate::lower::builder::{Lowerer, is_false};
 use crate::lower::shape::Room;

@@ -8,12 +8,14 @@ mod format;
 mod list;
 mod search;
 
+use aeonix_format::Origin;
+use aeonix_format::WORD;
+
 use super::builder::Lowerer;
 use super::literal::encode_text;
 use super::memory::Padding;
 use super::shape::{Room, Shape};
 use super::value::Text;
-use crate::abi::{Origin, WORD};
 use crate::ir::{Arithmetic, Bounded, Comparison, Fact, Operand, Place};
 
 impl Lowerer<'_, '_> {

@@ -1,6 +1,7 @@
 //! Comparing and searching texts, a word at a time.
 
-use crate::abi::WORD;
+use aeonix_format::WORD;
+
 use crate::ir::{Arithmetic, Comparison, Operand, Place};
 use crate::lower::builder::{Lowerer, is_true};
 use crate::lower::value::Text;

@@ -6,10 +6,11 @@
 
 mod plan;
 
+use aeonix_format::Build;
+
 use self::plan::Plan;
 use super::dead_functions;
 use super::rewrite::{map_definitions, map_operands};
-use crate::abi::Build;
 use crate::ir::{Block, BlockId, Function, FunctionId, Module, Operation, Target, Terminator, Value};
 
 pub fn run(module: &mut Module, build: Build) -> bool {

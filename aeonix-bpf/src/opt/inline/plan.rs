@@ -3,7 +3,8 @@
 //! A call that stays costs far more than a machine's call, since the back end cuts the function there. So the
 //! limits are generous, and what keeps the module linear in its source is one allowance for all copies.
 
-use crate::abi::{Build, Trigger};
+use aeonix_format::{Build, Trigger};
+
 use crate::ir::{Function, FunctionId, Module, Operation, Terminator};
 use crate::opt::dead_functions::callees;
 

@@ -4,7 +4,7 @@
 
 use std::collections::HashMap;
 
-use aeonix_bpf::abi::{Content, Layout, State, StateId};
+use aeonix_format::{Content, Layout, State, StateId};
 use prometheus::proto::MetricType;
 
 pub const LOSSES: &str = "aeonix_trace_losses_total";

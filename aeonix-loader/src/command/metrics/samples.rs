@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
-use aeonix_bpf::abi::runtime::LossTotal;
-use aeonix_bpf::abi::{self, Buckets, Format, Held, Snapshot, Summary, Value};
+use aeonix_format::{Buckets, Format};
+use aeonix_runtime::{Held, LossTotal, Snapshot, Summary, Value};
 use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
 
 use super::names::{BOUND, DUPLICATE, Export, Family, Figure, LOSSES};
@@ -225,5 +225,5 @@ fn escaped<'a>(items: impl IntoIterator<Item = &'a [u8]>, separator: Option<u8>)
             }
         }
     }
-    abi::escaped(&joined)
+    aeonix_runtime::escaped(&joined)
 }

@@ -2,8 +2,8 @@
 
 use std::io;
 
-use aeonix_bpf::abi::Spares;
-use aeonix_bpf::kernel::MapDefinition;
+use aeonix_format::Spares;
+use aeonix_format::btf::MapDefinition;
 use aya_obj::generated::BPF_F_NO_PREALLOC;
 use aya_obj::generated::bpf_map_type::{
     self, BPF_MAP_TYPE_HASH, BPF_MAP_TYPE_PERCPU_ARRAY, BPF_MAP_TYPE_PERCPU_HASH, BPF_MAP_TYPE_TASK_STORAGE,

@@ -7,20 +7,22 @@ mod cost;
 #[cfg(test)]
 mod tests;
 
-use aeonix_bpf::abi::memory::{
+use aeonix_format::btf::{Btf, MapDefinition};
+use aeonix_format::memory::{
     CONSTANT_SECTION, DATA_SECTION, EVENTS_MAP, HOOK_FRAMES_MAP, LOSS_SECTION, RUN_FRAME_MAP,
     SPARE_TASK_FRAMES, TASK_FRAMES_MAP,
 };
-use aeonix_bpf::abi::{Location, Place, Spares, State, Storage, Tier, TierKind, Trigger, find_section};
-use aeonix_bpf::kernel::{Btf, MapDefinition};
+use aeonix_format::{Location, Spares, State, Storage, Tier, TierKind, Trigger, find_section};
+use aeonix_runtime::Place;
 use aya_obj::generated::BPF_F_NO_PREALLOC;
 use object::read::elf::ElfFile64;
 use object::{LittleEndian, Object, ObjectSection};
 use rustc_hash::FxHashMap;
 
-pub use self::cost::Cpus;
 use crate::Program;
 use crate::error::{Error, Result};
+
+pub use self::cost::Cpus;
 
 /// What a trace may set aside when it is loaded, beside its buffer for output.
 pub const DEFAULT_BUDGET: u64 = 128 << 20;

@@ -1,8 +1,8 @@
 //! The sizes for machines that the tests do not have.
 
-use aeonix_bpf::abi::find_section;
-use aeonix_bpf::kernel::{Btf, MapDefinition};
 use aeonix_bpf::{Options, Source, compile};
+use aeonix_format::btf::{Btf, MapDefinition};
+use aeonix_format::find_section;
 
 use super::{Cpus, DEFAULT_BUDGET, fit};
 use crate::Program;

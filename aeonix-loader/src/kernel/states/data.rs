@@ -4,8 +4,8 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::OnceLock;
 
-use aeonix_bpf::abi::memory::{DATA_SECTION, EXCHANGE_PROGRAM, control};
-use aeonix_bpf::abi::{WORD, word_at};
+use aeonix_format::memory::{DATA_SECTION, EXCHANGE_PROGRAM, control};
+use aeonix_format::{WORD, word_at};
 
 use crate::error::{Doing, Result};
 use crate::kernel::{Control, Instance};

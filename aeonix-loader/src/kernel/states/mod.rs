@@ -8,19 +8,18 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Mutex, MutexGuard, PoisonError, RwLock};
 
-use aeonix_bpf::abi::memory::SPARES_PROGRAM;
-use aeonix_bpf::abi::runtime::{Reading, Take};
-use aeonix_bpf::abi::{
-    self, Action, Content, Manifest, Spares, State, StateId, Storage, TierKind, WORD, word_at,
-};
-use data::DataSection;
-pub use spares::write_spare_keys;
-use writing::Overrides;
+use aeonix_format::memory::SPARES_PROGRAM;
+use aeonix_format::{Action, Content, Manifest, Spares, State, StateId, Storage, TierKind, WORD, word_at};
+use aeonix_runtime::{Reading, Take};
 
 use super::{Barrier, Control, Instance};
 use crate::error::{Doing, Result};
 use crate::sys::bpf;
 use crate::sys::map::Map;
+use data::DataSection;
+use writing::Overrides;
+
+pub use spares::write_spare_keys;
 
 #[derive(Debug)]
 pub struct States {
@@ -81,7 +80,7 @@ fn has_drain(manifest: &Manifest) -> bool {
 
 impl States {
     pub fn new(instance: &mut Instance, manifest: &Manifest, control: Control) -> Result<States> {
-        let open = |side: &abi::Side| {
+        let open = |side: &aeonix_format::Side| {
             let listed =
                 side.tiers.iter().filter(|tier| matches!(tier.kind, TierKind::Hash | TierKind::Array));
             let tiers: Vec<(_, Map)> =

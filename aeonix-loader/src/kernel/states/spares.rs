@@ -4,8 +4,8 @@ use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::sync::LazyLock;
 
-use aeonix_bpf::abi::memory::DATA_SECTION;
-use aeonix_bpf::abi::{Manifest, Spares, Storage, WORD, find_section, word_at};
+use aeonix_format::memory::DATA_SECTION;
+use aeonix_format::{Manifest, Spares, Storage, WORD, find_section, word_at};
 
 use crate::error::Result;
 use crate::kernel::put_word;

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::PoisonError;
 
-use aeonix_bpf::abi::{StateId, TierKind};
+use aeonix_format::{StateId, TierKind};
 use rustc_hash::FxHashMap;
 
 use super::{Home, Side, States, add_up};

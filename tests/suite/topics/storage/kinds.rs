@@ -1,7 +1,7 @@
 //! The file tests under `storage/` behave alike whatever holds their state, so this checks what does.
 
-use aeonix_bpf::abi::{MANIFEST_SECTION, Manifest, Storage, TierKind};
 use aeonix_bpf::{Options, Source};
+use aeonix_format::{MANIFEST_SECTION, Manifest, Storage, TierKind};
 use object::{Object, ObjectSection};
 
 use crate::context::Tools;

@@ -1,0 +1,101 @@
+//! The parameters of functions and raw tracepoints.
+
+use std::ops::Range;
+
+use super::types::c_type;
+use super::{Btf, CType, Entry, kind};
+use crate::arch::x86_64::registers::FUNCTION_ARGUMENTS;
+use crate::{ParameterContext, WORD};
+
+/// The typedef that gives a raw tracepoint's types starts with this.
+const RAW_TRACEPOINT: &str = "btf_trace_";
+
+/// The functions that have a raw tracepoint's parameters, with their names, start with one of these.
+const NAMING_FUNCTIONS: [&str; 3] = ["__traceiter_", "__probestub_", "__bpf_trace_"];
+
+/// The most words that a trampoline or a raw tracepoint hands over.
+const MOST_WORDS: usize = 12;
+
+/// The most words of arguments that a kprobe reads.
+const MOST_READ: usize = 64;
+
+/// The most words of a struct that is passed or returned in registers.
+const MOST_IN_REGISTERS: usize = 2;
+
+pub struct Prototype {
+    pub parameters: Vec<Parameter>,
+    pub result: CType,
+    /// Whether the result takes two registers.
+    pub has_second_result: bool,
+}
+
+pub struct Parameter {
+    /// Empty if BTF has none.
+    pub name: String,
+    pub ty: CType,
+    /// Which of the context's words it is in. A kprobe's are the argument registers, and then the stack's words. It
+    /// is empty for one that is out of reach.
+    pub words: Range<u8>,
+}
+
+impl Btf {
+    /// The number of a function.
+    pub fn function(&self, name: &str) -> Option<u32> {
+        self.symbol(kind::FUNCTION, name)
+    }
+
+    pub fn function_names(&self) -> impl Iterator<Item = &str> {
+        self.entries().filter(|entry| entry.kind == kind::FUNCTION).map(Entry::name)
+    }
+
+    pub fn raw_tracepoint_names(&self) -> impl Iterator<Item = &str> {
+        self.entries()
+            .filter(|entry| entry.kind == kind::TYPEDEF)
+            .filter_map(|entry| entry.name().strip_prefix(RAW_TRACEPOINT))
+    }
+
+    pub fn prototype(&self, context: ParameterContext, name: &str) -> Option<Prototype> {
+        let of_function = |name: &str| self.entry(self.function(name)?)?.target();
+        let is_raw = context == ParameterContext::RawTracepoint;
+        let prototype = if is_raw {
+            let unnamed = self.named(&format!("{RAW_TRACEPOINT}{name}")).next()?.target()?.target()?;
+            NAMING_FUNCTIONS
+                .iter()
+                .find_map(|prefix| of_function(&format!("{prefix}{name}")))
+                .unwrap_or(unnamed)
+        } else {
+            of_function(name)?
+        };
+        let result_words = words_of(prototype.target());
+        // The caller makes room for a larger result, passes its address before the arguments, and gets that back.
+        let is_in_memory = result_words > MOST_IN_REGISTERS;
+        let registers =
+            if context == ParameterContext::Registers { FUNCTION_ARGUMENTS.len() } else { MOST_WORDS };
+        let (mut next_register, mut next_on_stack) = (usize::from(is_in_memory), registers);
+        // A raw tracepoint's first parameter is the tracer's own, and a `...` has no type.
+        let items = prototype.items().skip(is_raw.into()).filter(|(_, ty, _)| *ty != 0);
+        let parameters = items.map(|(name, ty, _)| {
+            // A struct is never split: if it does not fit, it leaves the last register to a later parameter.
+            let count = words_of(self.entry(ty));
+            let is_in_registers = count <= MOST_IN_REGISTERS && next_register + count <= registers;
+            let next = if is_in_registers { &mut next_register } else { &mut next_on_stack };
+            let start = std::mem::replace(next, *next + count);
+            let is_reached = is_in_registers || context == ParameterContext::Registers && *next <= MOST_READ;
+            let words = if is_reached { start as u8..*next as u8 } else { 0..0 };
+            Parameter { name: name.to_owned(), ty: c_type(self.entry(ty), 0), words }
+        });
+        let result = c_type(prototype.target(), 0);
+        Some(Prototype {
+            parameters: parameters.collect(),
+            result: if is_in_memory { CType::Pointer(result.into()) } else { result },
+            has_second_result: result_words == MOST_IN_REGISTERS,
+        })
+    }
+}
+
+fn words_of(ty: Option<Entry>) -> usize {
+    let sized = ty
+        .and_then(|ty| ty.resolved().0)
+        .filter(|ty| matches!(ty.kind, kind::STRUCT | kind::UNION | kind::INTEGER));
+    sized.map_or(1, |ty| ty.size().div_ceil(WORD) as usize)
+}

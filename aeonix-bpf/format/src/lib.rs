@@ -1,0 +1,46 @@
+//! What the Aeonix compiler and its loader agree on: the manifest, the layout of values, the kinds of hook, the
+//! architectures, instruction encoding, BTF and the object file.
+//!
+//! Programs that embed Aeonix use `aeonix-loader`, which re-exports the few names here that they need.
+
+pub mod arch;
+mod breakpoints;
+pub mod btf;
+mod consistency;
+mod index;
+mod interface;
+pub mod isa;
+mod layout;
+mod manifest;
+mod maps;
+pub mod memory;
+pub mod object;
+pub mod perf_events;
+mod probes;
+mod relocations;
+pub mod symbols;
+mod user_hooks;
+
+pub use crate::breakpoints::{Breakpoints, breakpoint, call_record};
+pub use crate::interface::{
+    Action, Align, Config, ConfigId, Counted, DEFAULT_CAPACITY, Format, HostCall, Interface, Keys, LossId,
+    LossKind, LossSite, Origin, Output, OutputId, Piece, Radix, Request, RequestId, Selection, State,
+    StateId, ThreadIds, WholeSystem,
+};
+pub use crate::layout::{
+    Buckets, CUT_MARK, Content, FULL_CAPACITY, IntegerType, Layout, MOST_FRAMES, SHORT_CAPACITY, TEXT_LIMIT,
+    TextKind, WORD, process_mark, start_result, summary, word_at, wraps_of_sum,
+};
+pub use crate::manifest::{
+    Build, Entry, Location, MANIFEST_SECTION, MANIFEST_VERSION, Manifest, Plan, Recipe, Side, SourceFile,
+    Spares, Storage, TIMER_PERIODS, Tier, TierKind, TimerConfig, Trigger,
+};
+pub use crate::maps::{Map, MapKind};
+pub use crate::object::{CHECKSUM_SECTION, ObjectError, find_function, find_section, is_elf};
+pub use crate::probes::{
+    MOST_PATTERNS, Necessity, Probe, Sampler, SetKind, Targets, Tracepoint, Traits, marker,
+};
+pub use crate::relocations::{
+    Answer, KernelTypeName, Member, MemberKind, ParameterContext, Relocation, RelocationId, Subject,
+};
+pub use crate::user_hooks::{split_function_hook, split_usdt_hook};

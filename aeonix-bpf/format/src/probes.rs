@@ -1,0 +1,189 @@
+//! The places in a kernel that programs are attached to.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Layout, LossId, TextKind};
+
+/// Where an entry is attached. Several hooks of the language may share one.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Probe {
+    /// A tracepoint, attached to by its bare name, which needs no tracefs.
+    RawTracepoint(String),
+    /// A tracepoint with its record, whose fields tracefs describes.
+    Tracepoint(Tracepoint),
+    /// `fentry`, or `fexit`, on one kernel function.
+    Trampoline {
+        /// The function.
+        function: String,
+        /// Whether it is `fexit`.
+        on_return: bool,
+    },
+    /// One program for all the targets that the loader finds for some patterns.
+    ///
+    /// Each target is attached once, with a cookie. Bit `32 + n` of it is set if pattern `n` matches. Its low
+    /// half is a number for the target, which is the same in every entry, and for entering and returning. In
+    /// user code, each entry has its own numbers, and the low half is as [`breakpoint`](super::breakpoint) says.
+    Set {
+        /// What the targets are.
+        kind: SetKind,
+        /// At most [`MOST_PATTERNS`] hooks, without their kind, as in `vfs_*` or `libc:malloc`.
+        patterns: Vec<String>,
+    },
+    /// A perf event on every CPU.
+    Sampler(Sampler),
+}
+
+/// The most patterns of one [`Probe::Set`].
+pub const MOST_PATTERNS: usize = 32;
+
+impl Probe {
+    /// Whether it is `sys_enter` or `sys_exit`, and then whether it is the latter.
+    pub fn syscall_side(&self) -> Option<bool> {
+        match self {
+            Probe::RawTracepoint(name) if name == "sys_enter" => Some(false),
+            Probe::RawTracepoint(name) if name == "sys_exit" => Some(true),
+            _ => None,
+        }
+    }
+
+    /// Whether a hit can be an interrupt's doing. A sample is taken in one, but is about the task that it stops.
+    pub fn can_be_in_interrupt(&self) -> bool {
+        self.syscall_side().is_none() && !self.is_in_user_code() && !matches!(self, Probe::Sampler(_))
+    }
+
+    /// Whether it is in a program's code, where another task can take over the CPU in the middle of a run.
+    pub fn is_in_user_code(&self) -> bool {
+        matches!(self, Probe::Set { kind: SetKind::Uprobe | SetKind::Uretprobe | SetKind::Usdt, .. })
+    }
+}
+
+/// A tracepoint's name.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Tracepoint {
+    /// As in `sched`.
+    pub category: String,
+    /// As in `sched_switch`.
+    pub name: String,
+}
+
+/// The kinds of hook whose targets are found at load time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SetKind {
+    /// `kprobe:FUNCTION`
+    Kprobe,
+    /// `kretprobe:FUNCTION`
+    Kretprobe,
+    /// `uprobe:BINARY:FUNCTION`
+    Uprobe,
+    /// `uretprobe:BINARY:FUNCTION`
+    Uretprobe,
+    /// `usdt:BINARY:PROVIDER:NAME`
+    Usdt,
+}
+
+impl SetKind {
+    /// What its hooks start with.
+    pub fn name(self) -> &'static str {
+        match self {
+            SetKind::Kprobe => "kprobe",
+            SetKind::Kretprobe => "kretprobe",
+            SetKind::Uprobe => "uprobe",
+            SetKind::Uretprobe => "uretprobe",
+            SetKind::Usdt => "usdt",
+        }
+    }
+}
+
+/// A perf event.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Sampler {
+    /// The hook, for messages.
+    pub name: String,
+    /// Whether the kernel's type for it is `PERF_TYPE_HARDWARE`, or else `PERF_TYPE_SOFTWARE`.
+    pub hardware: bool,
+    /// The kernel's number for the event within that type.
+    pub event: u64,
+    /// Events between two samples, or samples a second.
+    pub rate: u64,
+    /// Whether `rate` is samples a second.
+    pub is_frequency: bool,
+}
+
+/// What to do if the kernel lacks an entry's probe, or refuses it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Necessity {
+    /// Fail.
+    #[default]
+    Required,
+    /// It is one of those that this wildcard matched. Say so, and fail only if none of them can be attached.
+    Matched(String),
+    /// Go on. The program counts what it misses.
+    Optional,
+    /// The same, and it is only attached if the plan's last optional entry before it could not be.
+    Fallback,
+}
+
+/// What an entry's code does that bears on how it is attached.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Traits {
+    /// Whether it has an `#unscoped` unit, and so must see the hits outside a scope.
+    pub is_unscoped: bool,
+    /// For each of its other units: the site that counts the hits in interrupts that a scope hides from it, and on
+    /// a [`Probe::Set`], a bit for each of its patterns.
+    pub hidden: Vec<(LossId, u32)>,
+    /// Bit `n` is set if it reads arguments or a result for pattern `n`. Any probe but a set has only bit 0.
+    pub reading: u32,
+    /// Whether it finds any arguments in its probe's context. Those of a system call are not there.
+    pub reads_context: bool,
+    /// Whether it writes to the ring buffer.
+    pub emits: bool,
+    /// Whether it only saves arguments for a kretprobe that stands in for `fexit`.
+    pub is_for_stand_in: bool,
+}
+
+/// Hidden maps in which the loader describes each target of a [`Probe::Set`], under the low half of its cookie.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Targets {
+    /// The target's hook, such as `kprobe:vfs_read`, in the layout [`Targets::NAME`].
+    pub names: Option<crate::StateId>,
+    /// Where a USDT's arguments are: [`marker::ARGUMENTS`] entries of [`marker::SIZE`] bytes.
+    pub arguments: Option<crate::StateId>,
+    /// Bit `n` is set if the program reads a USDT's argument `n`.
+    pub arguments_read: u16,
+    /// In user code, what follows a call to its return.
+    pub breakpoints: crate::Breakpoints,
+}
+
+impl Targets {
+    /// The most bytes of a target's name.
+    pub const NAME_CAPACITY: u32 = 256;
+    /// The layout of a target's name.
+    pub const NAME: Layout = Layout::Text { kind: TextKind::String, capacity: Self::NAME_CAPACITY };
+}
+
+/// The words that describe one argument of a USDT. Its value is `BASE + INDEX * SCALE + DISPLACEMENT`, or what
+/// lies at that address, cut to `BYTES`.
+pub mod marker {
+    /// The most arguments of a USDT.
+    pub const ARGUMENTS: u32 = 12;
+
+    /// The argument's size, or 0 if the USDT lacks it.
+    pub const BYTES: u32 = 0;
+    /// 1 if it is signed.
+    pub const SIGNED: u32 = 8;
+    /// 1 if it is in memory.
+    pub const IN_MEMORY: u32 = 16;
+    /// The offset of a register in `struct pt_regs`, or -1 for none.
+    pub const BASE: u32 = 24;
+    /// The same.
+    pub const INDEX: u32 = 32;
+    /// What the index is multiplied by.
+    pub const SCALE: u32 = 40;
+    /// What is added.
+    pub const DISPLACEMENT: u32 = 48;
+    /// The size of an entry.
+    pub const SIZE: u32 = 56;
+}

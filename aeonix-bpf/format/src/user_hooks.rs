@@ -1,0 +1,63 @@
+//! Where the binary ends in a hook on user code. Both a path and a function's name may hold colons.
+
+use crate::SetKind;
+
+/// Splits `BINARY:FUNCTION` at its last single colon. `::` belongs to a Rust or C++ name, and so does a colon in
+/// square brackets, as in `name[abi:cxx11]`.
+pub fn split_function_hook(pattern: &str) -> Option<(&str, &str)> {
+    let mut depth = 0_usize;
+    let (colon, _) = pattern.bytes().enumerate().rfind(|&(at, byte)| {
+        depth = (depth + usize::from(byte == b']')).saturating_sub(usize::from(byte == b'['));
+        byte == b':' && depth == 0 && !pattern[..at].ends_with(':') && !pattern[at + 1..].starts_with(':')
+    })?;
+    both_present((&pattern[..colon], &pattern[colon + 1..]))
+}
+
+/// Splits `BINARY:PROVIDER:NAME`. Only the binary can hold a colon.
+pub fn split_usdt_hook(pattern: &str) -> Option<(&str, &str, &str)> {
+    let (rest, name) = both_present(pattern.rsplit_once(':')?)?;
+    let (binary, provider) = both_present(rest.rsplit_once(':')?)?;
+    Some((binary, provider, name))
+}
+
+impl SetKind {
+    /// Splits a pattern before its last part, in which `|` separates alternatives.
+    pub fn split_last_part(self, pattern: &str) -> (&str, &str) {
+        let last = match self {
+            SetKind::Kprobe | SetKind::Kretprobe => None,
+            SetKind::Uprobe | SetKind::Uretprobe => split_function_hook(pattern).map(|(_, name)| name),
+            SetKind::Usdt => split_usdt_hook(pattern).map(|(.., name)| name),
+        };
+        pattern.split_at(last.map_or(0, |last| pattern.len() - last.len()))
+    }
+}
+
+fn both_present<'a>(parts: (&'a str, &'a str)) -> Option<(&'a str, &'a str)> {
+    (!parts.0.is_empty() && !parts.1.is_empty()).then_some(parts)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn colons_stay_in_paths_and_in_names() {
+        for (binary, function) in [
+            ("libc", "malloc"),
+            ("./server", "a::b|c::*"),
+            ("/tmp/a:b/p", "inner"),
+            ("/tmp/a::b/p:1", "std::thread::join"),
+            ("/tmp/[a:b/p", "names::get[abi:cxx11]"),
+            ("./server", "net/http.(*Client).Do"),
+        ] {
+            assert_eq!(split_function_hook(&format!("{binary}:{function}")), Some((binary, function)));
+        }
+        for incomplete in ["libc", "libc:", ":malloc", "a::b", "libc:::"] {
+            assert_eq!(split_function_hook(incomplete), None, "{incomplete}");
+        }
+        assert_eq!(split_usdt_hook("/tmp/a:b/p:app:tick"), Some(("/tmp/a:b/p", "app", "tick")));
+        for incomplete in ["p:tick", "p::tick", ":app:tick", "p:app:"] {
+            assert_eq!(split_usdt_hook(incomplete), None, "{incomplete}");
+        }
+    }
+}

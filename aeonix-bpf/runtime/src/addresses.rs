@@ -1,0 +1,72 @@
+//! Stacks and symbols: addresses that print as the names of what lies there.
+
+use std::fmt::Debug;
+use std::sync::Arc;
+
+use aeonix_format::{LossKind, TextKind, process_mark, word_at};
+
+/// Knows what lies at addresses.
+pub trait Symboliser: Debug + Send + Sync {
+    /// A name for each address, which may hold any text. It may leave out a stack's innermost frames where
+    /// they are the tracer's own.
+    fn names(&self, addresses: &Addresses<'_>) -> Vec<String>;
+
+    /// What has kept names from being known since the last call: a kind, a count and a cause for each.
+    fn take_losses(&self) -> Vec<(LossKind, u64, String)>;
+}
+
+/// A symboliser behind a thin reference, since every value that is being read carries one.
+#[derive(Clone, Debug)]
+pub(crate) struct Names(pub Arc<dyn Symboliser>);
+
+/// A stack, or the one address of a symbol.
+#[derive(Clone, Copy, Debug)]
+pub struct Addresses<'a> {
+    pub(crate) kind: TextKind,
+    pub(crate) bytes: &'a [u8],
+    pub(crate) names: Option<&'a Names>,
+}
+
+/// Whose addresses they are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ProcessMark {
+    /// The process's id in the loader's PID namespace.
+    pub process: u32,
+    /// The inode number of its executable at the time.
+    pub program: u64,
+}
+
+impl<'a> Addresses<'a> {
+    /// Whether they are a stack, in which all but the first are return addresses.
+    pub fn is_stack(&self) -> bool {
+        self.kind.is_stack()
+    }
+
+    /// `None` for the kernel.
+    pub fn owner(&self) -> Option<ProcessMark> {
+        let word = |offset| word_at(self.bytes, offset).unwrap_or(0);
+        self.kind.is_in_user_space().then(|| ProcessMark {
+            process: word(process_mark::PROCESS) as u32,
+            program: word(process_mark::PROGRAM),
+        })
+    }
+
+    /// The addresses, the innermost first.
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = u64> + Clone + use<'a> {
+        let start = if self.kind.is_in_user_space() { process_mark::SIZE as usize } else { 0 };
+        self.bytes.get(start..).unwrap_or_default().as_chunks().0.iter().map(|word| u64::from_le_bytes(*word))
+    }
+
+    /// The names, the innermost first. They come from traced programs, so escape them for any output.
+    pub fn names(&self) -> Vec<String> {
+        match self.names {
+            Some(Names(symboliser)) if self.iter().len() > 0 => symboliser.names(self),
+            _ => self.iter().map(|address| format!("{address:#x}")).collect(),
+        }
+    }
+
+    /// The first name. A symbol that was never set is at address 0.
+    pub fn name(&self) -> String {
+        self.names().into_iter().next().unwrap_or_else(|| "0x0".into())
+    }
+}

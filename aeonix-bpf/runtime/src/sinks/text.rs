@@ -1,0 +1,217 @@
+//! Output for people.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+
+use aeonix_format::{Content, Format};
+
+use super::columns::{Cells, Columns};
+use super::style::{Paint, Style};
+use super::{Lines, bars};
+use crate::{Fields, Held, Line, Loss, Sink, Snapshot, Summary, Value};
+
+/// Rows are printed as they come, so their columns cannot wait for the widest. These hold a duration of seconds
+/// in nanoseconds, and a task's name.
+const ROW_NUMBER_WIDTH: usize = 10;
+const ROW_TEXT_WIDTH: usize = 16;
+
+const INDENT: &[u8] = b"  ";
+pub(super) const FIGURES: [&str; 5] = ["count", "sum", "mean", "min", "max"];
+
+/// Prints output as text to one writer, whole lines at a time, and losses to another.
+#[derive(Debug)]
+pub struct TextSink<O, R> {
+    lines: Lines<O, R>,
+    style: Style,
+    cells: Cells,
+    /// Each set of field names that has had its header, with its columns.
+    tables: Vec<(Cells, Columns)>,
+}
+
+impl<O: Write, R: Write> TextSink<O, R> {
+    /// Each report starts with the name of the `command`.
+    pub fn new(output: O, reports: R, command: &'static str) -> Self {
+        TextSink {
+            lines: Lines::new(output, reports, command),
+            style: Style::default(),
+            cells: Cells::default(),
+            tables: Vec::new(),
+        }
+    }
+
+    pub fn with_style(self, style: Style) -> Self {
+        TextSink { style, ..self }
+    }
+
+    /// Puts a message of the command's among the output, at once.
+    pub(super) fn say(&mut self, message: &dyn Display) -> io::Result<()> {
+        writeln!(self.lines.pending, "{}: {message}", self.lines.command)?;
+        self.lines.flush()
+    }
+
+    /// Prints an entry on a line of its own, with its stacks and a histogram's bars below.
+    fn entry(&mut self, name: &str, key: Option<Value<'_>>, held: &Held<'_>) -> io::Result<()> {
+        let out = &mut self.lines.pending;
+        self.style.paint_text(Paint::NAME, name, out);
+        self.cells.clear();
+        key.into_iter().for_each(|key| self.cells.spread(key));
+        if !self.cells.is_empty() {
+            let parts: Vec<_> = self.cells.iter().map(|(text, _)| text).collect();
+            out.extend([b"[", parts.join(&b", "[..]).as_slice(), b"]"].concat());
+        }
+        out.extend_from_slice(b": ");
+        let summary = match held {
+            Held::Value(stack @ Value::Stack(_)) => {
+                out.pop();
+                self.cells.push_value(stack);
+                return self.end_entry();
+            }
+            Held::Value(value) => {
+                value.render(&Format::default(), out);
+                return self.end_entry();
+            }
+            Held::Summary(summary) if summary.count() == 0 => {
+                out.extend_from_slice(b"count 0");
+                return self.end_entry();
+            }
+            Held::Summary(summary) => summary,
+        };
+        let named = FIGURES.iter().zip(figures(summary)).map(|(name, figure)| format!("{name} {figure}"));
+        out.extend(named.collect::<Vec<_>>().join(", ").bytes());
+        if summary.scale().is_some() {
+            for percent in Summary::PERCENTILES {
+                write!(out, ", p{percent} {}", summary.percentile(percent))?;
+            }
+        }
+        self.end_entry()?;
+        bars::draw(summary, self.style).iter().try_for_each(|line| {
+            self.lines.pending.extend([INDENT, line].concat());
+            self.lines.end_line()
+        })
+    }
+
+    fn end_entry(&mut self) -> io::Result<()> {
+        self.lines.pending.extend_from_slice(self.cells.below());
+        self.lines.end_line()
+    }
+
+    fn table(&mut self, snapshot: &Snapshot<'_>) -> io::Result<()> {
+        let fill = |cells: &mut Cells, (key, held): (Option<Value<'_>>, Held<'_>)| {
+            cells.clear();
+            key.into_iter().for_each(|key| cells.spread(key));
+            match held {
+                Held::Value(value) => cells.spread(value),
+                Held::Summary(summary) => {
+                    figures(&summary).iter().for_each(|figure| cells.push(figure, true))
+                }
+            }
+        };
+        let header = snapshot.entries().next().and_then(|(key, held)| header(key?, held));
+        let mut columns = Columns::default();
+        header.iter().for_each(|header| columns.fit(header));
+        for entry in snapshot.entries() {
+            fill(&mut self.cells, entry);
+            columns.fit(&self.cells);
+        }
+
+        self.style.paint_text(Paint::NAME, &snapshot.state().name, &mut self.lines.pending);
+        self.lines.pending.push(b':');
+        self.lines.end_line()?;
+        let mut print = |cells: &Cells, style: Style| {
+            self.lines.pending.extend_from_slice(if cells.is_empty() { b"" } else { INDENT });
+            style.paint(Paint::HEADER, &mut self.lines.pending, |out| columns.render(cells, out));
+            self.lines.end_line()
+        };
+        header.iter().try_for_each(|header| print(header, self.style))?;
+        snapshot.entries().try_for_each(|entry| {
+            fill(&mut self.cells, entry);
+            print(&self.cells, Style::default())
+        })
+    }
+}
+
+impl<O: Write, R: Write> Sink for TextSink<O, R> {
+    fn line(&mut self, line: &Line<'_>) -> io::Result<()> {
+        line.render(&mut self.lines.pending);
+        self.lines.end_line()
+    }
+
+    fn row(&mut self, fields: &Fields<'_>) -> io::Result<()> {
+        self.cells.clear();
+        self.cells.push_fields(fields.clone());
+        let has_these_names = |header: &Cells| {
+            let mut known = header.iter().map(|(name, _)| name);
+            fields.column_names().all(|name| known.next() == Some(name.as_bytes())) && known.next().is_none()
+        };
+        let known = self.tables.iter().position(|(header, _)| has_these_names(header));
+        let table = known.unwrap_or(self.tables.len());
+        if known.is_none() {
+            let (mut header, mut columns) = (Cells::default(), Columns::default());
+            fields.column_names().for_each(|name| header.push(name, false));
+            columns.fit(&header);
+            columns.fit(&self.cells);
+            columns.reserve(ROW_NUMBER_WIDTH, ROW_TEXT_WIDTH);
+            if !header.is_empty() {
+                self.style.paint(Paint::HEADER, &mut self.lines.pending, |out| columns.render(&header, out));
+                self.lines.end_line()?;
+            }
+            self.tables.push((header, columns));
+        }
+        self.tables[table].1.render(&self.cells, &mut self.lines.pending);
+        self.lines.end_line()
+    }
+
+    fn state(&mut self, snapshot: &Snapshot<'_>) -> io::Result<()> {
+        let state = snapshot.state();
+        if snapshot.entries().len() == 0 {
+            self.style.paint_text(Paint::NAME, &state.name, &mut self.lines.pending);
+            self.lines.pending.extend_from_slice(b": empty");
+            self.lines.end_line()
+        } else if state.keys.is_none()
+            || snapshot.is_one_key()
+            || matches!(state.content, Content::Histogram(_))
+        {
+            snapshot.entries().try_for_each(|(key, held)| self.entry(&state.name, key, &held))
+        } else {
+            self.table(snapshot)
+        }
+    }
+
+    fn loss(&mut self, loss: &Loss<'_>) -> io::Result<()> {
+        self.lines.report(loss)
+    }
+
+    fn notice(&mut self, text: &str) -> io::Result<()> {
+        self.lines.notice(text)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.lines.flush()
+    }
+}
+
+/// The headings of a map's table, if any of its columns has a name.
+fn header(key: Value<'_>, held: Held<'_>) -> Option<Cells> {
+    let is_named = matches!(key, Value::Record { .. })
+        || matches!(held, Held::Summary(_) | Held::Value(Value::Record { .. }));
+    let mut header = Cells::default();
+    header.spread_headings(key, "key");
+    match held {
+        Held::Value(value) => header.spread_headings(value, "value"),
+        Held::Summary(_) => FIGURES.iter().for_each(|name| header.push(name, true)),
+    }
+    (is_named && !header.is_empty()).then_some(header)
+}
+
+/// What [`FIGURES`] names.
+pub(super) fn figures(summary: &Summary<'_>) -> [String; 5] {
+    // The mean is worked out in integers, since a float would change the digits of a large one.
+    let (sum, count) = (summary.exact_sum(), u128::from(summary.count().max(1)));
+    let (whole, rest) = (sum.unsigned_abs() / count, sum.unsigned_abs() % count);
+    let hundredths = whole.saturating_mul(100).saturating_add((rest * 200 + count) / (2 * count));
+    let sign = if sum < 0 && hundredths > 0 { "-" } else { "" };
+    let mean = format!("{sign}{}.{:02}", hundredths / 100, hundredths % 100);
+    let mean = mean.trim_end_matches('0').trim_end_matches('.').to_owned();
+    let [minimum, maximum] = [summary.minimum(), summary.maximum()].map(|each| each.to_string());
+    [summary.count().to_string(), sum.to_string(), mean, minimum, maximum]
+}

@@ -1,0 +1,258 @@
+//! A copy of a state, whole and in order.
+
+use std::ops::Range;
+
+use aeonix_format::{Content, Layout, State, TextKind};
+use rustc_hash::FxHashMap;
+
+use crate::addresses::Names;
+use crate::{Summary, Value};
+
+/// For larger entries a cache miss counts for little, and a second copy for much.
+const LARGEST_GATHERED: usize = 128;
+
+/// What a state held when it was read.
+#[derive(Clone, Debug)]
+pub struct Snapshot<'a> {
+    state: &'a State,
+    key: Option<&'a Layout>,
+    key_size: usize,
+    value_size: usize,
+    /// Each entry's key, then its value.
+    bytes: Vec<u8>,
+    /// The entries to show: a prefix of what they are sorted by, and where they start.
+    order: Vec<(u64, usize)>,
+    is_one_key: bool,
+    pub(crate) is_drained: bool,
+    names: Option<&'a Names>,
+}
+
+/// An entry whose key is being told apart from others of its rank.
+struct Tie {
+    /// The first word of its likeness that is not the same in all.
+    rank: u64,
+    likeness: Range<usize>,
+    start: usize,
+}
+
+/// What a state holds under one key, or as a whole.
+#[derive(Clone, Debug)]
+pub enum Held<'a> {
+    /// An ordinary value.
+    Value(Value<'a>),
+    /// A `stats` or a `hist`.
+    Summary(Summary<'a>),
+}
+
+impl<'a> Snapshot<'a> {
+    /// The state's declaration.
+    pub fn state(&self) -> &'a State {
+        self.state
+    }
+
+    /// Whether the program asked for one key of a map.
+    pub fn is_one_key(&self) -> bool {
+        self.is_one_key
+    }
+
+    /// Whether reading it emptied the state.
+    pub fn is_drained(&self) -> bool {
+        self.is_drained
+    }
+
+    /// A map's keys with what they hold, the largest first. Any other state has one entry, without a key.
+    pub fn entries(&self) -> impl ExactSizeIterator<Item = (Option<Value<'_>>, Held<'_>)> + Clone {
+        self.order.iter().map(|&(_, start)| (self.key_at(start), self.held_at(start)))
+    }
+
+    pub(crate) fn new(state: &'a State) -> Self {
+        Snapshot::with_key(state, state.keys.as_ref().map(|keys| &keys.layout))
+    }
+
+    /// For one key, in a layout that need not be the state's.
+    pub(crate) fn of_one_key(state: &'a State, key: &'a Layout) -> Self {
+        Snapshot { is_one_key: true, ..Snapshot::with_key(state, Some(key)) }
+    }
+
+    fn with_key(state: &'a State, key: Option<&'a Layout>) -> Self {
+        let (key_size, value_size) = (key.map_or(0, Layout::size) as usize, state.content.size() as usize);
+        Snapshot {
+            state,
+            key,
+            key_size,
+            value_size,
+            bytes: Vec::new(),
+            order: Vec::new(),
+            is_one_key: false,
+            is_drained: false,
+            names: None,
+        }
+    }
+
+    /// Adds a part of an entry. What `key` or `value` lacks of its size is taken as zeros.
+    pub(crate) fn add(&mut self, key: &[u8], value: &[u8]) {
+        let start = self.bytes.len();
+        for (bytes, size) in [(key, self.key_size), (value, self.value_size)] {
+            self.bytes.extend_from_slice(&bytes[..bytes.len().min(size)]);
+            self.bytes.resize(self.bytes.len() + size.saturating_sub(bytes.len()), 0);
+        }
+        self.order.push((self.key_at(start).map_or(0, |key| key.rank()), start));
+    }
+
+    /// Sorts by key, and merges the parts of each.
+    pub(crate) fn sort_by_key(&mut self) {
+        let mut order = std::mem::take(&mut self.order);
+        order.sort_unstable_by_key(|&(rank, _)| rank);
+        let (mut likenesses, mut ties) = (Vec::new(), Vec::new());
+        for run in order.chunk_by_mut(|left, right| left.0 == right.0).filter(|run| run.len() > 1) {
+            self.sort_ties(run, &mut likenesses, &mut ties);
+        }
+        self.order = order;
+        self.gather();
+
+        let (mut order, key_size) = (std::mem::take(&mut self.order), self.key_size);
+        order.dedup_by(|&mut (_, part), &mut (_, whole)| {
+            let is_same = self.bytes[part..part + key_size] == self.bytes[whole..whole + key_size];
+            if is_same {
+                self.merge(whole, part);
+            }
+            is_same
+        });
+        self.order = order;
+    }
+
+    /// Sorts keys of one rank, such as paths in one folder or tuples with the same first part. Each is read once, and
+    /// not for every comparison. The two vectors only lend their room.
+    fn sort_ties(&self, run: &mut [(u64, usize)], likenesses: &mut Vec<u8>, ties: &mut Vec<Tie>) {
+        let Some(layout) = self.key else { return };
+        let key = |start: usize| self.read(layout, &self.bytes[start..]);
+        // Different addresses can look alike, and only equal ones must end up side by side.
+        if layout.contains(TextKind::has_addresses) {
+            return run.sort_unstable_by(|left, right| key(left.1).compare(&key(right.1)));
+        }
+        likenesses.clear();
+        ties.clear();
+        // In the order of memory, which spares a cache miss for each.
+        run.sort_unstable_by_key(|&(_, start)| start);
+        for &(_, start) in &*run {
+            let from = likenesses.len();
+            key(start).push_likeness(likenesses);
+            ties.push(Tie { rank: 0, likeness: from..likenesses.len(), start });
+        }
+        let likeness = |tie: &Tie| &likenesses[tie.likeness.clone()];
+        let first = likeness(&ties[0]);
+        let shared = ties.iter().fold(first.len(), |shared, tie| {
+            first[..shared].iter().zip(likeness(tie)).take_while(|(one, other)| one == other).count()
+        });
+        for tie in ties.iter_mut() {
+            tie.rank = Value::Bytes(&likeness(tie)[shared..]).rank();
+        }
+        ties.sort_unstable_by(|left, right| {
+            left.rank.cmp(&right.rank).then_with(|| likeness(left).cmp(likeness(right)))
+        });
+        run.iter_mut().zip(&*ties).for_each(|(entry, tie)| entry.1 = tie.start);
+    }
+
+    /// Lays the entries out in their order. This loop overlaps its cache misses, which in a large map would
+    /// otherwise hold up every later pass, one at a time.
+    fn gather(&mut self) {
+        let size = self.key_size + self.value_size;
+        if size <= LARGEST_GATHERED {
+            let mut gathered = Vec::with_capacity(self.order.len() * size);
+            for (_, start) in &mut self.order {
+                let from = std::mem::replace(start, gathered.len());
+                gathered.extend_from_slice(&self.bytes[from..from + size]);
+            }
+            self.bytes = gathered;
+        }
+    }
+
+    /// Gives addresses their names, merges the keys that then print alike, and sorts by what they print.
+    pub(crate) fn name(&mut self, names: Option<&'a Names>) {
+        self.names = names;
+        let Some(keys) =
+            self.state.keys.as_ref().filter(|keys| keys.layout.contains(TextKind::has_addresses))
+        else {
+            return;
+        };
+        let mut firsts = FxHashMap::default();
+        for (_, start) in std::mem::take(&mut self.order) {
+            let mut likeness = Vec::new();
+            self.key_at(start).inspect(|key| key.push_likeness(&mut likeness));
+            let whole = *firsts.entry((likeness, keys.is_assigned.then_some(start))).or_insert(start);
+            if whole != start {
+                self.merge(whole, start);
+            }
+        }
+        let mut firsts = Vec::from_iter(firsts);
+        firsts.sort_unstable();
+        self.order = firsts.into_iter().map(|(_, start)| (0, start)).collect();
+    }
+
+    /// Adds the value of the entry that starts at `part` to that of another.
+    fn merge(&mut self, whole: usize, part: usize) {
+        let part = self.bytes[part + self.key_size..][..self.value_size].to_vec();
+        self.state.content.merge(&mut self.bytes[whole + self.key_size..][..self.value_size], &part);
+    }
+
+    /// Keeps the `most` largest entries, and leaves equal ones in their order. A histogram's size is its count,
+    /// and that of `stats` its sum.
+    pub(crate) fn sort_by_value(&mut self, most: usize) {
+        let mut order = std::mem::take(&mut self.order);
+        for (rank, start) in &mut order {
+            *rank = match self.held_at(*start) {
+                Held::Value(value) => value.rank(),
+                Held::Summary(summary) if summary.scale().is_some() => summary.count(),
+                Held::Summary(summary) => Value::Int(summary.sum()).rank(),
+            };
+        }
+        match &self.state.content {
+            Content::Value(Layout::Integer(_)) | Content::Histogram(_) => {
+                order.sort_by_key(|&(rank, _)| !rank)
+            }
+            // Sums that no `int` holds have one rank.
+            Content::Stats => order.sort_by(|left, right| {
+                let sum = |start| Summary::new(&self.bytes[start + self.key_size..], None).exact_sum();
+                right.0.cmp(&left.0).then_with(|| sum(right.1).cmp(&sum(left.1)))
+            }),
+            Content::Value(layout) => order.sort_by(|left, right| {
+                let value = |start| self.read(layout, &self.bytes[start + self.key_size..]);
+                right.0.cmp(&left.0).then_with(|| value(right.1).compare(&value(left.1)))
+            }),
+        }
+        order.truncate(most);
+        self.order = order;
+        self.gather();
+    }
+
+    /// The keys' bytes, one after the other.
+    pub(crate) fn key_bytes(&self) -> Vec<u8> {
+        let mut keys = Vec::with_capacity(self.order.len() * self.key_size);
+        self.order
+            .iter()
+            .for_each(|&(_, start)| keys.extend_from_slice(&self.bytes[start..][..self.key_size]));
+        keys
+    }
+
+    /// The first entry's value.
+    pub(crate) fn value_bytes(&self) -> Option<&[u8]> {
+        self.order.first().map(|&(_, start)| &self.bytes[start + self.key_size..][..self.value_size])
+    }
+
+    fn key_at(&self, start: usize) -> Option<Value<'_>> {
+        self.key.map(|layout| self.read(layout, &self.bytes[start..]))
+    }
+
+    fn held_at(&self, start: usize) -> Held<'_> {
+        let bytes = &self.bytes[start + self.key_size..][..self.value_size];
+        match &self.state.content {
+            Content::Value(layout) => Held::Value(self.read(layout, bytes)),
+            Content::Stats => Held::Summary(Summary::new(bytes, None)),
+            Content::Histogram(buckets) => Held::Summary(Summary::new(bytes, Some(*buckets))),
+        }
+    }
+
+    fn read<'b>(&'b self, layout: &'b Layout, bytes: &'b [u8]) -> Value<'b> {
+        Value::read_named(layout, bytes, self.names).expect("`add` gives every entry its full size")
+    }
+}

@@ -1,0 +1,421 @@
+//! Code that asks the kernel about the current run.
+
+use aeonix_format::arch::x86_64::{COMPAT_CODE_SEGMENT, FILTER_WORK_BITS, registers};
+use aeonix_format::isa::{Alu, Condition, Helper, Instruction, R0, R1, R2, R3, R4, R10, Register, Size};
+use aeonix_format::memory::{control, settings};
+use aeonix_format::{LossId, MOST_FRAMES, Probe, SetKind, WORD, breakpoint};
+
+use super::{Emitter, Role};
+use crate::bpf::codegen::builder::loss_entry;
+use crate::bpf::codegen::placement::reserved;
+use crate::bpf::isa::image::{FieldShape, KernelField, Section};
+use crate::bpf::routines::Library;
+use crate::bpf::routines::kernel_memory::{Inquiry, MOST_FETCHED, UNCOUNTED, integer_field, task_field};
+use crate::bpf::storage::StoragePlan;
+use crate::ir::{Bounded, Fact, Operand, Operation, Place};
+
+const USER_STACK: i32 = 1 << 8;
+
+/// Whether it is a read that the source asks for, which may be of a user page that is not present.
+pub fn reads_any_memory(operation: &Operation) -> bool {
+    matches!(operation, Operation::ReadMemory { .. } | Operation::Peek { loss: Some(_), .. })
+}
+
+pub fn needs_context(fact: Fact) -> bool {
+    use Fact::*;
+    matches!(fact, SyscallNumber | Argument(_) | Result | Context | Cookie | CallFrame)
+}
+
+/// Whether its code asks for the current task.
+pub fn needs_task(operation: &Operation, storage: &StoragePlan) -> bool {
+    use Fact::*;
+    match *operation {
+        Operation::Fact(fact) => matches!(
+            fact,
+            ProcessId
+                | ThreadId
+                | ParentId
+                | Task
+                | TaskStarted
+                | IsFiltered
+                | TaskName(_)
+                | IsCompat
+                | SyscallNumber
+                | SyscallArgument(_)
+        ),
+        Operation::Collection { state, .. } => storage.is_per_task(state),
+        _ => false,
+    }
+}
+
+/// Where a fact is, if the loader has written it down.
+pub fn stored_fact(fact: Fact) -> Option<(Section, u32)> {
+    match fact {
+        Fact::Started => Some((Section::Control, control::STARTED)),
+        Fact::WallOffset => Some((Section::Control, control::WALL_OFFSET)),
+        Fact::IsStandIn => Some((Section::Constants, settings::STAND_IN)),
+        Fact::Relocated(relocation, answer) => Some((Section::Relocations, answer.offset(relocation))),
+        _ => None,
+    }
+}
+
+impl<'a> Emitter<'a, '_> {
+    /// `result` is r0 unless the fact is a stored one.
+    pub(super) fn fact(&mut self, fact: Fact, result: Register) {
+        match fact {
+            Fact::ProcessId => self.own_id(false),
+            Fact::ThreadId => self.own_id(true),
+            Fact::ParentId => {
+                self.task_address(R0);
+                self.code.read_field(R1, R0, task_field("real_parent"));
+                self.code.copy(R2, 0);
+                self.inquire(Inquiry::TaskId);
+            }
+            Fact::UserId => self.low_half_of(Helper::GetCurrentUidGid),
+            Fact::GroupId => {
+                self.code.helper(Helper::GetCurrentUidGid);
+                self.code.alu(R0, Alu::ShiftRight, 32);
+            }
+            Fact::Cgroup => self.code.helper(Helper::GetCurrentCgroupId),
+            Fact::Task => self.task_address(R0),
+            Fact::TaskName(word) => self.task_name(word),
+            Fact::TaskStarted => self.task_word("task_struct", "start_time"),
+            Fact::InScope => {
+                let probe = self.probe();
+                self.builder.ask_for_scope(self.code, probe);
+            }
+            Fact::IsFiltered => {
+                self.task_word("thread_info", "syscall_work");
+                self.code.alu(R0, Alu::And, FILTER_WORK_BITS);
+            }
+            Fact::Cpu => self.low_half_of(Helper::GetSmpProcessorId),
+            Fact::Random => self.low_half_of(Helper::GetPrandomU32),
+            Fact::Now => self.code.helper(Helper::KtimeGetNs),
+            Fact::AtomicTime => self.code.helper(Helper::KtimeGetTaiNs),
+            Fact::IsCompat => {
+                self.current_task(R0);
+                self.code.compat_mask(R0, R0);
+                self.code.alu(R0, Alu::ShiftRight, 63);
+            }
+            Fact::SyscallNumber => self.syscall_number(),
+            Fact::SyscallArgument(position) => self.syscall_argument(position),
+            Fact::Argument(position) => self.argument(position),
+            Fact::Result => self.result(),
+            Fact::Context => self.context_address(R0),
+            Fact::Cookie => {
+                self.code.load(R1, R10, reserved::CONTEXT);
+                self.code.helper(Helper::GetAttachCookie);
+            }
+            Fact::CallFrame => self.call_frame(),
+            Fact::Started | Fact::WallOffset | Fact::IsStandIn | Fact::Relocated(..) => {
+                let (section, offset) = stored_fact(fact).expect("the loader writes these down");
+                self.code.load_from_section(result, section, offset);
+            }
+        }
+    }
+
+    fn probe(&self) -> &'a Probe {
+        self.setting.probe.expect("the checker lets only a hook ask for its context")
+    }
+
+    /// Writes the code for the program's own probe, and for its stand-in. The verifier sees only one of them.
+    fn either_way(&mut self, own: impl FnOnce(&mut Self), stand_in: impl FnOnce(&mut Self)) {
+        let (other, done) = (self.code.label(), self.code.label());
+        self.code.load_from_section(R1, Section::Constants, settings::STAND_IN);
+        self.code.branch(R1, Condition::NotEqual, 0, other);
+        own(self);
+        let paths = self.code.paths();
+        self.code.jump(done);
+        self.code.bind(other);
+        stand_in(self);
+        self.code.bind_after_setting(done, paths.max(self.code.paths()));
+    }
+
+    /// `thread_info` is the start of a task.
+    fn task_word(&mut self, structure: &'static str, name: &'static str) {
+        self.current_task(R0);
+        self.code.field_address(R0, R0, KernelField { structure, name, shape: FieldShape::Integer64 });
+        self.code.load(R0, R0, 0);
+    }
+
+    fn inquire(&mut self, inquiry: Inquiry) {
+        self.call_library(Library::Inquiry(inquiry));
+    }
+
+    fn low_half_of(&mut self, helper: Helper) {
+        self.code.helper(helper);
+        self.code.copy_low(R0, R0);
+    }
+
+    fn context_word(&mut self, destination: Register, offset: i16) {
+        self.code.load(destination, R10, reserved::CONTEXT);
+        self.code.load(destination, destination, offset);
+    }
+
+    fn context_address(&mut self, destination: Register) {
+        self.code.load(destination, R10, reserved::CONTEXT);
+        self.code.forget_pointer(destination);
+    }
+
+    /// Gives a pointer through which fields can be loaded. It may destroy the helpers' registers.
+    pub(super) fn current_task(&mut self, destination: Register) {
+        match self.role {
+            Role::First(_) => self.code.load(destination, R10, reserved::TASK),
+            Role::Callable(_) => {
+                self.code.helper(Helper::GetCurrentTaskBtf);
+                self.code.copy(destination, R0);
+            }
+        }
+    }
+
+    /// The same as a plain number.
+    fn task_address(&mut self, destination: Register) {
+        self.current_task(destination);
+        self.code.forget_pointer(destination);
+    }
+
+    /// The task's own fields have the ids of the initial PID namespace, which are the wrong ones for a loader in another.
+    fn own_id(&mut self, thread: bool) {
+        let (nested, done, paths) = (self.code.label(), self.code.label(), self.code.paths());
+        self.code.load_from_section(R1, Section::Constants, settings::NESTED);
+        self.code.branch(R1, Condition::NotEqual, 0, nested);
+        self.current_task(R0);
+        self.code.load_field(R0, R0, integer_field("task_struct", if thread { "pid" } else { "tgid" }));
+        self.code.jump(done);
+        self.code.bind(nested);
+        self.task_address(R1);
+        self.code.copy(R2, i32::from(thread));
+        self.inquire(Inquiry::TaskId);
+        self.code.bind_after_setting(done, paths);
+    }
+
+    pub(super) fn task_id(&mut self, task: Operand, thread: bool) {
+        self.put(R1, task);
+        self.code.copy(R2, i32::from(thread));
+        self.inquire(Inquiry::TaskId);
+    }
+
+    /// Leaves the address of the registers that the system call was made with in r1.
+    fn syscall_registers(&mut self) {
+        self.current_task(R1);
+        self.code.helper(Helper::TaskPtRegs);
+        self.code.copy(R1, R0);
+        self.code.forget_pointer(R1);
+    }
+
+    /// Leaves a pointer to those registers in r0, and in r2 the mask that tells a 32-bit call.
+    fn saved_registers(&mut self) {
+        self.current_task(R1);
+        self.code.compat_mask(R2, R1);
+        self.code.store(R10, reserved::SCRATCH, R2);
+        self.code.helper(Helper::TaskPtRegs);
+        self.code.load(R2, R10, reserved::SCRATCH);
+    }
+
+    /// Only a 32-bit call, or a number that is out of range, takes a routine. The layout of perf's record differs
+    /// between kernels, so a stand-in reads the saved registers.
+    fn syscall_number(&mut self) {
+        if self.probe().syscall_side() == Some(false) {
+            self.either_way(Self::entering_syscall_number, Self::saved_syscall_number);
+        } else {
+            self.saved_syscall_number();
+        }
+    }
+
+    fn entering_syscall_number(&mut self) {
+        let plain = self.code.label();
+        self.current_task(R2);
+        self.code.compat_mask(R2, R2);
+        self.context_word(R0, WORD as i16);
+        self.code.branch(R2, Condition::Equal, 0, plain);
+        self.code.copy(R1, R0);
+        self.inquire(Inquiry::CompatSyscallNumber);
+        self.code.bind(plain);
+    }
+
+    fn saved_syscall_number(&mut self) {
+        let plain = self.code.label();
+        self.saved_registers();
+        self.code.load(R0, R0, registers::SYSCALL_NUMBER);
+        self.code.alu(R0, Alu::Or, R2);
+        self.code.branch(R0, Condition::BelowOrEqual, i32::MAX, plain);
+        self.syscall_registers();
+        self.inquire(Inquiry::SavedSyscallNumber);
+        self.code.bind(plain);
+    }
+
+    /// Picks between the two conventions with a mask, so it adds no paths.
+    fn syscall_argument(&mut self, position: u8) {
+        self.saved_registers();
+        let offset = registers::COMPAT_SYSCALL_ARGUMENTS[usize::from(position)];
+        self.code.push(Instruction::Load { size: Size::Bits32, destination: R1, base: R0, offset });
+        self.code.load(R0, R0, registers::SYSCALL_ARGUMENTS[usize::from(position)]);
+        self.code.alu(R1, Alu::Xor, R0);
+        self.code.alu(R1, Alu::And, R2);
+        self.code.alu(R0, Alu::Xor, R1);
+    }
+
+    fn argument(&mut self, position: u8) {
+        let offset = i16::from(position) * WORD as i16;
+        match self.probe() {
+            // A stand-in is on a function that takes one more argument first.
+            Probe::RawTracepoint(_) => self.either_way(
+                |this| this.context_word(R0, offset),
+                |this| this.function_argument(position + 1),
+            ),
+            // Loaded directly, a pointer argument would be a pointer to the verifier too.
+            Probe::Trampoline { .. } => self.either_way(
+                |this| {
+                    this.context_address(R1);
+                    this.read_beyond_r1(offset, WORD);
+                },
+                |this| this.function_argument(position),
+            ),
+            probe if probe.is_in_user_code() => {
+                let (compat, done) = (self.code.label(), self.code.label());
+                self.branch_if_compat_code(compat);
+                self.function_argument(position);
+                self.code.jump(done);
+                self.code.bind(compat);
+                self.context_word(R1, registers::SP);
+                self.read_beyond_r1((i16::from(position) + 1) * 4, 4);
+                self.code.bind(done);
+            }
+            _ => self.function_argument(position),
+        }
+    }
+
+    /// Those past the registers lie on the stack, above the return address.
+    fn function_argument(&mut self, position: u8) {
+        if let Some(&register) = registers::FUNCTION_ARGUMENTS.get(usize::from(position)) {
+            return self.context_word(R0, register);
+        }
+        let words = i16::from(position) + 1 - registers::FUNCTION_ARGUMENTS.len() as i16;
+        self.context_word(R1, registers::SP);
+        self.read_beyond_r1(words * WORD as i16, WORD);
+    }
+
+    fn read_beyond_r1(&mut self, offset: i16, size: u32) {
+        self.code.alu(R1, Alu::Add, i32::from(offset));
+        self.code.copy(R2, size as i32);
+        self.code.copy(R3, UNCOUNTED);
+        self.inquire(Inquiry::Peek);
+    }
+
+    fn branch_if_compat_code(&mut self, compat: crate::bpf::isa::assembler::Label) {
+        self.context_word(R1, registers::CS);
+        self.code.alu(R1, Alu::ShiftLeft, 48);
+        self.code.alu(R1, Alu::ShiftRight, 48);
+        self.code.branch(R1, Condition::Equal, COMPAT_CODE_SEGMENT, compat);
+    }
+
+    fn result(&mut self) {
+        match self.probe() {
+            Probe::Set { .. } => self.context_word(R0, registers::AX),
+            Probe::Trampoline { .. } => {
+                self.either_way(Self::trampoline_result, |this| this.context_word(R0, registers::AX))
+            }
+            _ => self.either_way(
+                |this| this.context_word(R0, WORD as i16),
+                |this| {
+                    this.code.helper(Helper::GetCurrentTaskBtf);
+                    this.code.copy(R1, R0);
+                    this.code.helper(Helper::TaskPtRegs);
+                    this.code.load(R0, R0, registers::AX);
+                },
+            ),
+        }
+    }
+
+    fn trampoline_result(&mut self) {
+        self.code.store_constant(R10, reserved::SCRATCH, 0, R1);
+        self.code.load(R1, R10, reserved::CONTEXT);
+        self.code.point(R2, R10, reserved::SCRATCH.into());
+        self.code.helper(Helper::GetFuncRet);
+        self.code.load(R0, R10, reserved::SCRATCH);
+    }
+
+    /// The same at a call's start and at its return, which has popped the return address.
+    fn call_frame(&mut self) {
+        let Probe::Set { kind, .. } = *self.probe() else {
+            let on_return = matches!(self.probe(), Probe::Trampoline { on_return: true, .. });
+            return self.either_way(
+                |this| this.context_address(R0),
+                |this| {
+                    this.context_word(R0, registers::SP);
+                    this.code.alu(R0, Alu::Subtract, if on_return { WORD as i32 } else { 0 });
+                },
+            );
+        };
+        self.context_word(R0, registers::SP);
+        if kind == SetKind::Kretprobe {
+            self.code.alu(R0, Alu::Subtract, WORD as i32);
+        }
+    }
+
+    fn task_name(&mut self, word: u8) {
+        self.current_task(R0);
+        let name = KernelField { structure: "task_struct", name: "comm", shape: FieldShape::Bytes };
+        self.code.field_address(R0, R0, name);
+        self.code.load(R0, R0, i16::from(word) * WORD as i16);
+    }
+
+    pub(super) fn peek(&mut self, address: Operand, size: Operand, loss: Option<LossId>) {
+        if loss.is_some() {
+            self.fetch_pages(address, size);
+        }
+        self.put(R1, address);
+        self.put(R2, size);
+        self.code.copy(R3, loss.map_or(UNCOUNTED, |site| loss_entry(site) as i32));
+        self.inquire(Inquiry::Peek);
+    }
+
+    pub(super) fn read_memory(&mut self, to: Place, address: Operand, length: Bounded, until_zero: bool) {
+        debug_assert!(length.maximum <= MOST_FETCHED);
+        self.fetch_pages(address, length.operand);
+        self.pointer(R1, to.into(), length.maximum, R2);
+        self.put_bounded(R2, length);
+        self.put(R3, address);
+        self.code.read_either_side(until_zero);
+    }
+
+    fn fetch_pages(&mut self, address: Operand, size: Operand) {
+        if self.setting.can_sleep {
+            self.put(R1, address);
+            self.put(R2, size);
+            self.inquire(Inquiry::FetchPages);
+        }
+    }
+
+    pub(super) fn stack(&mut self, to: Place, user: bool) {
+        self.pointer(R2, to.into(), MOST_FRAMES * WORD, R1);
+        self.code.load(R1, R10, reserved::CONTEXT);
+        self.code.copy(R3, (MOST_FRAMES * WORD) as i32);
+        self.code.copy(R4, if user { USER_STACK } else { 0 });
+        self.code.helper(Helper::GetStack);
+        if user && matches!(self.probe(), Probe::Set { kind: SetKind::Uretprobe, .. }) {
+            self.start_with_caller(to);
+        }
+    }
+
+    /// At a return instruction the frame is gone, so the kernel's walk would leave the caller out. Keeps r0.
+    fn start_with_caller(&mut self, stack: Place) {
+        let (narrow, read, done) = (self.code.label(), self.code.label(), self.code.label());
+        self.code.store(R10, reserved::SCRATCH, R0);
+        self.fact(Fact::Cookie, R0);
+        // The kernel's own return probe runs in the caller already.
+        self.code.alu(R0, Alu::And, 3 << breakpoint::DEPTH_SHIFT);
+        self.code.branch(R0, Condition::NotEqual, 0, done);
+        self.context_word(R1, registers::SP);
+        self.read_beyond_r1(0, WORD);
+        self.branch_if_compat_code(narrow);
+        self.code.jump(read);
+        self.code.bind(narrow);
+        self.code.copy_low(R0, R0);
+        self.code.bind(read);
+        self.pointer(R2, stack.into(), WORD, R1);
+        self.code.store(R2, 0, R0);
+        self.code.bind(done);
+        self.code.load(R0, R10, reserved::SCRATCH);
+    }
+}

@@ -1,0 +1,169 @@
+//! Routines that segments call.
+//!
+//! A call adds no paths to its caller: they are global functions, which the verifier checks once each, or else
+//! have no branch.
+
+pub mod kernel_memory;
+pub mod maps;
+mod support;
+pub mod task_frames;
+
+use std::collections::BTreeSet;
+
+use aeonix_format::isa::{Alu, Atomic, Condition, Helper, R0, R1, R2, R3, R5, R6, R7, R10};
+use aeonix_format::memory::INTERRUPT_FUNCTION;
+use aeonix_format::{Location, summary};
+
+use self::kernel_memory::Inquiry;
+use self::maps::MapRoutine;
+use super::codegen::builder::Builder;
+use super::isa::assembler::Assembler;
+use super::isa::idioms::MOST_TRIPS;
+use super::isa::image::{MapId, Parameter, RoutineId, RoutineKind};
+
+/// More than the verifier takes on any one routine with its callbacks.
+const ROUTINE_STEPS: u64 = 500;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Library {
+    /// `(summary, value)`: records the value, buckets apart.
+    Record {
+        atomic: bool,
+    },
+    Map(MapRoutine),
+    Inquiry(Inquiry),
+    /// `() -> index`: claims a frame of this pool.
+    ClaimFrame(MapId),
+    /// `(whether on a kprobe) -> nonzero`, if an interrupt is being served.
+    InInterrupt,
+    /// `(whether in an interrupt) -> 1 or 0`: whether the hit is inside the scope that the trace has.
+    InScope,
+    /// `(dividend, divisor) -> quotient`, unsigned.
+    Divide,
+    /// Calls the helper. It is static, so that pointers can go in and out.
+    Wrapper(Helper),
+}
+
+impl Builder {
+    pub fn library_routine(&mut self, routine: Library, location: Location) -> RoutineId {
+        if let Some(&known) = self.library.get(&routine) {
+            return known;
+        }
+        let mut code = Assembler::new(location);
+        let global = |parameters: &[Parameter]| RoutineKind::Global { parameters: parameters.into() };
+        let (name, kind) = match routine {
+            Library::Record { atomic } => {
+                self.record(&mut code, atomic);
+                ("record", global(&[Parameter::Memory(summary::BUCKETS), Parameter::Scalar]))
+            }
+            Library::Map(routine) => {
+                let (name, parameters) = self.map_routine(&mut code, routine);
+                (name, global(&parameters))
+            }
+            Library::Inquiry(inquiry) => {
+                let (name, parameters) = self.inquiry(&mut code, inquiry);
+                (name, global(&vec![Parameter::Scalar; parameters]))
+            }
+            Library::ClaimFrame(pool) => {
+                self.claim_frame(&mut code, pool);
+                ("claim_frame", global(&[]))
+            }
+            Library::InInterrupt => {
+                code.in_interrupt();
+                (INTERRUPT_FUNCTION, global(&[Parameter::Scalar]))
+            }
+            Library::InScope => {
+                self.in_scope(&mut code);
+                ("in_scope", global(&[Parameter::Scalar]))
+            }
+            Library::Divide => {
+                code.copy(R0, R1);
+                code.alu(R0, Alu::Divide, R2);
+                code.exit();
+                ("divide", global(&[Parameter::Scalar; 2]))
+            }
+            Library::Wrapper(helper) => {
+                code.helper(helper);
+                code.exit();
+                ("helper", RoutineKind::Static)
+            }
+        };
+        let id = match routine {
+            // The loader finds this one by its name.
+            Library::InInterrupt => self.add_routine(name.into(), kind, code),
+            _ => self.add_numbered(name, kind, code),
+        };
+        self.library.insert(routine, id);
+        id
+    }
+
+    /// The verifier's steps for those of a program's routines that are the library's.
+    pub fn library_steps(&self, linked: &BTreeSet<RoutineId>) -> u64 {
+        self.library.values().filter(|routine| linked.contains(routine)).count() as u64 * ROUTINE_STEPS
+    }
+
+    pub fn add_numbered(&mut self, name: &str, kind: RoutineKind, code: Assembler) -> RoutineId {
+        self.add_routine(format!("ax_{name}_{}", self.image.routines.len()), kind, code)
+    }
+
+    fn record(&mut self, code: &mut Assembler, atomic: bool) {
+        let raise = atomic.then(|| self.raise_callback(code.location));
+        let done = code.label();
+        code.branch(R1, Condition::Equal, 0, done);
+        let (figures, value) = if atomic { (R6, R7) } else { (R1, R2) };
+        code.copy(figures, R1);
+        code.copy(value, R2);
+        for (offset, mask) in summary::EXTREMES {
+            let unchanged = code.label();
+            code.constant(R3, mask);
+            code.alu(R3, Alu::Xor, value);
+            code.load(R0, figures, offset as i16);
+            code.branch(R0, Condition::AboveOrEqual, R3, unchanged);
+            if let Some(raise) = raise {
+                code.store(R10, -8, R3);
+                code.point(R3, figures, offset as i32);
+                code.store(R10, -16, R3);
+                code.point(R3, R10, -16);
+                code.repeat(MOST_TRIPS, raise);
+            } else {
+                code.store(figures, offset as i16, R3);
+            }
+            code.bind(unchanged);
+        }
+        let summed = code.label();
+        if atomic {
+            code.copy(R3, value);
+            code.atomic(figures, summary::SUM as i16, Atomic::FetchAdd, R3);
+            code.add_noting_wrap(R3, value);
+        } else {
+            code.load(R3, figures, summary::SUM as i16);
+            code.add_noting_wrap(R3, value);
+            code.store(figures, summary::SUM as i16, R5);
+        }
+        code.branch(R3, Condition::GreaterOrEqual, 0, summed);
+        // The value's sign, as 1 or -1.
+        code.alu(value, Alu::ShiftRightSigned, 63);
+        code.alu(value, Alu::Add, value);
+        code.alu(value, Alu::Add, 1);
+        code.add_to(figures, summary::WRAPS as i16, value, atomic);
+        code.bind(summed);
+        code.count_value(figures, atomic);
+        code.bind(done);
+        code.exit_with(0);
+    }
+
+    /// One try at raising a word to a value, given their pair on the stack.
+    fn raise_callback(&mut self, location: Location) -> RoutineId {
+        let mut code = Assembler::new(location);
+        let done = code.label();
+        code.load(R1, R2, 0);
+        code.load(R2, R2, 8);
+        code.load(R0, R1, 0);
+        code.branch(R0, Condition::AboveOrEqual, R2, done);
+        code.atomic(R1, 0, Atomic::CompareExchange, R2);
+        code.exit_with(0);
+        code.bind(done);
+        code.exit_with(1);
+        self.add_numbered("raise", RoutineKind::Static, code)
+    }
+}

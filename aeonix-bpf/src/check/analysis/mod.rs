@@ -1,0 +1,6 @@
+//! Analyses of the typed tree: the call graph, data flow, exhaustiveness and the use of state.
+
+pub mod counting;
+pub mod exhaustiveness;
+pub mod flow;
+pub mod graph;

@@ -1,0 +1,8 @@
+//! Constructs that the typed tree has no node for, written in those that it has.
+
+pub mod floats;
+mod keys;
+mod one_liners;
+pub mod results;
+pub mod tables;
+pub mod unit_values;

@@ -1,0 +1,231 @@
+//! Every builtin. The language reference must list each, which a test checks.
+
+use aeonix_format::TextKind;
+
+use super::Operation::{self, Collection};
+use super::{CollectionMethod, Description, Feed, Inquiry, Parameter, Shape};
+use crate::check::desugar::results::Variant;
+use crate::check::desugar::tables::Side;
+use crate::check::hooks::Need;
+use crate::hir::{Builtin, Figure, Offer};
+use crate::ir::Fact;
+
+const DESCRIPTOR: Parameter = required("fd", Shape::Int);
+const TEXT: Parameter = required("text", Shape::Text);
+const PART: Parameter = required("part", Shape::Subject);
+const ADDRESS: Parameter = required("address", Shape::Address);
+const LIST: Parameter = required("list", Shape::Kind(TextKind::List));
+const OPTION: Parameter = required("option", Shape::Option);
+const TABLE: Parameter = required("table", Shape::Table);
+const RESULT: Parameter = required("result", Shape::Result);
+const KEY: Parameter = required("key", Shape::Subject);
+const NUMBER: Parameter = required("x", Shape::Integer);
+const FLOAT: Parameter = required("x", Shape::Float);
+const SUMMARY: Parameter = required("summary", Shape::Summary);
+
+const CODE_ADDRESSES: Operation = Operation::Builtin(Builtin::CodeAddresses);
+
+#[rustfmt::skip]
+pub static BUILTINS: &[Description] = &[
+    fact("task.pid", Fact::ProcessId, "is the id of the current process"),
+    fact("task.tid", Fact::ThreadId, "is the id of the current thread"),
+    value("task.name", Shape::String, Operation::Builtin(Builtin::TaskName), "is the name of the current thread"),
+    fact("task.ppid", Fact::ParentId, "is the id of the current process's parent"),
+    fact("task.uid", Fact::UserId, "is the current thread's real user id"),
+    fact("task.gid", Fact::GroupId, "is the current thread's real group id"),
+    fact("task.cgroup", Fact::Cgroup, "is the id of the current thread's cgroup, in version 2"),
+    value("task.in_scope", Shape::Bool, Operation::Fact(Fact::InScope), "is whether the hit is inside the scope")
+        .needing(Need::Hook),
+    value("task.raw", Shape::Task, Operation::Fact(Fact::Task), "is the current thread's `*kernel.task_struct`"),
+    value("task.kstack", Shape::Kind(TextKind::KernelStack), CODE_ADDRESSES, "is the kernel's stack").needing(Need::Hook),
+    value("task.ustack", Shape::Kind(TextKind::UserStack), CODE_ADDRESSES, "is the program's stack").needing(Need::Hook),
+    fact("cpu.id", Fact::Cpu, "is the number of the current CPU"),
+    fact("time.now", Fact::Now, "is the monotonic clock, in nanoseconds"),
+    value("time.elapsed", Shape::Int, Operation::Elapsed, "is the nanoseconds since the trace began"),
+    value("time.wall", Shape::Int, Operation::Wall, "is the nanoseconds since 1970 began, in UTC"),
+    fact("syscall.pid", Fact::ProcessId, "is the same as `task.pid`"),
+    fact("syscall.number", Fact::SyscallNumber, "is the number of the system call").needing(Need::Syscall),
+
+    value("syscall.name", Shape::String, Operation::Builtin(Builtin::SyscallName), "is the name of the system call")
+        .needing(Need::Syscall),
+    value("probe.name", Shape::String, Operation::Offer(Offer::ProbeName), "is the hook that fired").needing(Need::Hook),
+    value("probe.result", Shape::Any, Operation::Result, "is what the call returns"),
+    value("probe.duration", Shape::Int, Operation::Offer(Offer::Duration), "is the nanoseconds that the call took")
+        .needing(Need::Return),
+    value("args", Shape::Any, Operation::Arguments, "holds the hook's arguments, as `args[0]` or `args.NAME`"),
+    value("kernel", Shape::Any, Operation::Kernel, "holds the kernel's types and enumerators, as `kernel.NAME`"),
+
+    inquiry("read", &[ADDRESS], Inquiry::Read, "reads a value of that type"),
+    inquiry("read_string", &[ADDRESS, optional("limit", Shape::Int)], Inquiry::ReadString, "reads up to a zero byte"),
+    direct("read_bytes", &[ADDRESS, required("count", Shape::Integer)], Shape::Kind(TextKind::Bytes), Builtin::ReadBytes,
+        "reads that many bytes"),
+    inquiry("exists", &[required("name", Shape::Any)], Inquiry::Exists, "tells whether the kernel has it"),
+    inquiry("size_of", &[required("type", Shape::Any)], Inquiry::Size, "gives the size of `kernel.NAME`"),
+    inquiry("offset_of", &[required("field", Shape::Any)], Inquiry::Offset, "gives the offset of `kernel.NAME.field`"),
+    inquiry("enum_name", &[required("value", Shape::Any), optional("type", Shape::Any)], Inquiry::EnumName,
+        "gives the name that a kernel enum has for the value"),
+    inquiry("kernel_address", &[required("name", Shape::String)], Inquiry::Address, "gives a kernel symbol's address"),
+    inquiry("path", &[required("file", Shape::Any)], Inquiry::Path, "gives a file's full path"),
+    function("kernel_symbol", &[ADDRESS], Shape::Kind(TextKind::KernelSymbol), CODE_ADDRESSES,
+        "prints as the name of what lies there in the kernel"),
+    function("user_symbol", &[ADDRESS], Shape::Kind(TextKind::UserSymbol), CODE_ADDRESSES,
+        "prints as the name of what lies there in the current process"),
+    direct("pid_of", &[required("task", Shape::Task)], Shape::Int, Builtin::ProcessIdOf, "gives a task's process id"),
+    direct("tid_of", &[required("task", Shape::Task)], Shape::Int, Builtin::ThreadIdOf, "gives a task's thread id"),
+
+    direct("stop", &[defaulted("status", 0)], Shape::Never, Builtin::Stop, "ends the run at once, then the trace"),
+    function("assert", &[required("condition", Shape::Bool), optional("message", Shape::String)], Shape::Nothing,
+        Operation::Assert, "ends the run in a fault unless the condition holds"),
+    function("random", &[optional("limit", Shape::Int)], Shape::Int, Operation::Random,
+        "gives a number from 0 to just below the limit, which by default is 2^32"),
+
+    function("fire", &[required("hook", Shape::String)], Shape::Nothing, Operation::Fire,
+        "runs the units on a hook with a made-up event").needing(Need::Test),
+    function("emitted", &[], Shape::String, Operation::Emitted, "gives what was printed since it was last called")
+        .needing(Need::Test),
+
+    direct("syscall.open", &[required("path", Shape::String), defaulted("flags", 0), defaulted("mode", 0o666)],
+        Shape::Int, Builtin::Open, "opens a file, by default for reading, and gives its descriptor")
+        .needing(Need::Waiting),
+    function("syscall.read", &[DESCRIPTOR, required("limit", Shape::Int)], Shape::Int, Operation::Read,
+        "reads and gives the count; `syscall.read(fd, buffer, limit)` keeps the data in a `state`")
+        .needing(Need::Waiting),
+    direct("syscall.write", &[DESCRIPTOR, TEXT], Shape::Int, Builtin::Write, "writes the text and gives the count")
+        .needing(Need::Waiting),
+    direct("syscall.close", &[DESCRIPTOR], Shape::Int, Builtin::Close, "closes a descriptor and gives 0")
+        .needing(Need::Waiting),
+
+    direct(".len", &[TEXT], Shape::Int, Builtin::TextLength, "gives the length in bytes"),
+    direct(".find", &[TEXT, PART], Shape::OptionalInt, Builtin::TextFind, "gives where the part first occurs"),
+    direct(".contains", &[TEXT, PART], Shape::Bool, Builtin::TextContains, "tells whether the part occurs"),
+    direct(".starts_with", &[TEXT, PART], Shape::Bool, Builtin::StartsWith, "tells whether the part comes first"),
+    direct(".ends_with", &[TEXT, PART], Shape::Bool, Builtin::EndsWith, "tells whether the part comes last"),
+    function(".len", &[required("array", Shape::Array)], Shape::Int, Operation::ArrayLength,
+        "gives the number of elements"),
+
+    function(".len", &[TABLE], Shape::Int, Operation::ArrayLength, "gives the number of entries"),
+    function(".get", &[TABLE, KEY], Shape::Option, Operation::Search(Side::Key), "gives the key's value, or `None`"),
+    function(".key_of", &[TABLE, required("value", Shape::Subject)], Shape::Option, Operation::Search(Side::Value),
+        "gives the first key that has the value, or `None`"),
+
+    of_float(".abs", Shape::Float, "gives the magnitude"),
+    of_float(".floor", Shape::Float, "rounds down to a whole number"),
+    of_float(".ceil", Shape::Float, "rounds up to a whole number"),
+    of_float(".round", Shape::Float, "rounds to the nearest whole number, and a half away from zero"),
+    of_float(".sqrt", Shape::Float, "gives the square root"),
+    of_float(".is_nan", Shape::Bool, "tells whether it is a NaN"),
+    of_float(".is_finite", Shape::Bool, "tells whether it is neither an infinity nor a NaN"),
+    function(".to_bits", &[FLOAT], Shape::U64, Operation::SameBits, "gives the 64 bits"),
+    function("float_from_bits", &[required("bits", Shape::Integer)], Shape::Float, Operation::SameBits,
+        "gives the `float` that has these 64 bits"),
+
+    direct(".len", &[LIST], Shape::Int, Builtin::ListLength, "gives the number of strings"),
+    function(".join", &[LIST, optional("separator", Shape::String)], Shape::String, Operation::Join,
+        "gives the strings with the separator, by default a space, between them"),
+
+    function("Some", &[required("value", Shape::Any)], Shape::Option, Operation::Some, "holds one value"),
+    value("None", Shape::Option, Operation::None, "holds no value"),
+    direct(".is_some", &[OPTION], Shape::Bool, Builtin::IsSome, "tells whether it holds a value"),
+    function(".is_none", &[OPTION], Shape::Bool, Operation::IsNone, "tells whether it holds no value"),
+    function(".or", &[OPTION, required("default", Shape::Payload)], Shape::Payload, Operation::Or,
+        "gives the value that it holds, or else the default"),
+
+    function("Ok", &[required("value", Shape::Any)], Shape::Result, Operation::Variant(Variant::Ok), "holds a value"),
+    function("Err", &[required("error", Shape::Any)], Shape::Result, Operation::Variant(Variant::Err), "holds an error"),
+    function(".is_ok", &[RESULT], Shape::Bool, Operation::IsVariant(Variant::Ok), "tells whether it is an `Ok`"),
+    function(".is_err", &[RESULT], Shape::Bool, Operation::IsVariant(Variant::Err), "tells whether it is an `Err`"),
+    function(".or", &[RESULT, required("default", Shape::Payload)], Shape::Payload, Operation::Or,
+        "gives what an `Ok` holds, or else the default"),
+
+    function(".get", &[required("map", Shape::PlainMap), KEY], Shape::OptionalSubject, Collection(CollectionMethod::Get),
+        "gives the key's value, or `None`"),
+    function(".take", &[required("map", Shape::PlainMap), KEY], Shape::OptionalSubject, Collection(CollectionMethod::Take),
+        "removes the key and gives its value, or `None`"),
+    function(".remove", &[required("map", Shape::Map), KEY], Shape::Nothing, Collection(CollectionMethod::Remove),
+        "removes the key, if it is there"),
+    function(".len", &[required("map", Shape::Map)], Shape::Int, Collection(CollectionMethod::Length),
+        "gives the number of keys"),
+    function(".clear", &[required("map", Shape::Clearable)], Shape::Nothing, Collection(CollectionMethod::Clear), "empties it"),
+    function(".top", &[required("map", Shape::Rankable), required("n", Shape::Int)], Shape::Nothing,
+        Collection(CollectionMethod::Top), "makes `emitln` print only the largest entries"),
+    function(".drain", &[required("map", Shape::Drainable)], Shape::Nothing, Collection(CollectionMethod::Drain),
+        "makes `emitln` empty the state as it prints it"),
+
+    function(".record", &[SUMMARY, NUMBER], Shape::Nothing, Collection(CollectionMethod::Record), "adds one value"),
+    figure(".count", Figure::Count, "gives how many values were recorded"),
+    figure(".sum", Figure::Sum, "gives the sum of the values"),
+    figure(".mean", Figure::Mean, "gives the mean of the values"),
+    figure(".min", Figure::Minimum, "gives the least value"),
+    figure(".max", Figure::Maximum, "gives the greatest value"),
+
+    function("count", &[], Shape::Nothing, Operation::Feed(Feed::Count), "counts under the keys"),
+    function("sum", &[required("x", Shape::Number)], Shape::Nothing, Operation::Feed(Feed::Sum), "adds `x` under the keys"),
+    function("stats", &[NUMBER], Shape::Nothing, Operation::Feed(Feed::Stats), "records `x` in a `stats`"),
+    function("hist", &[NUMBER], Shape::Nothing, Operation::Feed(Feed::Histogram), "records `x` in a `hist`"),
+];
+
+type Text = &'static str;
+
+const fn value(name: Text, result: Shape, operation: Operation, summary: Text) -> Description {
+    Description { name, parameters: None, result, operation, need: None, summary }
+}
+
+const fn fact(name: Text, fact: Fact, summary: Text) -> Description {
+    value(name, Shape::Int, Operation::Fact(fact), summary)
+}
+
+const fn function(
+    name: Text,
+    parameters: &'static [Parameter],
+    result: Shape,
+    operation: Operation,
+    summary: Text,
+) -> Description {
+    Description { parameters: Some(parameters), ..value(name, result, operation, summary) }
+}
+
+/// A function that lowering knows by name.
+const fn direct(
+    name: Text,
+    parameters: &'static [Parameter],
+    result: Shape,
+    builtin: Builtin,
+    summary: Text,
+) -> Description {
+    function(name, parameters, result, Operation::Builtin(builtin), summary)
+}
+
+const fn inquiry(
+    name: Text,
+    parameters: &'static [Parameter],
+    inquiry: Inquiry,
+    summary: Text,
+) -> Description {
+    function(name, parameters, Shape::Any, Operation::Inquire(inquiry), summary)
+}
+
+const fn of_float(name: Text, result: Shape, summary: Text) -> Description {
+    function(name, &[FLOAT], result, Operation::OfFloat, summary)
+}
+
+const fn figure(name: Text, figure: Figure, summary: Text) -> Description {
+    function(name, &[SUMMARY], Shape::Int, Collection(CollectionMethod::Figure(figure)), summary)
+}
+
+impl Description {
+    const fn needing(self, need: Need) -> Description {
+        Description { need: Some(need), ..self }
+    }
+}
+
+const fn required(name: Text, shape: Shape) -> Parameter {
+    Parameter { name, shape, is_optional: false, default: None }
+}
+
+const fn optional(name: Text, shape: Shape) -> Parameter {
+    Parameter { is_optional: true, ..required(name, shape) }
+}
+
+const fn defaulted(name: Text, default: i64) -> Parameter {
+    Parameter { default: Some(default), ..optional(name, Shape::Int) }
+}

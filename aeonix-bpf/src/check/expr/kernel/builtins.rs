@@ -1,0 +1,298 @@
+//! The builtins that read memory or ask about the kernel.
+
+use aeonix_format::btf::CType;
+use aeonix_format::{Answer, Format, Subject};
+use aeonix_grammar::{Span, ast};
+
+use super::memory::MOST_READ;
+use crate::check::Checker;
+use crate::check::expr::builtins::{Description, Inquiry};
+use crate::check::resolve::names::Meaning;
+use crate::check::stmt::sequence;
+use crate::hir::types::Type;
+use crate::hir::{Builtin, CompareOperator, Condition, Expression, ExpressionKind, Part};
+
+impl<'a> Checker<'a> {
+    pub(in crate::check) fn inquire(
+        &mut self,
+        builtin: &'static Description,
+        inquiry: Inquiry,
+        call: &'a ast::Call,
+        span: Span,
+    ) -> Expression {
+        let operands: Vec<&ast::Expression> = call.arguments.iter().map(|argument| &argument.value).collect();
+        match (inquiry, &operands[..]) {
+            (Inquiry::Exists, [operand]) => return self.exists(operand, span),
+            (Inquiry::Size, [operand]) => return self.size_of(operand, span),
+            (Inquiry::Offset, [operand]) => {
+                return self.offset_of(operand).map_or_else(|invalid| invalid, |(offset, _)| offset);
+            }
+            (Inquiry::EnumName, [value] | [value, _]) => {
+                return self.enum_name(value, operands.get(1).copied(), span);
+            }
+            _ => {}
+        }
+        let mut values = match self.arguments(builtin, None, &call.arguments, span) {
+            Ok(values) => values,
+            Err(unmade) => return unmade,
+        };
+        match inquiry {
+            Inquiry::Read => self.read_value(call.type_argument.as_ref(), values.remove(0), span),
+            Inquiry::ReadString => {
+                self.syscall_string(&values[0], span).filter(|_| values.len() == 1).unwrap_or_else(|| {
+                    self.node(ExpressionKind::Builtin(Builtin::ReadString, values), Type::STRING, span)
+                })
+            }
+            Inquiry::Address => match self.constant(&values[0]).map(|name| name.kind) {
+                Some(ExpressionKind::Text(name)) => self.relocated_value(
+                    Subject::Symbol(String::from_utf8_lossy(&name).into_owned()),
+                    Type::U64,
+                    span,
+                ),
+                _ => self.error(
+                    span,
+                    "the name of a symbol must be a constant",
+                    "write `kernel_address(\"avenrun\")`",
+                ),
+            },
+            _ => self.path(values.remove(0), span),
+        }
+    }
+
+    fn kernel_type_operand(&mut self, operand: &'a ast::Expression, help: &str) -> Result<CType, Expression> {
+        match self.meaning(operand) {
+            Meaning::KernelType(ty) => Ok(ty),
+            Meaning::Value(value, _) if value.diverges() => Err(value),
+            _ => Err(self.error(operand.span, "expected a type of the kernel", help)),
+        }
+    }
+
+    fn size_of(&mut self, operand: &'a ast::Expression, span: Span) -> Expression {
+        match self.kernel_type_operand(operand, "write `size_of(kernel.sock)`") {
+            Ok(ty) => self.size(&ty, span).unwrap_or_else(|| self.invalid(span)),
+            Err(invalid) => invalid,
+        }
+    }
+
+    /// The offset and type of `kernel.NAME.member.member`.
+    fn offset_of(&mut self, operand: &'a ast::Expression) -> Result<(Expression, CType), Expression> {
+        let span = operand.span;
+        let (owner, name) = match &operand.kind {
+            ast::ExpressionKind::Field(owner, name)
+                if matches!(owner.kind, ast::ExpressionKind::Field(..))
+                    && self.kernel_module(owner).is_none() =>
+            {
+                (owner, name)
+            }
+            _ => {
+                return Ok((
+                    self.int(0, span),
+                    self.kernel_type_operand(operand, "write `offset_of(kernel.sock.sk_socket)`")?,
+                ));
+            }
+        };
+        let (mut outer, ty) = self.offset_of(owner)?;
+        let (subject, member) = self.kernel_member(&ty, name).ok_or_else(|| self.invalid(span))?;
+        // Through a struct without a name, the relocation already covers the way from its root.
+        if let (None, ExpressionKind::Binary(_, before, _)) = (ty.name(), &mut outer.kind) {
+            outer = before.take();
+        }
+        let own = self.relocated_value(subject, Type::INT, span);
+        Ok((self.combine(ast::BinaryOperator::Add, outer, own, span), member))
+    }
+
+    /// `kernel.NAME.member`, which only `exists` has a use for.
+    pub(in crate::check) fn member_of_type(&mut self, ty: &CType, name: &ast::Name, span: Span) -> Meaning {
+        let Some((subject, member)) = self.kernel_member(ty, name) else { return self.no_meaning(span) };
+        self.relocated_value(subject, Type::INT, span);
+        Meaning::KernelType(member)
+    }
+
+    /// `read<T>(address)`
+    fn read_value(&mut self, syntax: Option<&'a ast::Type>, address: Expression, span: Span) -> Expression {
+        let Some(syntax) = syntax else {
+            return self.error(span, "`read` needs a type", "write `read<u32>(address)`");
+        };
+        let ty = self.resolve_type(syntax);
+        let is_unreadable = |part: &Type| {
+            matches!(
+                part,
+                Type::Text(_) | Type::Option(_) | Type::Result(_) | Type::Unit(_) | Type::Array(_, 0)
+            )
+        };
+        if ty == Type::Never {
+            self.invalid(span)
+        } else if ty.holds(is_unreadable) {
+            let help = "it reads numbers, `bool`s and pointers, also in arrays and structs; text takes `read_string` or `read_bytes`";
+            self.error(syntax.span, format!("`read` cannot read a `{ty}`"), help)
+        } else if ty.measure(u64::MAX).size > u64::from(MOST_READ) * 8 {
+            self.error(
+                syntax.span,
+                format!("this is too much for one `read`: the limit is {MOST_READ} integers"),
+                "use `read_bytes`, or read it in parts",
+            )
+        } else if ty.parts().is_empty() {
+            let value = self.read_laid_out(address, &ty, span);
+            self.as_written(value, span)
+        } else {
+            let mut statements = Vec::new();
+            let start = self.keep(address, &mut statements);
+            let value = self.read_laid_out(start, &ty, span);
+            self.after(statements, value, span)
+        }
+    }
+
+    /// If the type has parts, the address is named once for each.
+    fn read_laid_out(&mut self, address: Expression, ty: &Type, span: Span) -> Expression {
+        if *ty == Type::Float {
+            let bits = self.read_laid_out(address, &Type::U64, span);
+            return self.retype(bits, Type::Float, span);
+        }
+        if let Some(scalar) = ty.in_memory() {
+            let word = Type::Integer(scalar.integer().unwrap_or(CType::BYTE));
+            let word = self.node(ExpressionKind::Builtin(Builtin::ReadInteger, vec![address]), word, span);
+            return match self.in_word(word, &scalar, span) {
+                Meaning::Memory(text) => self.retype(text.address, ty.clone(), span),
+                Meaning::Value(value, _) => value,
+                _ => unreachable!("a word holds only values"),
+            };
+        }
+        let read = |(offset, part)| {
+            self.read_laid_out(self.offset(address.clone(), self.int(offset, span), span), part, span)
+        };
+        let values: Vec<Expression> = CLayout::of(ty).parts.into_iter().map(read).collect();
+        let kind = match ty {
+            Type::Array(..) => ExpressionKind::Array(values),
+            _ => ExpressionKind::Aggregate(values.into_iter().enumerate().collect()),
+        };
+        self.node(kind, ty.clone(), span)
+    }
+
+    /// The enumerators are those of the compiling kernel, with the values of the one that it is loaded on.
+    fn enum_name(
+        &mut self,
+        syntax: &'a ast::Expression,
+        named: Option<&'a ast::Expression>,
+        span: Span,
+    ) -> Expression {
+        let value = self.value_of(syntax, &Type::INT);
+        let help = "name the enum: `enum_name(x, kernel.skb_drop_reason)`";
+        let ty = match named.map(|named| self.kernel_type_operand(named, help)) {
+            Some(Err(invalid)) => return invalid,
+            Some(Ok(ty)) => Some(ty),
+            None => self.c_type_of(syntax),
+        };
+        let Some(CType::Enum(_, id)) = ty.filter(|_| !value.diverges()) else {
+            return if value.diverges() {
+                value
+            } else {
+                self.error(span, "this is not of one of the kernel's enums", help)
+            };
+        };
+        let mut statements = Vec::new();
+        let value = self.keep(value, &mut statements);
+        let enumerators = self.kernel.enumerators(&id);
+        let branch = |(enumeration, name, _): (&str, &str, i64)| {
+            let text = self.node(ExpressionKind::Text(name.as_bytes().into()), Type::STRING, span);
+            let relocation = self.relocation(
+                Subject::Enumerator {
+                    module: id.module.clone(),
+                    enumeration: enumeration.to_owned(),
+                    name: name.to_owned(),
+                },
+                true,
+            );
+            let [exists, number] = [(Answer::Exists, Type::Bool), (Answer::Value, Type::INT)]
+                .map(|(answer, ty)| Box::new(self.answer(relocation, answer, ty, span)));
+            let is_equal = self.node(
+                ExpressionKind::Compare(CompareOperator::Equal, Box::new(value.clone()), number),
+                Type::Bool,
+                span,
+            );
+            (
+                Condition::Test(self.node(ExpressionKind::And(Box::new(is_equal), exists), Type::Bool, span)),
+                sequence(Vec::new(), Some(text)),
+            )
+        };
+        let branches = enumerators.map(branch).collect();
+        let digits = self.node(
+            ExpressionKind::Interpolate(vec![Part::Value(value, Format::default())]),
+            Type::STRING,
+            span,
+        );
+        let fall = Some(sequence(Vec::new(), Some(digits)));
+        self.after(statements, self.node(ExpressionKind::Guard { branches, fall }, Type::STRING, span), span)
+    }
+
+    /// The full path of a `*kernel.path` or a `*kernel.file`.
+    pub(in crate::check) fn path(&mut self, mut pointer: Expression, span: Span) -> Expression {
+        let wanted = Self::pointer_to("path");
+        if let Type::Pointer(file) = pointer.ty.clone()
+            && pointer.ty == Self::pointer_to("file")
+            && let Meaning::Value(path, _) =
+                self.follow(pointer.take(), &file, &ast::Name { text: "f_path".to_owned(), span }, span)
+        {
+            pointer = path;
+        }
+        if pointer.diverges() {
+            return pointer;
+        }
+        if pointer.ty != wanted {
+            let message =
+                format!("`path` takes a `*kernel.file` or a `*kernel.path`, but this is `{}`", pointer.ty);
+            return self.error(span, message, "convert it with `as *kernel.file`");
+        }
+        let Some(unit) = self.standard_unit("file", "path", span) else { return self.invalid(span) };
+        let unit = self.callee(unit);
+        self.note_call(unit, span);
+        self.node(ExpressionKind::Call(unit, vec![pointer]), Type::STRING, span)
+    }
+
+    /// The value as it is printed: a `*kernel.path`, also as a field written out, becomes its text.
+    pub(in crate::check) fn printable(&mut self, mut value: Expression, span: Span) -> Expression {
+        if !value.ty.holds(|ty| matches!(ty, Type::Pointer(_))) {
+            return value;
+        }
+        let wanted = Self::pointer_to("path");
+        let is_struct = matches!(&value.ty, Type::Record(record) if record.declared.is_some());
+        match &mut value.kind {
+            ExpressionKind::Aggregate(fields) if !is_struct => {
+                let mut types: Vec<Type> = value.ty.parts().into_iter().cloned().collect();
+                for (position, field) in fields.iter_mut().filter(|(_, field)| field.ty == wanted) {
+                    (*field, types[*position]) = (self.path(field.take(), span), Type::STRING);
+                }
+                Expression { ty: value.ty.with_parts(types), ..value }
+            }
+            _ if value.ty == wanted => self.path(value, span),
+            _ => value,
+        }
+    }
+}
+
+/// Where C puts the parts of a value.
+struct CLayout<'t> {
+    size: i64,
+    alignment: i64,
+    parts: Vec<(i64, &'t Type)>,
+}
+
+impl CLayout<'_> {
+    fn of(ty: &Type) -> CLayout<'_> {
+        let scalar = if *ty == Type::Float { Some(CType::INT) } else { ty.in_memory() };
+        if let Some(size) =
+            scalar.and_then(|scalar| scalar.integer()).map(|integer| (integer.bits / 8).into())
+        {
+            return CLayout { size, alignment: size, parts: Vec::new() };
+        }
+        let repeats = if let Type::Array(_, length) = ty { *length as usize } else { 1 };
+        let aligned = |offset: i64, alignment: i64| (offset + alignment - 1) / alignment * alignment;
+        let mut whole = CLayout { size: 0, alignment: 1, parts: Vec::new() };
+        for part in ty.parts().repeat(repeats) {
+            let CLayout { size, alignment, .. } = CLayout::of(part);
+            let offset = aligned(whole.size, alignment);
+            whole.parts.push((offset, part));
+            (whole.size, whole.alignment) = (offset + size, whole.alignment.max(alignment));
+        }
+        CLayout { size: aligned(whole.size, whole.alignment), ..whole }
+    }
+}

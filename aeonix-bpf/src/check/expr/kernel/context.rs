@@ -1,0 +1,199 @@
+//! `args` and `probe.result`.
+
+use aeonix_format::arch::x86_64::registers::SECOND_RESULT;
+use aeonix_format::btf::{CType, Stored};
+use aeonix_format::{Necessity, Subject, TextKind};
+use aeonix_grammar::{Span, ast};
+
+use super::memory::Length;
+use super::{ByValue, Memory};
+use crate::check::Checker;
+use crate::check::analysis::graph::Use;
+use crate::check::hooks::Start;
+use crate::check::hooks::arguments::{IN_REGISTERS, Provided, Wanted, provide, refusal};
+use crate::check::resolve::names::Meaning;
+use crate::hir::types::Type;
+use crate::hir::{BinaryOperator, Expression, ExpressionKind, Offer};
+use crate::ir::Fact;
+
+impl<'a> Checker<'a> {
+    /// `args[index]`
+    pub(in crate::check) fn numbered_argument(&mut self, index: &'a ast::Expression, span: Span) -> Meaning {
+        let position = self.position(index, usize::from(u8::MAX));
+        if position.diverges() {
+            return position.into();
+        }
+        if let Some(known) = self.bits(&position).and_then(|known| u8::try_from(known).ok()) {
+            return self.offered(Wanted::Position(known), span);
+        }
+        // Arguments differ in type, so one that is chosen by the run is a plain integer.
+        let mut words = Vec::new();
+        for each in (0..IN_REGISTERS).map(Wanted::Position) {
+            match self.provided(&each, span) {
+                Some(Provided::Lacking(_)) if !words.is_empty() => break,
+                Some(Provided::Word(offer, ty)) => words.push(self.retype(
+                    self.offer(offer, span),
+                    Type::Integer(ty.as_plain_integer().integer().unwrap_or(CType::BYTE)),
+                    span,
+                )),
+                Some(Provided::StringAddress(position)) => {
+                    words.push(self.offer(Offer::raw_syscall_argument(position), span))
+                }
+                Some(Provided::Words(parts, _)) if let Provided::Word(first, _) = parts[0] => {
+                    words.push(self.offer(first, span))
+                }
+                Some(_) => return self.offered(each, span),
+                None => {}
+            }
+        }
+        if words.is_empty() {
+            return self.no_meaning(span);
+        }
+        let ty = Type::Array(Type::INT.into(), words.len() as u32);
+        let all = self.node(ExpressionKind::Array(words), ty, span);
+        self.node(ExpressionKind::Element(Box::new(all), Box::new(position)), Type::INT, span).into()
+    }
+
+    pub(in crate::check) fn offer(&self, offer: Offer, span: Span) -> Expression {
+        let ty = match offer {
+            Offer::SyscallList { .. } => Type::Text(TextKind::List),
+            Offer::SyscallString { .. } | Offer::ProbeName => Type::STRING,
+            _ => Type::INT,
+        };
+        self.node(ExpressionKind::Offer(offer), ty, span)
+    }
+
+    /// Notes the use. Gives nothing while the hook is unknown, and after an error.
+    fn provided(&mut self, wanted: &Wanted, span: Span) -> Option<Provided> {
+        let (need, name) = wanted.need();
+        self.body.effects.uses.push(Use { need, name, span });
+        self.body.effects.wanted.insert(wanted.clone());
+        let view = self.instances.view.clone()?;
+        let provided =
+            view.provided.get(wanted).cloned().map_or_else(|| provide(&view.start, wanted, self.kernel), Ok);
+        self.described(provided, span)
+    }
+
+    pub(in crate::check) fn offered(&mut self, wanted: Wanted, span: Span) -> Meaning {
+        let (Some(provided), Some(view)) = (self.provided(&wanted, span), self.instances.view.clone()) else {
+            return self.no_meaning(span);
+        };
+        if !matches!(provided, Provided::Parameter(..) | Provided::Field(..) | Provided::Lacking(Some(_))) {
+            self.answer_exists(provided != Provided::Lacking(None), span);
+        }
+        // What a wildcard has matched need not be on every kernel, and then neither need its fields.
+        let was_under_exists = self.body.is_under_exists;
+        self.body.is_under_exists |=
+            matches!(provided, Provided::Field(..)) && view.start.necessity != Necessity::Required;
+        let meaning = self.provided_meaning(provided, &view.start, &wanted, span);
+        self.body.is_under_exists = was_under_exists;
+        meaning
+    }
+
+    fn provided_meaning(
+        &mut self,
+        provided: Provided,
+        start: &Start,
+        wanted: &Wanted,
+        span: Span,
+    ) -> Meaning {
+        match provided {
+            Provided::Word(offer, ty) => self.in_word(self.offer(offer, span), &ty, span),
+            Provided::StringAddress(position) => {
+                self.offer(Offer::raw_syscall_argument(position), span).into()
+            }
+            Provided::Text(offer) => self.offer(offer, span).into(),
+            Provided::Zero => self.int(0, span).into(),
+            Provided::Parameter(subject, ty) => self.named_parameter(subject, &ty, span),
+            Provided::Field(subject, ty, stored) => self.record_field(subject, &ty, stored, span),
+            Provided::Words(words, structure) => {
+                let read = |word| match self.provided_meaning(word, start, wanted, span) {
+                    Meaning::Value(word, _) => word,
+                    _ => unreachable!("each is an integer"),
+                };
+                Meaning::ByValue(ByValue::new(words.into_iter().map(read).collect(), &structure))
+            }
+            // Only a kretprobe gets here: the kernel puts no `fexit` on a function that returns a struct.
+            Provided::SecondResult => {
+                let registers = self.node(ExpressionKind::Fact(Fact::Context), Type::U64, span);
+                let register = self.offset(registers, self.int(SECOND_RESULT.into(), span), span);
+                self.at(register, &CType::INT, span)
+            }
+            Provided::SyscallArguments => {
+                let words = (0..IN_REGISTERS).map(|at| self.offer(Offer::raw_syscall_argument(at), span));
+                let ty = Type::Array(Type::INT.into(), IN_REGISTERS.into());
+                self.node(ExpressionKind::Array(words.collect()), ty, span).into()
+            }
+            Provided::SyscallNumber => {
+                self.node(ExpressionKind::Fact(Fact::SyscallNumber), Type::INT, span).into()
+            }
+            Provided::Lacking(subject) if !self.may_lack(subject.as_ref()) => {
+                let (message, help) = refusal(start, wanted, self.kernel);
+                self.error(span, message, help).into()
+            }
+            Provided::Lacking(Some(subject @ Subject::Parameter { .. })) => {
+                self.named_parameter(subject, &CType::INT, span)
+            }
+            Provided::Lacking(Some(subject)) => {
+                self.record_field(subject, &CType::INT, Stored::InPlace, span)
+            }
+            Provided::Lacking(None) => self.unreachable(&refusal(start, wanted, self.kernel).0, span).into(),
+        }
+    }
+
+    /// A fault that fits wherever a value is wanted.
+    fn unreachable(&self, message: &str, span: Span) -> Expression {
+        let fault =
+            self.fault_unless(self.node(ExpressionKind::Bool(false), Type::Bool, span), message, span);
+        let result = (self.body.result != Type::Nothing)
+            .then(|| Box::new(self.node(ExpressionKind::Zero, self.body.result.clone(), span)));
+        self.diverging(vec![fault, self.node(ExpressionKind::Exit(result), Type::Never, span)], span)
+    }
+
+    fn named_parameter(&mut self, subject: Subject, ty: &CType, span: Span) -> Meaning {
+        let word = self
+            .relocated(subject, span, |checker, parameter| checker.offer(Offer::Parameter(parameter), span));
+        self.in_word(word, ty, span)
+    }
+
+    fn record_field(&mut self, subject: Subject, ty: &CType, stored: Stored, span: Span) -> Meaning {
+        let record = self.node(ExpressionKind::Fact(Fact::Context), Type::U64, span);
+        let (CType::Array(element, _), Stored::FromRecord | Stored::FromField) = (ty, stored) else {
+            return self.relocated_part(record, subject, ty, span);
+        };
+        // The field is 32 bits: the data's size in the high half, and its offset in the low.
+        let read = |checker: &Self, field| {
+            checker.node(ExpressionKind::KernelField(Box::new(record.clone()), field), Type::U64, span)
+        };
+        let (word, mut statements) = (self.relocated(subject.clone(), span, read), Vec::new());
+        let word = self.keep(word, &mut statements);
+        let mut address = self.offset(
+            record,
+            self.word_operation(BinaryOperator::And, word.clone(), self.int(0xffff, span), span),
+            span,
+        );
+        if stored == Stored::FromField {
+            let own = self.relocated_value(subject, Type::U64, span);
+            address = self.offset(self.offset(address, own, span), self.int(4, span), span);
+        }
+        let size = self.word_operation(BinaryOperator::ShiftRight, word, self.int(16, span), span);
+        let each = self.int(element.integer().map_or(1, |integer| integer.bits / 8).into(), span);
+        let length =
+            self.retype(self.word_operation(BinaryOperator::Divide, size, each, span), Type::INT, span);
+        Meaning::Memory(Box::new(Memory {
+            address,
+            element: element.clone(),
+            length: Some(Length::Computed(statements, length)),
+        }))
+    }
+
+    /// The system call's own string, if this is its address. That is read even from a page that nothing has touched.
+    pub(super) fn syscall_string(&self, address: &Expression, span: Span) -> Option<Expression> {
+        let ExpressionKind::Offer(Offer::SyscallArgument { position, .. }) = address.kind else {
+            return None;
+        };
+        let provided = self.instances.view.as_ref()?.provided.get(&Wanted::Position(position))?;
+        (*provided == Provided::StringAddress(position))
+            .then(|| self.offer(Offer::SyscallString { position }, span))
+    }
+}

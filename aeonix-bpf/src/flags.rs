@@ -1,0 +1,57 @@
+//! The flags of both commands that run a program: `aeonix-load` and `aeonix-bpf run`.
+
+use std::ffi::OsString;
+use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
+
+use aeonix_format::Interface;
+use aeonix_runtime::{CsvSink, FoldedSink, JsonSink, Sink, Style, TextSink};
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use clap::{Args, ValueEnum};
+
+#[derive(Debug, Args)]
+pub struct RunFlags {
+    /// Give a `config` another value; may be repeated
+    #[arg(long = "set", value_name = "NAME=VALUE", value_parser = OsStringValueParser::new().try_map(split))]
+    pub configs: Vec<(String, Vec<u8>)>,
+
+    /// How to print the output
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    pub format: OutputFormat,
+
+    /// Let `spawn` start a program whose name is computed at run time, and a `uretprobe` replace a return address
+    #[arg(long = "unsafe")]
+    pub allow_unsafe: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum OutputFormat {
+    Text,
+    Json,
+    Csv,
+    Folded,
+}
+
+impl OutputFormat {
+    pub fn sink<'a>(
+        self,
+        output: impl Write + 'a,
+        reports: impl Write + 'a,
+        name: &'static str,
+        interface: &Interface,
+        style: Style,
+    ) -> Box<dyn Sink + 'a> {
+        match self {
+            OutputFormat::Text => Box::new(TextSink::new(output, reports, name).with_style(style)),
+            OutputFormat::Json => Box::new(JsonSink::new(output, reports, name)),
+            OutputFormat::Csv => Box::new(CsvSink::new(output, reports, name, interface)),
+            OutputFormat::Folded => Box::new(FoldedSink::new(output, reports, name, interface)),
+        }
+    }
+}
+
+fn split(setting: OsString) -> Result<(String, Vec<u8>), &'static str> {
+    let setting = setting.as_bytes();
+    let equals = setting.iter().position(|&byte| byte == b'=').ok_or("write it as NAME=VALUE")?;
+    Ok((String::from_utf8_lossy(&setting[..equals]).into_owned(), setting[equals + 1..].to_vec()))
+}

@@ -1,0 +1,229 @@
+//! Puts what a hook offers where a unit, and the units that it calls, will look for it.
+
+use aeonix_format::arch::syscall_table::{CompatArgument, CompatWidth};
+use aeonix_format::{IntegerType, LossKind, Probe, SetKind, StateId, Targets, Trigger, WORD, marker};
+
+use super::EntryWriter;
+use super::calls::{Hidden, Recalled};
+use super::schedule::{is_noted_for_stand_in, offers_used, start_probe};
+use super::syscalls::Postponement;
+use crate::hir::types::Type;
+use crate::hir::{Offer, Root};
+use crate::ir::{Arithmetic, BlockId, Comparison, Fact, Offset, Operand, Operation, Place};
+use crate::lower::builder::{is_false, is_true};
+use crate::lower::kernel::offer_shape;
+use crate::lower::memory::Padding;
+use crate::lower::shape::{Room, Shape};
+use crate::lower::value::Text;
+
+impl EntryWriter<'_, '_> {
+    /// Goes to `unseen` at the return of a call whose start was not seen.
+    pub(super) fn provide(&mut self, root: &Root, postponement: Option<Postponement>, unseen: BlockId) {
+        let offers = offers_used(self.lowerer.context, root);
+        let recalled = match start_probe(root, offers) {
+            None => self.user_call(root, unseen),
+            Some(start) if start.syscall_side().is_some() => self.take_syscall_note(root, unseen),
+            Some(_) if is_noted_for_stand_in(root, offers) => {
+                let (is_stand_in, done) = (self.lowerer.fact(Fact::IsStandIn), self.lowerer.new_block());
+                let on_trampoline = self.lowerer.proceed_if(is_true(is_stand_in));
+                let recalled = self.take_note(root, unseen);
+                self.fill_offers(root, &recalled, None);
+                self.lowerer.jump(done, &[]);
+                self.lowerer.current = on_trampoline;
+                self.fill_offers(root, &Vec::new(), None);
+                return self.lowerer.enter(done, &[]);
+            }
+            Some(_) => self.take_note(root, unseen),
+        };
+        self.fill_offers(root, &recalled, postponement);
+    }
+
+    fn fill_offers(&mut self, root: &Root, kept: &Recalled, postponement: Option<Postponement>) {
+        let offers = offers_used(self.lowerer.context, root).clone();
+        let noted =
+            |offer: Offer| kept.iter().find(|(known, _)| *known == offer).map(|(_, value)| value.clone());
+        let is_entering =
+            matches!(&root.trigger, Trigger::Probe(probe) if probe.syscall_side() == Some(false));
+        for offer in offers {
+            let place = self.lowerer.offer_place(offer);
+            let value = match (noted(offer), offer) {
+                (Some(value), _) => value,
+                (None, Offer::ProbeName) => self.probe_name(root).into(),
+                (None, _) if offer.is_syscall_text() => {
+                    let address = noted(offer.address())
+                        .map_or_else(|| self.offered_word(offer.address()), |noted| noted.scalar());
+                    self.read_syscall_text(offer, place, address, postponement.filter(|_| is_entering));
+                    continue;
+                }
+                (None, _) => self.offered_word(offer).into(),
+            };
+            self.lowerer.write(place, &offer_shape(offer), &value, Padding::Arbitrary);
+        }
+    }
+
+    /// An argument or the result, as the current probe has it.
+    pub(super) fn offered_word(&mut self, offer: Offer) -> Operand {
+        let this = &mut self.lowerer;
+        match offer {
+            Offer::Argument(position) => match self.schedule.trigger {
+                Trigger::Probe(Probe::Set { kind: SetKind::Usdt, .. }) => {
+                    self.marker_argument(position.into())
+                }
+                _ => this.fact(Fact::Argument(position)),
+            },
+            Offer::SyscallArgument { position, compat } => self.syscall_argument(position, compat),
+            Offer::Parameter(relocation) => this.read_parameter(relocation),
+            Offer::Result => this.fact(Fact::Result),
+            Offer::SyscallString { .. } | Offer::SyscallList { .. } | Offer::Duration | Offer::ProbeName => {
+                unreachable!("that is more than a word in the context")
+            }
+        }
+    }
+
+    fn syscall_argument(&mut self, position: u8, compat: CompatArgument) -> Operand {
+        let this = &mut self.lowerer;
+        let CompatArgument { position: low, width } = compat;
+        if low == position && width == CompatWidth::Unsigned {
+            return this.fact(Fact::SyscallArgument(position));
+        }
+        let (done, [value]) = this.new_join();
+        let is_compat = this.fact(Fact::IsCompat);
+        let native = this.proceed_if(is_true(is_compat));
+        let first = this.fact(Fact::SyscallArgument(low));
+        let whole = match width {
+            CompatWidth::Unsigned => first,
+            CompatWidth::OtherLayout => {
+                let cause = "a 32-bit process passed a struct that does not have its type's 64-bit layout";
+                let site = this.loss_site(LossKind::Unreadable, cause);
+                this.perform(Operation::Loss { site, details: Vec::new() });
+                first
+            }
+            CompatWidth::Signed => this.narrow(first, IntegerType { bits: 32, signed: true }),
+            CompatWidth::Pair => {
+                let second = this.fact(Fact::SyscallArgument(low + 1));
+                let high = this.apply(second, Arithmetic::ShiftLeft, 32);
+                this.apply(first, Arithmetic::Or, high)
+            }
+        };
+        this.jump(done, &[whole]);
+        this.current = native;
+        let plain = this.fact(Fact::SyscallArgument(position));
+        this.enter(done, &[plain]);
+        value
+    }
+
+    /// A null pointer is an empty text. Another that cannot be read puts the step off if it may, or is counted.
+    pub(super) fn read_syscall_text(
+        &mut self,
+        offer: Offer,
+        to: Place,
+        address: Operand,
+        postponement: Option<Postponement>,
+    ) {
+        let this = &mut self.lowerer;
+        let (done, unreadable) = (this.new_block(), this.new_block());
+        this.store(to, 0);
+        this.leave_if(is_false(address), done, &[]);
+        match offer {
+            Offer::SyscallList { .. } => this.read_list_into(to, address, unreadable),
+            _ => this.read_string_into(to, address, None, unreadable),
+        }
+        this.jump(done, &[]);
+        this.current = unreadable;
+        match postponement {
+            Some(postponement) => self.put_off(postponement),
+            None => {
+                this.count_loss(LossKind::Unreadable);
+                this.jump(done, &[]);
+            }
+        }
+        self.lowerer.current = done;
+    }
+
+    fn probe_name(&mut self, root: &Root) -> Text {
+        let prefix = Text::from(root.name.as_str());
+        match &root.trigger {
+            Trigger::Probe(Probe::Set { .. }) => {
+                let shape = offer_shape(Offer::ProbeName);
+                let place =
+                    self.describe_target(Hidden::TargetNames, Targets::NAME.size(), 0, &shape, |targets| {
+                        &mut targets.names
+                    });
+                self.lowerer.view(place, &shape).text().clone()
+            }
+            _ if root.syscalls.is_some() => {
+                let name = self.lowerer.syscall_name();
+                self.lowerer.concatenate(&[prefix, name], &Type::STRING)
+            }
+            _ => prefix,
+        }
+    }
+
+    /// A copy of a part of what the loader has written about the target that was hit.
+    fn describe_target(
+        &mut self,
+        hidden: fn(usize) -> Hidden,
+        size: u32,
+        offset: u32,
+        shape: &Shape,
+        field: fn(&mut Targets) -> &mut Option<StateId>,
+    ) -> Place {
+        let this = &mut self.lowerer;
+        let state =
+            this.context.hidden_state(hidden(this.context.module.entries.len()), 1, size, this.location);
+        *field(&mut self.targets) = Some(state);
+        let (cookie, this) = (self.cookie(), &mut self.lowerer);
+        let number = this.apply(cookie, Arithmetic::And, u32::MAX);
+        let key = this.words_in_slot(&[number]);
+        this.read_entry(state, Some(key), Offset::default().plus(offset), shape).1
+    }
+
+    fn marker_argument(&mut self, position: u32) -> Operand {
+        self.targets.arguments_read |= 1 << position;
+        let shape = Shape::of(&Type::Array(Type::INT.into(), marker::SIZE / WORD), Room::EMPTY);
+        let (size, offset) = (marker::ARGUMENTS * marker::SIZE, position * marker::SIZE);
+        let entry = self
+            .describe_target(Hidden::MarkerArguments, size, offset, &shape, |targets| &mut targets.arguments);
+        let this = &mut self.lowerer;
+        let [bytes, signed, in_memory, base, index, scale, displacement] = [
+            marker::BYTES,
+            marker::SIGNED,
+            marker::IN_MEMORY,
+            marker::BASE,
+            marker::INDEX,
+            marker::SCALE,
+            marker::DISPLACEMENT,
+        ]
+        .map(|word| this.load(entry.plus(word)));
+        let (done, [value]) = this.new_join();
+        let lacking = this.proceed_if(is_true(bytes));
+
+        let context = this.fact(Fact::Context);
+        let [base, index] = [base, index].map(|offset| {
+            let (is_used, address) =
+                (this.test(offset, Comparison::GreaterOrEqualSigned, 0), this.add(context, offset));
+            let size = this.choose(is_used, WORD, 0);
+            this.peek(address, size, true)
+        });
+        let scaled = this.apply(index, Arithmetic::Multiply, scale);
+        let sum = this.add(base, scaled);
+        let direct = this.add(sum, displacement);
+        let size = this.choose(in_memory, bytes, 0);
+        let stored = this.peek(direct, size, true);
+        let raw = this.choose(in_memory, stored, direct);
+
+        let bits = this.apply(bytes, Arithmetic::ShiftLeft, 3);
+        let spare = this.subtract(64, bits);
+        let raised = this.apply(raw, Arithmetic::ShiftLeft, spare);
+        let [with_sign, without] = [Arithmetic::ShiftRightSigned, Arithmetic::ShiftRightUnsigned]
+            .map(|shift| this.apply(raised, shift, spare));
+        let cut = this.choose(signed, with_sign, without);
+        this.jump(done, &[cut]);
+
+        this.current = lacking;
+        let site = this.loss_site(LossKind::Unreadable, &format!("the USDT has no argument {position}"));
+        this.perform(Operation::Loss { site, details: Vec::new() });
+        this.enter(done, &[0.into()]);
+        value
+    }
+}

@@ -1,0 +1,137 @@
+//! Kprobes, as hooks of their own and as stand-ins.
+
+mod definitions;
+mod resolve;
+
+use std::ffi::CString;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+
+use aya_obj::generated::bpf_prog_type;
+
+use super::functions::Version;
+use super::{Link, Place, Target, c_string, features};
+use crate::error::Result;
+use crate::sys::event::{Event, source_number};
+use crate::sys::program::{self, Kind};
+
+pub(super) use self::definitions::Definitions;
+
+pub(super) const SINGLE: Kind = Kind::plain(bpf_prog_type::BPF_PROG_TYPE_KPROBE);
+
+pub(super) fn are_available() -> bool {
+    source_number("kprobe").is_some()
+}
+
+/// How kprobes are made. Those on returns differ in how many unfinished calls they can follow.
+#[derive(Clone, Debug)]
+pub(super) enum Way {
+    /// A perf event for each.
+    Entry,
+    /// One link for all.
+    SharedEntry,
+    /// A perf event for each, which follows two calls for each CPU, and at least 10.
+    Return,
+    /// One link for all. From Linux 6.14 it follows any number of calls, and before that two for each CPU and listed
+    /// function, so the list is filled up to this length with repeats.
+    SharedReturn { listed: usize },
+    /// An event in tracefs for each, which follows this many calls.
+    DefinedReturn { definitions: Arc<Definitions>, calls: usize },
+}
+
+impl Way {
+    pub fn entry(shares_link: bool) -> Way {
+        if shares_link { Way::SharedEntry } else { Way::Entry }
+    }
+
+    pub fn shares_link(&self) -> bool {
+        matches!(self, Way::SharedEntry | Way::SharedReturn { .. })
+    }
+
+    pub fn follows_many_calls(&self) -> bool {
+        matches!(self, Way::SharedReturn { .. } | Way::DefinedReturn { .. })
+    }
+
+    pub fn kind(&self) -> Kind {
+        if self.shares_link() { features::MANY_KPROBES } else { SINGLE }
+    }
+
+    pub fn kprobe(&self, version: &Version) -> Result<Kprobe> {
+        Ok(Kprobe { name: c_string(version.name.as_str())?, address: version.address, way: self.clone() })
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Kprobe {
+    name: CString,
+    /// If it is 0, the kernel looks the name up.
+    address: u64,
+    way: Way,
+}
+
+impl Kprobe {
+    pub fn by_name(function: &str, way: Way) -> Option<Kprobe> {
+        Some(Kprobe { name: CString::new(function).ok()?, address: 0, way })
+    }
+
+    /// Finding out costs a grace period.
+    pub fn is_allowed(&self) -> bool {
+        program::load_empty(&self.kind()).is_ok_and(|empty| self.attach(empty.as_fd(), 0, 0).is_ok())
+    }
+
+    pub fn name(&self) -> Option<&str> {
+        self.name.to_str().ok()
+    }
+
+    pub fn kind(&self) -> Kind {
+        self.way.kind()
+    }
+
+    /// aya gives a kprobe no cookie. `entry` is the position of the entry whose misses the links count.
+    pub fn attach(&self, program: BorrowedFd<'_>, cookie: u64, entry: usize) -> io::Result<Vec<Link>> {
+        let Kprobe { name, address, way } = self;
+        if way.shares_link() {
+            return attach_together(program, vec![(self, cookie)], entry);
+        }
+        if let Way::DefinedReturn { definitions, calls } = way {
+            let place = if *address == 0 { name.to_string_lossy().into() } else { format!("{address:#x}") };
+            let event = Event::Tracepoint { id: definitions.add(entry, *calls, &place)? }.open()?;
+            let link = program::attach_event(program, event.as_fd(), cookie)?;
+            return Ok([Link::new((link, definitions.clone()))]
+                .into_iter()
+                .chain(definitions.counter())
+                .collect());
+        }
+        let source = source_number("kprobe").ok_or(io::ErrorKind::Unsupported)?;
+        let event = Event::Kprobe { source, name, address: *address, on_return: matches!(way, Way::Return) };
+        Ok(vec![Link::to_kprobes(program::attach_event(program, event.open()?.as_fd(), cookie)?, entry)])
+    }
+}
+
+pub(super) fn attach_many(
+    program: BorrowedFd<'_>,
+    targets: &[Target],
+    entry: usize,
+) -> io::Result<Vec<Link>> {
+    let kprobes = targets.iter().filter_map(|target| match &target.place {
+        Place::Function(kprobe) => Some((kprobe, target.cookie)),
+        _ => None,
+    });
+    attach_together(program, kprobes.collect(), entry)
+}
+
+fn attach_together(
+    program: BorrowedFd<'_>,
+    mut kprobes: Vec<(&Kprobe, u64)>,
+    entry: usize,
+) -> io::Result<Vec<Link>> {
+    let &first = kprobes.first().ok_or(io::ErrorKind::InvalidInput)?;
+    if let Way::SharedReturn { listed } = first.0.way {
+        kprobes.resize(kprobes.len().max(listed), first);
+    }
+    let functions: Vec<_> =
+        kprobes.iter().map(|(kprobe, cookie)| (&*kprobe.name, kprobe.address, *cookie)).collect();
+    let on_return = matches!(first.0.way, Way::SharedReturn { .. });
+    Ok(vec![Link::to_kprobes(program::attach_functions(program, &functions, on_return)?, entry)])
+}
