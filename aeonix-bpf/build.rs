@@ -23,8 +23,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         }
         let name = path.file_stem().unwrap_or_default();
         let tree = out.join(name).with_extension("tree");
-        let file = parsed.file.expect("a file without errors has a tree");
-        fs::write(&tree, postcard::to_allocvec(&file).map_err(|error| error.to_string())?)?;
+        fs::write(&tree, postcard::to_allocvec(&parsed.file).map_err(|error| error.to_string())?)?;
         write!(
             modules,
             "Standard {{ name: {name:?}, text: include_str!({path:?}), tree: include_bytes!({tree:?}) }},"

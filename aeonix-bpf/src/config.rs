@@ -2,13 +2,13 @@
 
 use std::thread;
 
-use aeonix_runtime::owned::Value;
 use aeonix_format::{
     Config, IntegerType, Layout, TEXT_LIMIT, TIMER_PERIODS, TextKind, TimerConfig, Trigger, word_at,
 };
 use aeonix_grammar::ast::{Expression, ExpressionKind, Labelled, StatementKind, UnaryOperator};
 use aeonix_grammar::limits::STACK_SIZE;
 use aeonix_runtime::float;
+use aeonix_runtime::owned::Value;
 
 /// Why a config cannot be set.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -118,8 +118,14 @@ fn parse(text: &[u8], layout: &Layout) -> Parsed {
         }
         _ => {
             let parsed = aeonix_grammar::parse(str::from_utf8(text).map_err(|_| expected(layout))?);
-            match parsed.file.filter(|_| parsed.errors.is_empty()).as_ref().map(|file| &file.statements[..]) {
-                Some([only]) if let StatementKind::Expression(literal) = &only.kind => evaluate(literal, layout),
+            match Some(parsed.file)
+                .filter(|_| parsed.errors.is_empty())
+                .as_ref()
+                .map(|file| &file.statements[..])
+            {
+                Some([only]) if let StatementKind::Expression(literal) = &only.kind => {
+                    evaluate(literal, layout)
+                }
                 _ => Err(expected(layout)),
             }
         }

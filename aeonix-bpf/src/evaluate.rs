@@ -1,6 +1,6 @@
 //! Runs a part of a program while it is being compiled.
 
-use aeonix_format::{Necessity, RequestId, StateId, Trigger};
+use aeonix_format::{AttachPolicy, RequestId, StateId, Trigger};
 use aeonix_runtime::RuntimeError;
 
 use crate::check::limits::COMPILE_TIME_STEPS;
@@ -51,16 +51,18 @@ pub fn evaluate(mut program: Program, steps_left: &mut u64) -> Result<Expression
 fn store_result(program: &mut Program) -> StateId {
     let Unit { result: ty, location, .. } = &program.units[0];
     let (ty, location, state) = (ty.clone(), *location, StateId::new(program.states.len()));
-    let node = |kind, ty: &Type| Box::new(Expression { kind, ty: ty.clone(), location });
+    let node =
+        |kind, ty: &Type| Box::new(Expression { kind, ty: ty.clone(), location, span: Default::default() });
     let target = node(ExpressionKind::State(StateEntry { state, key: None }), &ty);
     let value = node(ExpressionKind::Call(UnitId::new(0), Vec::new()), &ty);
     let statements = vec![*node(ExpressionKind::Assign { target, operator: None, value }, &Type::Nothing)];
     let (name, content) = (String::from("result"), Content::Value(ty));
     let root = Root {
+        architecture: program.architecture,
         trigger: Trigger::Main,
         syscalls: None,
         name: name.clone(),
-        necessity: Necessity::Required,
+        policy: AttachPolicy::Required,
         unit: UnitId::new(program.units.len()),
         budget: COMPILE_TIME_STEPS,
         is_unscoped: false,

@@ -9,7 +9,8 @@ use std::process::ExitCode;
 use aeonix_bpf::config::{ConfigError, follow_configs, set_config};
 use aeonix_bpf::flags::RunFlags;
 use aeonix_bpf::inspect::Part;
-use aeonix_bpf::{Diagnostics, Intermediate, Options, Stage};
+use aeonix_bpf::stages::{self, Intermediate, Stage};
+use aeonix_bpf::{Diagnostics, Options};
 use aeonix_format::Trigger;
 use aeonix_runtime::{Settings, Style};
 use clap::{CommandFactory, Parser};
@@ -83,7 +84,7 @@ fn compile(input: &Input, code: &Code, path: Option<PathBuf>) -> Result<ExitCode
 }
 
 fn emit(input: &Input, code: &Code, path: Option<PathBuf>, stage: Stage) -> Result<ExitCode, Failure> {
-    let (text, warnings) = aeonix_bpf::print(&input.source(), &code.options(), stage)?;
+    let (text, warnings) = stages::print(&input.source(), &code.options(), stage)?;
     warnings.report();
     output::write(path.as_deref().unwrap_or(Path::new(output::STANDARD)), text.as_bytes(), &input.file)?;
     Ok(ExitCode::SUCCESS)
@@ -100,7 +101,7 @@ fn inspect(object: &Path, parts: &[Part]) -> Result<ExitCode, Failure> {
 }
 
 fn run(input: &Input, options: &Options, flags: &RunFlags) -> Result<ExitCode, Failure> {
-    let Intermediate { mut module, files, warnings } = aeonix_bpf::intermediate(&input.source(), options)?;
+    let Intermediate { mut module, files, warnings } = stages::intermediate(&input.source(), options)?;
     warnings.report();
     for (name, value) in &flags.configs {
         set_config(&module.interface.configs, &mut module.constants, name, value)?;
@@ -109,7 +110,7 @@ fn run(input: &Input, options: &Options, flags: &RunFlags) -> Result<ExitCode, F
     follow_configs(triggers, &module.interface.configs, &module.constants)?;
     let settings = Settings { allow_unsafe: flags.allow_unsafe, ..Settings::default() };
     if module.entries.iter().any(|entry| matches!(entry.trigger, Trigger::Timer { .. })) {
-        signals::end_trace_on_signal(settings.patience.clone()).map_err(Failure::Signals)?;
+        signals::end_trace_on_signal(settings.shutdown_deadline.clone()).map_err(Failure::Signals)?;
     }
     let mut sink = flags.format.sink(stdout(), stderr(), NAME, &module.interface, Style::of(&stdout()));
     Ok(aeonix_bpf::interp::run(&module, files, settings, &mut *sink)?.into())

@@ -44,7 +44,7 @@ pub mod command;
 mod error;
 mod event;
 mod kernel;
-pub mod link;
+mod link;
 mod loader;
 mod program;
 mod symbols;

@@ -10,7 +10,18 @@ use aeonix_loader::{Loader, command};
 #[allow(unsafe_code, reason = "the block declares nothing")]
 unsafe extern "C" {}
 
+/// By default glibc grows a thread's heap by a system call for every page or two, which slows the compiler.
+#[allow(unsafe_code, reason = "no safe wrapper has `mallopt`")]
+fn grow_heaps_in_large_steps() {
+    #[cfg(target_env = "gnu")]
+    for (setting, size) in [(libc::M_TOP_PAD, 6 << 20), (libc::M_MMAP_THRESHOLD, 8 << 20)] {
+        // SAFETY: no other thread runs yet, and both settings take any size.
+        unsafe { libc::mallopt(setting, size) };
+    }
+}
+
 fn main() -> ExitCode {
+    grow_heaps_in_large_steps();
     if let Some(status) = aeonix_bpf::usage::describe_if_asked(command::definition) {
         return status;
     }

@@ -3,8 +3,6 @@
 use crate::limits::SOURCE_SIZE;
 use crate::{Span, SyntaxError};
 
-const SAVE_AS_UTF8: &str = "save the file as UTF-8";
-
 /// Why some bytes are no source text.
 #[derive(Debug)]
 pub struct Undecodable {
@@ -20,71 +18,25 @@ pub fn decode(bytes: &[u8]) -> Result<String, Undecodable> {
         let message = format!("the file is too large: the limit is {} MiB", SOURCE_SIZE >> 20);
         return Err(whole_file(&message, "split it into modules and `link` them"));
     }
-    let text = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
-            return Err(whole_file("the file is encoded as UTF-32", SAVE_AS_UTF8));
-        }
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
-        _ => utf8(bytes)?,
-    };
-    Ok(normalise(&text))
-}
-
-fn utf8(bytes: &[u8]) -> Result<String, Undecodable> {
     if bytes.starts_with(b"\x7fELF") {
         let help = "give the `.ax` file here; `aeonix-load` runs compiled objects";
         return Err(whole_file("the file is compiled code (ELF), not source text", help));
     }
-    if lacks_utf16_mark(bytes) {
-        return Err(whole_file("the file looks like UTF-16 without a byte-order mark", SAVE_AS_UTF8));
-    }
-    String::from_utf8(bytes.to_vec()).map_err(|error| {
-        if bytes.contains(&0) {
-            return whole_file("the file holds binary data, not UTF-8 text", "give an Aeonix source file");
-        }
-        let (before, after) = bytes.split_at(error.utf8_error().valid_up_to());
-        let message = format!(
-            "the byte {:#04x} is not valid UTF-8; the file may be in Latin-1 or another legacy encoding",
-            after[0]
-        );
-        within(&String::from_utf8_lossy(before), &String::from_utf8_lossy(after), &message)
-    })
-}
-
-/// ASCII in UTF-16 has a zero in every other byte, and a program starts with ASCII.
-fn lacks_utf16_mark(bytes: &[u8]) -> bool {
-    matches!(bytes, [1..=0x7f, 0, 1..=0x7f, 0, ..] | [0, 1..=0x7f, 0, 1..=0x7f, ..])
-}
-
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Undecodable> {
-    let (pairs, odd_byte) = bytes.as_chunks();
-    let mut text = String::with_capacity(pairs.len());
-    for character in char::decode_utf16(pairs.iter().copied().map(unit)) {
-        match character {
-            Ok(character) => text.push(character),
-            Err(_) => return Err(within(&text, "\u{fffd}", "this UTF-16 file holds half of a character")),
+    let (text, encoding, is_malformed) = encoding_rs::UTF_8.decode(bytes);
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    match text.match_indices(char::REPLACEMENT_CHARACTER).next().filter(|_| is_malformed) {
+        None => Ok(text),
+        Some((start, mark)) => {
+            let (span, name) = (Span::new(start, start + mark.len()), encoding.name());
+            let error =
+                SyntaxError::new(span, format!("these bytes are not valid {name}"), "save the file as UTF-8");
+            Err(Undecodable { error, text })
         }
     }
-    if !odd_byte.is_empty() {
-        return Err(within(&text, "\u{fffd}", "this UTF-16 file ends in the middle of a character"));
-    }
-    Ok(text)
-}
-
-fn normalise(text: &str) -> String {
-    text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n")
 }
 
 fn whole_file(message: &str, help: &str) -> Undecodable {
     Undecodable { error: SyntaxError::new(Span::default(), message, help), text: String::new() }
-}
-
-/// The fault is the replacement character that `after` starts with.
-fn within(before: &str, after: &str, message: &str) -> Undecodable {
-    let before = normalise(before);
-    let span = Span::new(before.len(), before.len() + char::REPLACEMENT_CHARACTER.len_utf8());
-    Undecodable { error: SyntaxError::new(span, message, SAVE_AS_UTF8), text: before + &normalise(after) }
 }
 
 #[cfg(test)]
@@ -127,14 +79,11 @@ mod tests {
 
     #[test]
     fn other_bytes_are_refused_by_name() {
-        assert!(refusal(b"emitln \"caf\xe9\"").contains("0xe9 is not valid UTF-8"));
-        assert!(refusal(&as_utf16("emitln 1", u16::to_le_bytes)).contains("without a byte-order mark"));
-        assert!(refusal(&as_utf16("emitln 1", u16::to_be_bytes)).contains("without a byte-order mark"));
-        assert!(refusal(b"\xff\xfe\0\0e\0\0\0").contains("UTF-32"));
-        assert!(refusal(b"\xff\xfee\0m").contains("middle of a character"));
-        assert!(refusal(b"\xff\xfe\x00\xd8e\0").contains("half of a character"));
+        assert!(refusal(b"emitln \"caf\xe9\"").contains("not valid UTF-8"));
+        assert!(refusal(b"\xff\xfee\0m").contains("not valid UTF-16LE"));
+        assert!(refusal(b"\xff\xfe\x00\xd8e\0").contains("not valid UTF-16LE"));
         assert!(refusal(b"\x7fELF\x02\x01").contains("compiled code"));
-        assert!(refusal(b"\x1f\x8b\x08\0").contains("binary data"));
+        assert!(refusal(b"\x1f\x8b\x08\0").contains("not valid UTF-8"));
         assert!(refusal(&vec![b' '; SOURCE_SIZE + 1]).contains("too large"));
     }
 }

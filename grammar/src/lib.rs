@@ -12,28 +12,35 @@ mod literal;
 mod outline;
 mod parser;
 mod print;
+mod token;
 pub mod words;
 
 use std::ops::Range;
 
 pub use decode::{Undecodable, decode};
+pub use token::{Token, TokenKind};
 
-/// Parses decoded text in linear time, and finds all its syntax errors. Deeply nested text needs a stack of
+/// Parses any text in linear time, and finds all its syntax errors. Deeply nested text needs a stack of
 /// [`limits::STACK_SIZE`].
 pub fn parse(text: &str) -> Parsed {
     let mut errors = Vec::new();
-    let file = outline::outline(text, &mut errors)
-        .and_then(|outline| build::build(text, &outline.text, &mut errors).filter(|_| !outline.unbalanced));
+    let outline = outline::outline(text, &mut errors);
+    let file = outline.text.and_then(|outline| build::build(text, &outline, &mut errors));
+    let is_reliable = file.is_some() && !outline.unbalanced;
     errors.sort_by_key(|error| error.span);
     errors.dedup_by_key(|error| error.span.start);
-    Parsed { file, errors }
+    Parsed { file: file.unwrap_or_default(), is_reliable, tokens: outline.tokens, errors }
 }
 
 /// What [`parse`] gives.
 #[derive(Debug)]
 pub struct Parsed {
-    /// The tree, unless the errors leave too little of it to check.
-    pub file: Option<ast::File>,
+    /// What could be read. It is empty for a text that is past a limit.
+    pub file: ast::File,
+    /// False if braces do not pair or a limit is passed. Any error that a checker found would then mislead.
+    pub is_reliable: bool,
+    /// With the comments.
+    pub tokens: Vec<Token>,
     /// In source order.
     pub errors: Vec<SyntaxError>,
 }

@@ -209,7 +209,7 @@ proptest! {
         let text = pieces.concat();
         let parsed = parse(&text);
         if parsed.errors.is_empty() {
-            prop_assert!(!parsed.file.unwrap().to_string().contains("<invalid>"));
+            prop_assert!(!parsed.file.to_string().contains("<invalid>"));
         }
         for error in parsed.errors {
             prop_assert!(text.get(error.span.range()).is_some() && !error.help.is_empty());

@@ -9,7 +9,7 @@ fn trees(cases: &[(&str, &str)]) {
         .iter()
         .filter_map(|(text, expected)| {
             let parsed = parse(text);
-            let printed = parsed.file.unwrap_or_default().to_string();
+            let printed = parsed.file.to_string();
             let found = printed.split_whitespace().collect::<Vec<_>>().join(" ");
             (found != *expected || !parsed.errors.is_empty())
                 .then(|| format!("{text}\n  {found}\n  {:?}", parsed.errors))

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::{env, fs};
 
 use aeonix_bpf::interp::{self, Event};
-use aeonix_bpf::ir::{Fact, Terminator};
+use aeonix_bpf::ir::{Intrinsic, Terminator};
 use aeonix_bpf::{Diagnostics, Source};
 use aeonix_format::{Build, LossKind, Probe};
 use aeonix_loader::{Loader, Scope};
@@ -61,8 +61,8 @@ impl Case {
         let source = Source::text("fuzz.ax", program.draft.source(), &[]);
         let options = |build| aeonix_bpf::Options::default().with_build(build).with_attach(Vec::new());
         let (expected, has_switch) = without_panic(None, || {
-            let plain = aeonix_bpf::intermediate(&source, &options(BUILDS[0]));
-            let aeonix_bpf::Intermediate { module, files, .. } =
+            let plain = aeonix_bpf::stages::intermediate(&source, &options(BUILDS[0]));
+            let aeonix_bpf::stages::Intermediate { module, files, .. } =
                 plain.map_err(|errors| Failure::refused(errors, None))?;
             let expected = Transcript::of(|sink| {
                 interp::simulate(&module, files, Settings::default(), &hits(program), sink)
@@ -132,10 +132,10 @@ fn hits(program: &Program) -> Vec<(Probe, Event)> {
     let both_sides = |call: &Call| {
         let mut event = Event { process_id: 7, thread_id: 7, now: 2, started: 1, ..Event::default() };
         (event.task_name, event.syscall_number) = (b"workload".into(), call.number);
-        event.other_facts.extend((0..).map(Fact::SyscallArgument).zip(call.arguments));
-        event.other_facts.extend([(Fact::Result, call.result), (Fact::WallOffset, 1)]);
+        event.other_intrinsics.extend((0..).map(Intrinsic::SyscallArgument).zip(call.arguments));
+        event.other_intrinsics.extend([(Intrinsic::Result, call.result), (Intrinsic::WallOffset, 1)]);
         if let Some(path) = &call.path {
-            event.other_facts.insert(Fact::SyscallArgument(1), PATH_ADDRESS);
+            event.other_intrinsics.insert(Intrinsic::SyscallArgument(1), PATH_ADDRESS);
             event.memory.insert(PATH_ADDRESS, format!("{path}\0").into());
         }
         ["sys_enter", "sys_exit"].map(|side| (Probe::RawTracepoint(side.into()), event.clone()))

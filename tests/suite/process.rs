@@ -13,7 +13,7 @@ pub use rustix::process::Signal;
 use rustix::process::{Pid, PidfdFlags, kill_process, kill_process_group, pidfd_open};
 
 /// It only has to tell a hang from an emulator on a busy machine.
-pub const PATIENCE: Duration = Duration::from_secs(180);
+pub const TIMEOUT: Duration = Duration::from_secs(180);
 
 /// What the loader says once its hooks are live.
 pub const READY: &str = "aeonix-load: ready";
@@ -115,7 +115,7 @@ impl Process {
     #[track_caller]
     pub fn wait_exit(&mut self) {
         let handle = pidfd_open(Pid::from_child(&self.child), PidfdFlags::empty()).unwrap();
-        let limit = Timespec::try_from(PATIENCE).unwrap();
+        let limit = Timespec::try_from(TIMEOUT).unwrap();
         let wait = || poll(&mut [PollFd::new(&handle, PollFlags::IN)], Some(&limit));
         if rustix::io::retry_on_intr(wait).unwrap() == 0 {
             self.fail("it did not end");
@@ -133,7 +133,7 @@ impl Process {
     #[track_caller]
     fn fail(&mut self, complaint: &str) -> ! {
         let outcome = self.outcome();
-        panic!("{complaint} (waits end after {PATIENCE:?})\n{outcome}")
+        panic!("{complaint} (waits end after {TIMEOUT:?})\n{outcome}")
     }
 
     fn outcome(&mut self) -> Outcome {
@@ -195,14 +195,14 @@ impl Stream {
             unsearched = content.bytes.len().saturating_sub(text.len()).max(start);
             found.is_none() && !content.closed
         };
-        drop(self.changed.wait_timeout_while(self.content.lock().unwrap(), PATIENCE, keep_waiting));
+        drop(self.changed.wait_timeout_while(self.content.lock().unwrap(), TIMEOUT, keep_waiting));
         found
     }
 
     fn whole(&self) -> String {
         let content = self.content.lock().unwrap();
         let (content, _) =
-            self.changed.wait_timeout_while(content, PATIENCE, |content| !content.closed).unwrap();
+            self.changed.wait_timeout_while(content, TIMEOUT, |content| !content.closed).unwrap();
         String::from_utf8_lossy(&content.bytes).into_owned()
     }
 }

@@ -9,7 +9,7 @@ use anyhow::Result;
 use crate::cargo::Programs;
 use crate::description;
 
-const TABLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../aeonix-bpf/src/kernel/syscalls.txt");
+const TABLE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../aeonix-bpf/format/src/arch/syscalls.txt");
 
 pub fn run() -> Result<ExitCode> {
     let events = description::get(&Programs::build()?)?.join("tracefs/events/syscalls");

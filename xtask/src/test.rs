@@ -19,7 +19,12 @@ pub struct Options {
     /// Run only these stages [default: all but `local`]
     #[arg(long, value_name = "STAGE,...", value_delimiter = ',', value_parser = stages())]
     on: Vec<String>,
+    /// Run the stages that take no kernel's time: lint, unit and interpreter
+    #[arg(long, conflicts_with = "on")]
+    quick: bool,
 }
+
+const QUICK_STAGES: [&str; 3] = ["lint", "unit", "interpreter"];
 
 fn stages() -> PossibleValuesParser {
     let stages = ["lint", "unit", "dist", "interpreter", "local"];
@@ -42,7 +47,11 @@ impl Options {
 
     /// The tests strain a kernel enough to meet its bugs, so the running one is used only on request.
     fn includes(&self, stage: &str) -> bool {
-        self.on.is_empty() && stage != "local" || self.names(stage)
+        match self.on.is_empty() {
+            true if self.quick => QUICK_STAGES.contains(&stage),
+            true => stage != "local",
+            false => self.names(stage),
+        }
     }
 }
 

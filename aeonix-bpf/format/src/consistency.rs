@@ -3,6 +3,7 @@
 //! Assumes nothing but its shape. Guarantees that every index in it is in range, that every value is small
 //! enough to read and print, and that each action has the values that it needs.
 
+use crate::hook_kinds::Attachment;
 use crate::{
     Action, Buckets, Content, Entry, HostCall, Interface, Layout, Location, MOST_PATTERNS, Manifest, Output,
     Piece, Probe, Request, Selection, Storage, TEXT_LIMIT, TIMER_PERIODS, Targets, Trigger, WORD,
@@ -188,7 +189,9 @@ fn check_entry(entry: &Entry, interface: &Interface) -> Result<(), Flaw> {
             let is_known = config.is_none_or(|timer| timer.config.index() < interface.configs.len());
             require(is_known, "a timer names a config that is not there")?;
         }
-        Trigger::Probe(Probe::Set { patterns, .. }) => {
+        Trigger::Probe(Probe::MultiAttach { kind, patterns }) => {
+            let has_patterns = matches!(kind.spec().attachment, Attachment::Kprobes | Attachment::Uprobes);
+            require(has_patterns, "a hook has patterns that its kind does not take")?;
             require((1..=MOST_PATTERNS).contains(&patterns.len()), "a hook has no pattern, or too many")?;
         }
         _ => {}

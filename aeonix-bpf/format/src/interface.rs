@@ -257,9 +257,9 @@ pub enum Counted {
     #[default]
     Losses,
     /// Runs that wait for their system call to return. Those that still wait when the trace ends are lost.
-    PutOff,
+    Deferred,
     /// Runs that have ended such a wait.
-    TakenUp,
+    Resumed,
     /// Nonzero once a scope has hidden a hit in an interrupt from the unit. That is no loss, but worth a notice.
     Hidden,
 }

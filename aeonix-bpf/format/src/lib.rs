@@ -7,6 +7,7 @@ pub mod arch;
 mod breakpoints;
 pub mod btf;
 mod consistency;
+pub mod hook_kinds;
 mod index;
 mod interface;
 pub mod isa;
@@ -21,7 +22,9 @@ mod relocations;
 pub mod symbols;
 mod user_hooks;
 
+pub use crate::arch::Architecture;
 pub use crate::breakpoints::{Breakpoints, breakpoint, call_record};
+pub use crate::hook_kinds::HookKind;
 pub use crate::interface::{
     Action, Align, Config, ConfigId, Counted, DEFAULT_CAPACITY, Format, HostCall, Interface, Keys, LossId,
     LossKind, LossSite, Origin, Output, OutputId, Piece, Radix, Request, RequestId, Selection, State,
@@ -37,10 +40,8 @@ pub use crate::manifest::{
 };
 pub use crate::maps::{Map, MapKind};
 pub use crate::object::{CHECKSUM_SECTION, ObjectError, find_function, find_section, is_elf};
-pub use crate::probes::{
-    MOST_PATTERNS, Necessity, Probe, Sampler, SetKind, Targets, Tracepoint, Traits, marker,
-};
+pub use crate::probes::{AttachPolicy, MOST_PATTERNS, Probe, Sampler, Targets, Tracepoint, Traits, marker};
 pub use crate::relocations::{
-    Answer, KernelTypeName, Member, MemberKind, ParameterContext, Relocation, RelocationId, Subject,
+    KernelTypeName, Member, MemberKind, ParameterContext, Relocation, RelocationId, RelocationValue, Subject,
 };
 pub use crate::user_hooks::{split_function_hook, split_usdt_hook};

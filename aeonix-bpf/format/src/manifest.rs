@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ConfigId, Interface, LossId, Necessity, Probe, Targets, Traits};
+use crate::{Architecture, AttachPolicy, ConfigId, Interface, LossId, Probe, Targets, Traits};
 
 /// The name of the manifest's section.
 pub const MANIFEST_SECTION: &str = ".aeonix";
@@ -30,6 +30,8 @@ pub struct Manifest {
     pub files: Vec<SourceFile>,
     /// How they were compiled.
     pub build: Build,
+    /// The processor whose registers and system calls the code knows.
+    pub architecture: Architecture,
     /// What the program tells and asks the loader.
     pub interface: Interface,
     /// Where each of [`Interface::states`] is kept.
@@ -179,7 +181,7 @@ pub struct Entry {
     /// Where hits that the kernel skipped are counted, by the loader.
     pub missed: Option<LossId>,
     /// What to do if it cannot be attached.
-    pub necessity: Necessity,
+    pub policy: AttachPolicy,
     /// What it wants to know of its targets.
     pub targets: Targets,
     /// What its code does that bears on how it is attached.

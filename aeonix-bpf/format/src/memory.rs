@@ -70,7 +70,7 @@ pub const DATA_SECTION: &str = ".data";
 /// The words in [`control`], apart from the rest so that polling them is cheap.
 pub const CONTROL_SECTION: &str = ".data.control";
 
-/// The [`Answer`](crate::Answer)s to the relocations, all zeros at first.
+/// The [`RelocationValue`](crate::RelocationValue)s of the relocations, all zeros at first.
 pub const RELOCATION_SECTION: &str = ".data.kernel";
 
 /// Starts with one [`loss`] entry for each [`LossSite`](crate::LossSite), in order.

@@ -27,12 +27,3 @@ pub const HARDWARE: &[&[&str]] = &[
 
 /// The first software events count nanoseconds.
 pub const CLOCKS: usize = 2;
-
-/// An example of `profile`, and a hook for each event.
-pub fn sampler_hooks() -> impl Iterator<Item = String> {
-    let named =
-        |kind, events: &'static [&[&str]]| events.iter().map(move |names| format!("{kind}:{}", names[0]));
-    std::iter::once("profile:hz:99".to_owned())
-        .chain(named("software", SOFTWARE))
-        .chain(named("hardware", HARDWARE))
-}

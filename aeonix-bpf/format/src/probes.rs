@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Layout, LossId, TextKind};
+use crate::hook_kinds::{Attachment, Context, HookSpec, Task};
+use crate::{HookKind, Layout, LossId, TextKind};
 
 /// Where an entry is attached. Several hooks of the language may share one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -24,9 +25,9 @@ pub enum Probe {
     /// Each target is attached once, with a cookie. Bit `32 + n` of it is set if pattern `n` matches. Its low
     /// half is a number for the target, which is the same in every entry, and for entering and returning. In
     /// user code, each entry has its own numbers, and the low half is as [`breakpoint`](super::breakpoint) says.
-    Set {
+    MultiAttach {
         /// What the targets are.
-        kind: SetKind,
+        kind: HookKind,
         /// At most [`MOST_PATTERNS`] hooks, without their kind, as in `vfs_*` or `libc:malloc`.
         patterns: Vec<String>,
     },
@@ -34,27 +35,104 @@ pub enum Probe {
     Sampler(Sampler),
 }
 
-/// The most patterns of one [`Probe::Set`].
+/// The most patterns of one [`Probe::MultiAttach`].
 pub const MOST_PATTERNS: usize = 32;
 
 impl Probe {
-    /// Whether it is `sys_enter` or `sys_exit`, and then whether it is the latter.
-    pub fn syscall_side(&self) -> Option<bool> {
+    pub fn kind(&self) -> HookKind {
         match self {
-            Probe::RawTracepoint(name) if name == "sys_enter" => Some(false),
-            Probe::RawTracepoint(name) if name == "sys_exit" => Some(true),
-            _ => None,
+            Probe::RawTracepoint(name) if name == HookKind::SysEnter.spec().syntax => HookKind::SysEnter,
+            Probe::RawTracepoint(name) if name == HookKind::SysExit.spec().syntax => HookKind::SysExit,
+            Probe::RawTracepoint(_) => HookKind::RawTracepoint,
+            Probe::Tracepoint(_) => HookKind::Tracepoint,
+            Probe::Trampoline { on_return: false, .. } => HookKind::Fentry,
+            Probe::Trampoline { on_return: true, .. } => HookKind::Fexit,
+            Probe::MultiAttach { kind, .. } => *kind,
+            Probe::Sampler(sampler) if sampler.hardware => HookKind::Hardware,
+            Probe::Sampler(sampler) if sampler.name.starts_with(HookKind::Profile.name()) => {
+                HookKind::Profile
+            }
+            Probe::Sampler(_) => HookKind::Software,
         }
     }
 
-    /// Whether a hit can be an interrupt's doing. A sample is taken in one, but is about the task that it stops.
+    pub fn spec(&self) -> &'static HookSpec {
+        self.kind().spec()
+    }
+
+    /// The tracepoint or function, if it has exactly one.
+    pub fn target(&self) -> Option<&str> {
+        match self {
+            Probe::RawTracepoint(name)
+            | Probe::Tracepoint(Tracepoint { name, .. })
+            | Probe::Trampoline { function: name, .. } => Some(name),
+            Probe::MultiAttach { .. } | Probe::Sampler(_) => None,
+        }
+    }
+
+    /// The probe at the other end of the same calls.
+    pub fn other_side(&self) -> Option<Probe> {
+        let kind = self.kind().other_side()?;
+        match self.clone() {
+            Probe::RawTracepoint(_) => Some(Probe::RawTracepoint(kind.name().into())),
+            Probe::Trampoline { function, .. } => {
+                Some(Probe::Trampoline { function, on_return: kind.is_return() })
+            }
+            Probe::MultiAttach { patterns, .. } => Some(Probe::MultiAttach { kind, patterns }),
+            Probe::Tracepoint(_) | Probe::Sampler(_) => None,
+        }
+    }
+
+    /// The name of its programs' ELF section.
+    pub fn section(&self, can_sleep: bool) -> String {
+        let start = self.spec().section;
+        match self {
+            Probe::RawTracepoint(name) | Probe::Trampoline { function: name, .. } => {
+                format!("{start}/{name}")
+            }
+            Probe::Tracepoint(Tracepoint { category, name }) => format!("{start}/{category}/{name}"),
+            Probe::MultiAttach { .. } => format!("{start}{}/aeonix", if can_sleep { ".s" } else { "" }),
+            Probe::Sampler(_) => start.into(),
+        }
+    }
+
+    /// Its hooks, as `aeonix-bpf inspect` shows them.
+    pub fn describe(&self) -> Vec<String> {
+        let kind = self.kind().name();
+        vec![match self {
+            Probe::RawTracepoint(name) if self.syscall_side().is_some() => {
+                format!("{name} (sees every system call)")
+            }
+            Probe::RawTracepoint(name) | Probe::Trampoline { function: name, .. } => format!("{kind}:{name}"),
+            Probe::Tracepoint(Tracepoint { category, name }) => format!("{kind}:{category}:{name}"),
+            Probe::MultiAttach { patterns, .. } => {
+                return patterns.iter().map(|pattern| format!("{kind}:{pattern}")).collect();
+            }
+            // The loader goes by the numbers, whatever the name says.
+            Probe::Sampler(sampler) => {
+                let source = if sampler.hardware { "hardware" } else { "software" };
+                let rate = match sampler.is_frequency {
+                    true => format!("{} times a second", sampler.rate),
+                    false => format!("once in {}", sampler.rate),
+                };
+                format!("{:.255} ({source} event {}, {rate})", sampler.name, sampler.event)
+            }
+        }]
+    }
+
+    /// Whether it is `sys_enter` or `sys_exit`, and then whether it is the latter.
+    pub fn syscall_side(&self) -> Option<bool> {
+        (self.spec().context == Context::Syscall).then(|| self.kind().is_return())
+    }
+
+    /// Whether a hit can be an interrupt's doing, and have nothing to do with the current task.
     pub fn can_be_in_interrupt(&self) -> bool {
-        self.syscall_side().is_none() && !self.is_in_user_code() && !matches!(self, Probe::Sampler(_))
+        self.spec().task == Task::CallerOrBystander
     }
 
     /// Whether it is in a program's code, where another task can take over the CPU in the middle of a run.
     pub fn is_in_user_code(&self) -> bool {
-        matches!(self, Probe::Set { kind: SetKind::Uprobe | SetKind::Uretprobe | SetKind::Usdt, .. })
+        self.spec().attachment == Attachment::Uprobes
     }
 }
 
@@ -65,35 +143,6 @@ pub struct Tracepoint {
     pub category: String,
     /// As in `sched_switch`.
     pub name: String,
-}
-
-/// The kinds of hook whose targets are found at load time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum SetKind {
-    /// `kprobe:FUNCTION`
-    Kprobe,
-    /// `kretprobe:FUNCTION`
-    Kretprobe,
-    /// `uprobe:BINARY:FUNCTION`
-    Uprobe,
-    /// `uretprobe:BINARY:FUNCTION`
-    Uretprobe,
-    /// `usdt:BINARY:PROVIDER:NAME`
-    Usdt,
-}
-
-impl SetKind {
-    /// What its hooks start with.
-    pub fn name(self) -> &'static str {
-        match self {
-            SetKind::Kprobe => "kprobe",
-            SetKind::Kretprobe => "kretprobe",
-            SetKind::Uprobe => "uprobe",
-            SetKind::Uretprobe => "uretprobe",
-            SetKind::Usdt => "usdt",
-        }
-    }
 }
 
 /// A perf event.
@@ -114,7 +163,7 @@ pub struct Sampler {
 /// What to do if the kernel lacks an entry's probe, or refuses it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Necessity {
+pub enum AttachPolicy {
     /// Fail.
     #[default]
     Required,
@@ -132,9 +181,9 @@ pub struct Traits {
     /// Whether it has an `#unscoped` unit, and so must see the hits outside a scope.
     pub is_unscoped: bool,
     /// For each of its other units: the site that counts the hits in interrupts that a scope hides from it, and on
-    /// a [`Probe::Set`], a bit for each of its patterns.
+    /// a [`Probe::MultiAttach`], a bit for each of its patterns.
     pub hidden: Vec<(LossId, u32)>,
-    /// Bit `n` is set if it reads arguments or a result for pattern `n`. Any probe but a set has only bit 0.
+    /// Bit `n` is set if it reads arguments or a result for pattern `n`. Any other probe has only bit 0.
     pub reading: u32,
     /// Whether it finds any arguments in its probe's context. Those of a system call are not there.
     pub reads_context: bool,
@@ -144,7 +193,7 @@ pub struct Traits {
     pub is_for_stand_in: bool,
 }
 
-/// Hidden maps in which the loader describes each target of a [`Probe::Set`], under the low half of its cookie.
+/// Hidden maps in which the loader describes each target of a [`Probe::MultiAttach`], under the low half of its cookie.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Targets {
     /// The target's hook, such as `kprobe:vfs_read`, in the layout [`Targets::NAME`].

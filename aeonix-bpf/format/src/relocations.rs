@@ -1,6 +1,6 @@
 //! What a program needs to know about the kernel that it finds itself on.
 //!
-//! The answers go in a table, which the code reads. So a field that only some kernels have never puts an
+//! The values go in a table, which the code reads. So a field that only some kernels have never puts an
 //! unloadable instruction in a hook, and the loader can name what is missing before anything is attached.
 
 use serde::{Deserialize, Serialize};
@@ -126,9 +126,9 @@ pub enum ParameterContext {
     RawTracepoint,
 }
 
-/// The words of one answer. All are zero if the kernel lacks the subject.
+/// The words that the loader writes for one relocation. All are zero if the kernel lacks the subject.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub enum Answer {
+pub enum RelocationValue {
     /// 1 if the kernel has it.
     Exists,
     /// The offset, size, value or address.
@@ -142,7 +142,7 @@ pub enum Answer {
     RightShift,
 }
 
-impl Answer {
+impl RelocationValue {
     /// The size of one relocation's words.
     pub const SIZE: u32 = 40;
 

@@ -1,6 +1,7 @@
 //! Where the binary ends in a hook on user code. Both a path and a function's name may hold colons.
 
-use crate::SetKind;
+use crate::HookKind;
+use crate::hook_kinds::Context;
 
 /// Splits `BINARY:FUNCTION` at its last single colon. `::` belongs to a Rust or C++ name, and so does a colon in
 /// square brackets, as in `name[abi:cxx11]`.
@@ -20,13 +21,13 @@ pub fn split_usdt_hook(pattern: &str) -> Option<(&str, &str, &str)> {
     Some((binary, provider, name))
 }
 
-impl SetKind {
+impl HookKind {
     /// Splits a pattern before its last part, in which `|` separates alternatives.
     pub fn split_last_part(self, pattern: &str) -> (&str, &str) {
-        let last = match self {
-            SetKind::Kprobe | SetKind::Kretprobe => None,
-            SetKind::Uprobe | SetKind::Uretprobe => split_function_hook(pattern).map(|(_, name)| name),
-            SetKind::Usdt => split_usdt_hook(pattern).map(|(.., name)| name),
+        let last = match self.spec().context {
+            Context::UserRegisters => split_function_hook(pattern).map(|(_, name)| name),
+            Context::Marker => split_usdt_hook(pattern).map(|(.., name)| name),
+            _ => None,
         };
         pattern.split_at(last.map_or(0, |last| pattern.len() - last.len()))
     }

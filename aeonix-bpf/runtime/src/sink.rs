@@ -31,21 +31,24 @@ pub trait Sink {
 
 /// A file and a line, which displays as `probe.ax:7`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Place<'a> {
+pub struct SourceLine<'a> {
     /// The file's name.
     pub file: &'a str,
     /// From 1.
     pub line: u32,
 }
 
-impl<'a> Place<'a> {
+impl<'a> SourceLine<'a> {
     /// Looks a location up among a manifest's files.
     pub fn new(location: Location, files: &'a [SourceFile]) -> Self {
-        Place { file: files.get(location.file as usize).map_or("?", |file| &file.name), line: location.line }
+        SourceLine {
+            file: files.get(location.file as usize).map_or("?", |file| &file.name),
+            line: location.line,
+        }
     }
 }
 
-impl fmt::Display for Place<'_> {
+impl fmt::Display for SourceLine<'_> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{}:{}", self.file, self.line)
     }
@@ -60,7 +63,7 @@ pub struct Loss<'a> {
     /// How many since the last report.
     pub count: u64,
     /// Where.
-    pub at: Place<'a>,
+    pub at: SourceLine<'a>,
     /// The cause of the latest, or empty if the kind says it all. For a full map, the map's name.
     pub message: &'a str,
 }

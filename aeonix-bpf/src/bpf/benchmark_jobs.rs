@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fmt::Write;
 
 use super::isa::image::{Image, Reference};
-use crate::{Options, Source, intermediate};
+use crate::{Options, Source, stages::intermediate};
 
 const JOBS: [(&str, &str); 4] = [
     ("sys_enter", "count(syscall.number)"),

@@ -24,7 +24,7 @@ use self::consteval::precompute::Precomputing;
 use self::desugar::tables::Searcher;
 use self::desugar::unit_values::UnitValues;
 use self::expr::kernel::Relocations;
-use self::resolve::globals::StateFacts;
+use self::resolve::globals::StateDeclaration;
 use self::resolve::instances::Instances;
 use self::resolve::items::Namespace;
 use self::resolve::modules::Modules;
@@ -39,12 +39,15 @@ use crate::hir::{Config, Expression, ExpressionKind, Program, State, UnitId};
 use crate::kernel::Kernel;
 use crate::source::Source;
 
-/// Gives nothing if it has reported an error.
+/// After an error the tree is partial, and must not be lowered. There is none if the root file cannot be read.
 pub(crate) fn check(source: &Source, options: &Options, reporter: &mut Reporter) -> Option<Program> {
     let modules = resolve::modules::load(source, reporter)?;
+    let syntax_errors = reporter.error_count();
+    let mut kernel = options.kernel.clone();
+    kernel.architecture = options.architecture;
     let mut checker = Checker {
         reporter,
-        kernel: &options.kernel,
+        kernel: &kernel,
         relocations: Relocations::default(),
         instances: Instances::default(),
         unit_values: UnitValues::default(),
@@ -57,7 +60,7 @@ pub(crate) fn check(source: &Source, options: &Options, reporter: &mut Reporter)
         start_order: Vec::new(),
         main: None,
         states: Vec::new(),
-        state_facts: Vec::new(),
+        declarations: Vec::new(),
         one_liner_names: Default::default(),
         configs: Vec::new(),
         whole_system: Vec::new(),
@@ -72,20 +75,32 @@ pub(crate) fn check(source: &Source, options: &Options, reporter: &mut Reporter)
     }
     checker.check_pending();
     let (plans, graph) = checker.plans(options.attach.as_deref());
-    if checker.reporter.has_errors() {
-        return None;
-    }
     let unit_names =
         checker.unit_values.taken.iter().map(|unit| checker.units[unit.index()].name.clone()).collect();
-    let Checker { units, states, state_facts, configs, whole_system, relocations, testing, .. } = checker;
+    let Checker { units, states, declarations, configs, whole_system, relocations, testing, .. } = checker;
     let units = units.into_iter().map(UnitEntry::into_unit).collect();
-    let mut program =
-        Program { units, unit_names, states, configs, relocations: Vec::new(), whole_system, plans, testing };
+    let mut program = Program {
+        architecture: options.architecture,
+        units,
+        unit_names,
+        states,
+        configs,
+        relocations: Vec::new(),
+        whole_system,
+        plans,
+        testing,
+    };
+    if reporter.is_for_editor && reporter.has_unreliable_tree {
+        reporter.keep_errors(syntax_errors);
+    }
+    if reporter.has_errors() {
+        return Some(program);
+    }
     analysis::counting::make_updates_atomic(&mut program, &graph);
     desugar::keys::guard_lookups(&mut program);
-    expr::kernel::keep_used(&mut program, relocations, &options.kernel);
+    expr::kernel::keep_used(&mut program, relocations, &kernel);
     if !program.plans.is_empty() {
-        analysis::counting::warn_of_unread_state(&program, &state_facts, reporter);
+        analysis::counting::warn_of_unread_state(&program, &declarations, reporter);
     }
     Some(program)
 }
@@ -106,7 +121,7 @@ struct Checker<'a> {
     start_order: Vec<UnitId>,
     main: Option<UnitId>,
     states: Vec<State>,
-    state_facts: Vec<StateFacts>,
+    declarations: Vec<StateDeclaration>,
     /// The states of each call of `count` and its kin. It has several only if its type differs between hooks.
     one_liners: FxHashMap<Site, Vec<StateId>>,
     /// How many states are named after each call of `count` and its kin.
@@ -136,7 +151,7 @@ impl Checker<'_> {
     }
 
     fn node(&self, kind: ExpressionKind, ty: Type, span: Span) -> Expression {
-        Expression { kind, ty, location: self.location(span) }
+        Expression { kind, ty, location: self.location(span), span }
     }
 
     fn int(&self, number: i64, span: Span) -> Expression {
@@ -164,11 +179,15 @@ impl Checker<'_> {
             statements.push(value.clone());
             return value;
         }
-        let local = self.body.add_local("value", value.ty.clone(), false);
-        let kept =
-            Expression { kind: ExpressionKind::Local(local), ty: value.ty.clone(), location: value.location };
+        let local = self.body.add_local(value.ty.clone(), false);
+        let kept = Expression {
+            kind: ExpressionKind::Local(local),
+            ty: value.ty.clone(),
+            location: value.location,
+            span: value.span,
+        };
         let kind = ExpressionKind::Declare(crate::hir::Pattern::Bind(local), Box::new(value));
-        statements.push(Expression { kind, ty: Type::Nothing, location: kept.location });
+        statements.push(Expression { kind, ty: Type::Nothing, location: kept.location, span: kept.span });
         kept
     }
 

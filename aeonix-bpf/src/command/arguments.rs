@@ -4,7 +4,8 @@ use std::path::PathBuf;
 
 use aeonix_bpf::flags::RunFlags;
 use aeonix_bpf::inspect::Part;
-use aeonix_bpf::{Kernel, Options, Source, Stage};
+use aeonix_bpf::stages::Stage;
+use aeonix_bpf::{Kernel, Options, Source};
 use aeonix_format::Build;
 use clap::{Args, Parser, ValueEnum};
 
@@ -49,7 +50,7 @@ pub enum Command {
         #[command(flatten)]
         libraries: Libraries,
         #[command(flatten)]
-        target: Target,
+        target: CodeOptions,
     },
     /// Show what an object will do, without running it
     Inspect {
@@ -79,13 +80,13 @@ pub struct Libraries {
 #[derive(Args)]
 pub struct Code {
     #[command(flatten)]
-    target: Target,
+    target: CodeOptions,
     #[command(flatten)]
     optimisation: Optimisation,
 }
 
 #[derive(Args)]
-pub struct Target {
+pub struct CodeOptions {
     /// Build `main` for exactly these hooks; may be repeated
     #[arg(short, long, value_name = "HOOK", value_delimiter = ',')]
     attach: Vec<String>,
@@ -127,7 +128,7 @@ impl Code {
     }
 }
 
-impl Target {
+impl CodeOptions {
     pub fn options(&self) -> Options {
         let kernel = Kernel::described(self.btf.clone(), self.tracefs.clone());
         let options = Options::default().with_kernel(kernel);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 use std::{io, thread};
 
-use aeonix_runtime::Patience;
+use aeonix_runtime::ShutdownDeadline;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use signal_hook::low_level::emulate_default_handler;
@@ -11,11 +11,11 @@ use signal_hook::low_level::emulate_default_handler;
 const GRACE: Duration = Duration::from_secs(1);
 
 /// A later signal kills. One that comes within the grace may be an echo: `timeout` sends two.
-pub fn end_trace_on_signal(patience: Patience) -> io::Result<()> {
+pub fn end_trace_on_signal(shutdown_deadline: ShutdownDeadline) -> io::Result<()> {
     let mut signals = Signals::new([SIGINT, SIGTERM])?;
     let watch = move || {
         signals.forever().next();
-        patience.limit(GRACE);
+        shutdown_deadline.limit(GRACE);
         thread::sleep(GRACE);
         signals.pending().for_each(drop);
         signals.forever().try_for_each(emulate_default_handler)

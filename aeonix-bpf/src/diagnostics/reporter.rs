@@ -28,6 +28,9 @@ pub(crate) struct Reporter {
     line_starts: Vec<Vec<u32>>,
     errors: Vec<Problem>,
     warnings: Vec<Problem>,
+    /// An editor gets every diagnostic, and the types in a file whose braces do not pair.
+    pub is_for_editor: bool,
+    pub has_unreliable_tree: bool,
 }
 
 struct Problem {
@@ -84,6 +87,11 @@ impl Reporter {
         self.errors.len()
     }
 
+    /// Drops all errors but the first so many.
+    pub fn keep_errors(&mut self, count: usize) {
+        self.errors.truncate(count);
+    }
+
     pub fn has_errors(&self) -> bool {
         !self.errors.is_empty()
     }
@@ -105,13 +113,14 @@ impl Reporter {
         // A unit that is checked for several hooks repeats its errors.
         let mut seen = FxHashSet::default();
         problems.retain(|problem| seen.insert((problem.site, &problem.message)));
-        let list = problems.iter().take(SHOWN).map(|problem| Diagnostic {
+        let shown = if self.is_for_editor { usize::MAX } else { SHOWN };
+        let list = problems.iter().take(shown).map(|problem| Diagnostic {
             severity,
             message: shorten(&problem.message),
             help: shorten(&problem.help),
             excerpt: problem.site.map(|site| self.excerpt(site)),
         });
-        Diagnostics { list: list.collect(), omitted: problems.len().saturating_sub(SHOWN) }
+        Diagnostics { list: list.collect(), omitted: problems.len().saturating_sub(shown) }
     }
 
     fn excerpt(&self, site: Site) -> Excerpt {

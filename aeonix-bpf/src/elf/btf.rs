@@ -1,6 +1,6 @@
 //! Builds the `.BTF` section: types, and the strings that they and `.BTF.ext` name. Equal ones are shared.
 
-use aeonix_format::object::reader::MAGIC;
+use aeonix_format::btf::{Header, kind};
 use rustc_hash::FxHashMap;
 
 use super::push_words;
@@ -10,18 +10,6 @@ const NAME_LIMIT: usize = 511;
 
 #[derive(Clone, Copy)]
 pub struct TypeId(pub u32);
-
-#[derive(Clone, Copy)]
-enum Kind {
-    Integer = 1,
-    Pointer = 2,
-    Array = 3,
-    Struct = 4,
-    Function = 12,
-    Prototype = 13,
-    Variable = 14,
-    DataSection = 15,
-}
 
 /// A member of a struct.
 pub struct Member<'a> {
@@ -87,22 +75,22 @@ impl Btf {
     }
 
     fn integer(&mut self, name: &str, size: u32, signed: bool) -> TypeId {
-        self.add(Kind::Integer, name, 0, size, &[(u32::from(signed) << 24) | (size * 8)])
+        self.add(kind::INTEGER, name, 0, size, &[(u32::from(signed) << 24) | (size * 8)])
     }
 
     pub fn pointer(&mut self, target: TypeId) -> TypeId {
-        self.add(Kind::Pointer, "", 0, target.0, &[])
+        self.add(kind::POINTER, "", 0, target.0, &[])
     }
 
     pub fn array(&mut self, element: TypeId, length: u32) -> TypeId {
         let index = self.int();
-        self.add(Kind::Array, "", 0, 0, &[element.0, index.0, length])
+        self.add(kind::ARRAY, "", 0, 0, &[element.0, index.0, length])
     }
 
     /// An array type that nothing shares, so that the loader can change its length.
     pub fn own_array(&mut self, element: TypeId, length: u32) -> TypeId {
         let index = self.int();
-        push_words(&mut self.types, &[0, (Kind::Array as u32) << 24, 0, element.0, index.0, length]);
+        push_words(&mut self.types, &[0, kind::ARRAY << 24, 0, element.0, index.0, length]);
         self.type_count += 1;
         TypeId(self.type_count)
     }
@@ -112,7 +100,7 @@ impl Btf {
             .iter()
             .flat_map(|member| [self.string(member.name), member.type_id.0, member.offset * 8])
             .collect();
-        self.add(Kind::Struct, name, members.len() as u32, size, &words)
+        self.add(kind::STRUCT, name, members.len() as u32, size, &words)
     }
 
     /// A struct of `size` bytes with no further meaning, as words if it divides into them.
@@ -129,10 +117,10 @@ impl Btf {
             .zip(parameters)
             .flat_map(|(number, type_id)| [self.string(&format!("r{number}")), type_id.0])
             .collect();
-        let prototype = self.add(Kind::Prototype, "", parameters.len() as u32, result.0, &words);
+        let prototype = self.add(kind::PROTOTYPE, "", parameters.len() as u32, result.0, &words);
         // Only people read this name: the libraries find a function by its offset.
         let name = &name[..name.floor_char_boundary(NAME_LIMIT)];
-        self.add(Kind::Function, name, global.into(), prototype.0, &[])
+        self.add(kind::FUNCTION, name, global.into(), prototype.0, &[])
     }
 
     /// Describes a section as global variables, each with its size, that fill it in order.
@@ -141,15 +129,15 @@ impl Btf {
         let mut words = Vec::new();
         let mut end = 0;
         for &(name, type_id, size) in variables {
-            words.extend([self.add(Kind::Variable, name, 0, type_id.0, &[GLOBAL]).0, end, size]);
+            words.extend([self.add(kind::VARIABLE, name, 0, type_id.0, &[GLOBAL]).0, end, size]);
             end += size;
         }
-        self.add(Kind::DataSection, name, variables.len() as u32, end, &words);
+        self.add(kind::SECTION, name, variables.len() as u32, end, &words);
     }
 
     /// `count` is the number of items in `rest`, or a function's linkage.
-    fn add(&mut self, kind: Kind, name: &str, count: u32, size_or_type: u32, rest: &[u32]) -> TypeId {
-        let record = [&[self.string(name), (kind as u32) << 24 | count, size_or_type], rest].concat();
+    fn add(&mut self, kind: u32, name: &str, count: u32, size_or_type: u32, rest: &[u32]) -> TypeId {
+        let record = [&[self.string(name), kind << 24 | count, size_or_type], rest].concat();
         *self.type_ids.entry(record).or_insert_with_key(|record| {
             push_words(&mut self.types, record);
             self.type_count += 1;
@@ -158,12 +146,6 @@ impl Btf {
     }
 
     pub fn finish(self) -> Vec<u8> {
-        const HEADER_SIZE: u32 = 24;
-        let types_size = self.types.len() as u32;
-        let mut bytes = Vec::new();
-        push_words(&mut bytes, &[MAGIC, HEADER_SIZE, 0, types_size, types_size, self.strings_size()]);
-        bytes.extend(self.types);
-        bytes.extend(self.strings);
-        bytes
+        Header::join([&self.types, &self.strings])
     }
 }

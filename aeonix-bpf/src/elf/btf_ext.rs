@@ -1,6 +1,7 @@
 //! Builds the `.BTF.ext` section: each routine's type, its source lines, and the kernel fields that it uses.
 
-use aeonix_format::object::reader::{COPIED_LINES_LIMIT, HEADER_SIZE, MAGIC};
+use aeonix_format::btf::Header;
+use aeonix_format::object::reader::COPIED_LINES_LIMIT;
 use std::collections::BTreeMap;
 
 use aeonix_format::isa::Instruction;
@@ -21,15 +22,7 @@ pub const COLUMN_BITS: u32 = 10;
 
 pub(super) fn build(btf: &mut Btf, sections: &[CodeSection], files: &[SourceFile]) -> Vec<u8> {
     let tables = [functions(btf, sections), lines(btf, sections, files), fields(btf, sections)];
-    let mut bytes = Vec::new();
-    push_words(&mut bytes, &[MAGIC, HEADER_SIZE]);
-    let mut offset = 0;
-    for table in &tables {
-        push_words(&mut bytes, &[offset, table.len() as u32]);
-        offset += table.len() as u32;
-    }
-    bytes.extend(tables.into_iter().flatten());
-    bytes
+    Header::join(tables.each_ref().map(Vec::as_slice))
 }
 
 /// Appends one section's records to a table. Each starts with an instruction's offset in the section, in bytes.

@@ -31,12 +31,12 @@ impl DataSymbols {
 
 pub fn write(file: &mut File, btf: &mut Btf, image: &Image) -> DataSymbols {
     let control = [0; memory::control::SIZE as usize];
-    let answers = vec![0; image.relocation_size as usize];
+    let values = vec![0; image.relocation_size as usize];
     let sections: [(Section, &str, &[u8]); _] = [
         (Section::Constants, symbols::CONSTANTS, &image.constants),
         (Section::Data, symbols::DATA, &image.data),
         (Section::Control, symbols::CONTROL, &control),
-        (Section::Relocations, symbols::RELOCATIONS, &answers),
+        (Section::Relocations, symbols::RELOCATIONS, &values),
         (Section::Losses, symbols::LOSSES, &[]),
     ];
     let symbols = sections.map(|(which, symbol, content)| {

@@ -1,4 +1,4 @@
-//! The typed tree: a program with names resolved, types settled and no error left in it.
+//! The typed tree: a program with names resolved and types inferred. One with errors goes only to an editor.
 //!
 //! Operands are evaluated left to right. Constants stand in place of their names. An integer expression's
 //! value is always within its type: where one might not be, a [`ExpressionKind::Narrow`] stands.
@@ -8,15 +8,17 @@ mod walk;
 
 use std::rc::Rc;
 
+use aeonix_format::Architecture;
 use aeonix_format::arch::syscall_table::{CompatArgument, CompatWidth};
 use aeonix_format::{
-    Buckets, ConfigId, Format, Location, Necessity, Relocation, RelocationId, StateId, Trigger, WholeSystem,
-    define_index,
+    AttachPolicy, Buckets, ConfigId, Format, Location, Relocation, RelocationId, StateId, Trigger,
+    WholeSystem, define_index,
 };
+use aeonix_grammar::Span;
 
 use self::types::Type;
 use crate::check::testing::Testing;
-use crate::ir::{Arithmetic, Comparison, Fact};
+use crate::ir::{Arithmetic, Comparison, Intrinsic};
 
 pub use aeonix_grammar::ast::{BinaryOperator, CompareOperator, UnaryOperator};
 
@@ -28,6 +30,7 @@ define_index!(
 
 #[derive(Debug, Default)]
 pub struct Program {
+    pub architecture: Architecture,
     /// No unit reaches itself through calls.
     pub units: Vec<Unit>,
     /// The names of the units that are values. The first has the number 1.
@@ -51,12 +54,14 @@ pub struct Plan {
 /// A unit that the kernel or the loader starts. It has no parameters.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Root {
+    /// Whose numbers [`Root::syscalls`] has.
+    pub architecture: Architecture,
     pub trigger: Trigger,
     /// On `sys_enter` and `sys_exit`: the numbers of the only system calls that the unit is for, in order.
     pub syscalls: Option<Vec<i64>>,
     /// What `probe.name` is; with `syscalls`, what stands before the call's name. A set's targets have their own.
     pub name: String,
-    pub necessity: Necessity,
+    pub policy: AttachPolicy,
     pub unit: UnitId,
     /// How many loop iterations one run may make.
     pub budget: u64,
@@ -94,7 +99,6 @@ impl Unit {
 
 #[derive(Clone, Debug)]
 pub struct Local {
-    pub name: String,
     pub ty: Type,
     pub mutable: bool,
 }
@@ -148,6 +152,9 @@ pub struct Expression {
     pub kind: ExpressionKind,
     pub ty: Type,
     pub location: Location,
+    /// In the file of `location`. A node that desugaring makes has the span of what it stands for, and one
+    /// that was computed at compile time has an empty one.
+    pub span: Span,
 }
 
 #[derive(Clone, Debug)]
@@ -173,9 +180,9 @@ pub enum ExpressionKind {
     Config(ConfigId),
     /// The plain value in a top-level state or under one of its keys; zero if that is absent.
     State(StateEntry),
-    Fact(Fact),
+    Intrinsic(Intrinsic),
     /// A text, or a whole word that may still need narrowing.
-    Offer(Offer),
+    ContextValue(ContextValue),
     /// An integer or enum field of the kernel structure at an address, signed as this expression's type is.
     KernelField(Box<Expression>, RelocationId),
     /// A field of what `Aggregate` makes, by position.
@@ -241,9 +248,9 @@ pub enum ExpressionKind {
     },
 }
 
-/// Something that the current hook offers.
+/// A context value: something that the current hook provides.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Offer {
+pub enum ContextValue {
     /// Of a function, a raw tracepoint or a USDT.
     Argument(u8),
     /// Of a function or a raw tracepoint, by name.
@@ -265,25 +272,28 @@ pub enum Offer {
     ProbeName,
 }
 
-impl Offer {
+impl ContextValue {
     /// A system call's argument as it stands in its register.
-    pub fn raw_syscall_argument(position: u8) -> Offer {
-        Offer::SyscallArgument { position, compat: CompatArgument { position, width: CompatWidth::Unsigned } }
+    pub fn raw_syscall_argument(position: u8) -> ContextValue {
+        ContextValue::SyscallArgument {
+            position,
+            compat: CompatArgument { position, width: CompatWidth::Unsigned },
+        }
     }
 
     pub fn is_argument(&self) -> bool {
-        !matches!(self, Offer::Result | Offer::Duration | Offer::ProbeName)
+        !matches!(self, ContextValue::Result | ContextValue::Duration | ContextValue::ProbeName)
     }
 
     pub fn is_syscall_text(&self) -> bool {
-        matches!(self, Offer::SyscallString { .. } | Offer::SyscallList { .. })
+        matches!(self, ContextValue::SyscallString { .. } | ContextValue::SyscallList { .. })
     }
 
-    /// For a system call's text, the argument that points to it. Any other offer is its own.
-    pub fn address(self) -> Offer {
+    /// For a system call's text, the argument that points to it. Any other value is its own.
+    pub fn address(self) -> ContextValue {
         match self {
-            Offer::SyscallString { position } | Offer::SyscallList { position } => {
-                Offer::raw_syscall_argument(position)
+            ContextValue::SyscallString { position } | ContextValue::SyscallList { position } => {
+                ContextValue::raw_syscall_argument(position)
             }
             other => other,
         }

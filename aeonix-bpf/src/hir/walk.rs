@@ -4,7 +4,7 @@ use aeonix_format::StateId;
 
 use super::types::Type;
 use super::*;
-use crate::ir::Fact;
+use crate::ir::Intrinsic;
 
 /// Visits the children of `$kind` by shared or mutable reference, so that one list serves both.
 macro_rules! visit_children {
@@ -32,7 +32,7 @@ macro_rules! visit_children {
         use ExpressionKind as Kind;
         match $kind {
             Kind::Integer(_) | Kind::Bool(_) | Kind::Text(_) | Kind::Zero => {}
-            Kind::Local(_) | Kind::Config(_) | Kind::Fact(_) | Kind::Offer(_) | Kind::Halt | Kind::Skip => {}
+            Kind::Local(_) | Kind::Config(_) | Kind::Intrinsic(_) | Kind::ContextValue(_) | Kind::Halt | Kind::Skip => {}
             Kind::Repeat(only)
             | Kind::Some(only)
             | Kind::Field(only, _)
@@ -107,13 +107,19 @@ impl Expression {
 
     /// One of its fields.
     pub fn field(self, position: usize) -> Expression {
+        let span = self.span;
         let (ty, location) = (self.ty.parts()[position].clone(), self.location);
-        Expression { kind: ExpressionKind::Field(Box::new(self), position), ty, location }
+        Expression { kind: ExpressionKind::Field(Box::new(self), position), ty, location, span }
     }
 
     /// Moves it out, and leaves a zero.
     pub fn take(&mut self) -> Expression {
-        let zero = Expression { kind: ExpressionKind::Zero, ty: Type::Never, location: self.location };
+        let zero = Expression {
+            kind: ExpressionKind::Zero,
+            ty: Type::Never,
+            location: self.location,
+            span: self.span,
+        };
         std::mem::replace(self, zero)
     }
 
@@ -128,14 +134,16 @@ impl Expression {
     pub fn is_pure_itself(&self) -> bool {
         use ExpressionKind as Kind;
         match &self.kind {
-            Kind::Fact(fact) => !matches!(fact, Fact::Now | Fact::AtomicTime | Fact::Random),
+            Kind::Intrinsic(intrinsic) => {
+                !matches!(intrinsic, Intrinsic::Now | Intrinsic::AtomicTime | Intrinsic::Random)
+            }
             Kind::Builtin(builtin, _) => {
                 use Builtin::{Assert, Close, Extern, Open, Read, Stop, Test, Write};
                 !matches!(builtin, Stop | Assert | Open | Read | Write | Close | Extern | Test(_))
             }
             Kind::Integer(_) | Kind::Bool(_) | Kind::Text(_) | Kind::Zero | Kind::Interpolate(_) => true,
             Kind::Aggregate(_) | Kind::Array(_) | Kind::Repeat(_) | Kind::Some(_) => true,
-            Kind::Offer(_) | Kind::KernelField(..) => true,
+            Kind::ContextValue(_) | Kind::KernelField(..) => true,
             Kind::Local(_) | Kind::Config(_) | Kind::State(_) | Kind::Field(..) | Kind::Element(..) => true,
             Kind::Unary(..)
             | Kind::Binary(..)

@@ -62,7 +62,7 @@ fn notes(contents: &Contents<'_>) -> Vec<Vec<(usize, String)>> {
     let mut notes: Vec<Vec<_>> =
         routines.iter().map(|routine| routine.references.iter().map(note).collect()).collect();
     for &(section, records) in &contents.tables.fields {
-        for [offset, root, access, _] in records.iter().map(|record| record.map(u32::from_le_bytes)) {
+        for [offset, root, access, _] in records.iter().map(|record| record.map(u32::from)) {
             let Some((routine, position)) = contents.code.locate(section, offset.into()) else { continue };
             let (root, member) = contents.types.accessed_field(root, access).unwrap_or(("?", "?"));
             notes[routine].push((position, format!("offset of {:.80}.{:.80}", shown(root), shown(member))));
@@ -82,7 +82,7 @@ fn lines(
     let (mut lines, mut seen) = (vec![Vec::new(); contents.code.routines.len()], FxHashSet::default());
     // A section's second block is only a thinner copy.
     for &(section, records) in contents.tables.lines.iter().filter(|(section, _)| seen.insert(*section)) {
-        for [offset, name, _, place] in records.iter().map(|record| record.map(u32::from_le_bytes)) {
+        for [offset, name, _, place] in records.iter().map(|record| record.map(u32::from)) {
             let found =
                 contents.code.locate(section, offset.into()).zip(files.get(contents.types.string(name)));
             let Some(((routine, position), &file)) = found else { continue };

@@ -1,4 +1,4 @@
-//! What an object has the loader do, and what it says that it reads, in sections of one fact a line.
+//! What an object has the loader do, and what it says that it reads, in sections of one item a line.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -6,8 +6,8 @@ use std::time::Duration;
 use aeonix_format::Origin;
 use aeonix_format::object::reader::Contents;
 use aeonix_format::{
-    Action, Buckets, Config, Content, Entry, Format, HostCall, IntegerType, Layout, Location, Manifest,
-    Necessity, Output, Piece, Probe, Relocation, Request, State, Subject, TextKind, Trigger,
+    Action, AttachPolicy, Buckets, Config, Content, Entry, Format, HostCall, IntegerType, Layout, Location,
+    Manifest, Output, Piece, Relocation, Request, State, Subject, TextKind, Trigger,
 };
 use aeonix_runtime::Value;
 
@@ -15,11 +15,11 @@ use super::{escaped, hooks, shown};
 use crate::bpf::isa::excerpt::Excerpts;
 use crate::bpf::isa::listing::snake_case;
 
-/// A longer fact does not push the other facts' places to the right.
+/// A longer item does not push the other items' places to the right.
 const WIDEST_COLUMN: usize = 60;
 
 /// What is so, not yet escaped, and where the source says so.
-pub(super) type Fact = (String, Option<Location>);
+pub(super) type Item = (String, Option<Location>);
 
 pub fn describe(manifest: &Manifest, contents: &Contents<'_>) -> String {
     let interface = &manifest.interface;
@@ -32,7 +32,7 @@ pub fn describe(manifest: &Manifest, contents: &Contents<'_>) -> String {
         hooks.push(("those of --attach and of the source, which the loader compiles first".into(), None));
     }
     let helpers = contents.code.helpers.iter().map(|helper| (format!("bpf_{}", snake_case(helper)), None));
-    let sections: [(&str, Vec<Fact>); _] = [
+    let sections: [(&str, Vec<Item>); _] = [
         ("Hooks", hooks),
         ("Hooks as the source names them", hooks::written(&manifest.files)),
         ("Timers", entries(|trigger| matches!(trigger, Trigger::Timer { .. }))),
@@ -47,26 +47,26 @@ pub fn describe(manifest: &Manifest, contents: &Contents<'_>) -> String {
         ("Kernel helpers that the code calls", helpers.collect()),
     ];
     let excerpts = Excerpts::new(&manifest.files);
-    sections.iter().map(|(title, facts)| section(title, facts, &excerpts)).collect()
+    sections.iter().map(|(title, items)| section(title, items, &excerpts)).collect()
 }
 
-fn section(title: &str, facts: &[Fact], excerpts: &Excerpts<'_>) -> String {
+fn section(title: &str, items: &[Item], excerpts: &Excerpts<'_>) -> String {
     let mut seen = BTreeSet::new();
-    let facts = facts.iter().map(|(text, location)| {
+    let items = items.iter().map(|(text, location)| {
         let place = location.map(|at| format!("{}:{}", shown(excerpts.file(at)), at.line));
-        // A fact is never cut, or a long word could hide the rest of a command.
+        // A item is never cut, or a long word could hide the rest of a command.
         (escaped(text.as_bytes()), place.unwrap_or_default())
     });
-    let facts: Vec<_> = facts.filter(|fact| seen.insert(fact.clone())).collect();
-    let widths = facts.iter().map(|(text, _)| text.chars().count());
+    let items: Vec<_> = items.filter(|item| seen.insert(item.clone())).collect();
+    let widths = items.iter().map(|(text, _)| text.chars().count());
     let width = widths.filter(|&width| width <= WIDEST_COLUMN).max().unwrap_or(0);
     let line =
         |(text, place): &(String, String)| format!("  {text:width$}  {place}").trim_end().to_owned() + "\n";
-    let lines = if facts.is_empty() { "  (none)\n".to_owned() } else { facts.iter().map(line).collect() };
+    let lines = if items.is_empty() { "  (none)\n".to_owned() } else { items.iter().map(line).collect() };
     format!("\n{title}\n{lines}")
 }
 
-fn entry(number: u32, entry: &Entry, manifest: &Manifest) -> Vec<Fact> {
+fn entry(number: u32, entry: &Entry, manifest: &Manifest) -> Vec<Item> {
     let names = match &entry.trigger {
         Trigger::Init => vec!["#init".into()],
         Trigger::Main => vec!["main".into()],
@@ -78,13 +78,13 @@ fn entry(number: u32, entry: &Entry, manifest: &Manifest) -> Vec<Fact> {
                 config.map(|name| format!(", or as the config {name:.255} says")).unwrap_or_default();
             vec![format!("every {:?}{setting}", Duration::from_nanos(*period))]
         }
-        Trigger::Probe(probe) => hook_names(probe),
+        Trigger::Probe(probe) => probe.describe(),
     };
-    let mut notes = match &entry.necessity {
-        Necessity::Required => String::new(),
-        Necessity::Matched(wildcard) => format!(", for {wildcard:.255}"),
-        Necessity::Optional => ", if the kernel has it".into(),
-        Necessity::Fallback => ", in place of one that the kernel lacks".into(),
+    let mut notes = match &entry.policy {
+        AttachPolicy::Required => String::new(),
+        AttachPolicy::Matched(wildcard) => format!(", for {wildcard:.255}"),
+        AttachPolicy::Optional => ", if the kernel has it".into(),
+        AttachPolicy::Fallback => ", in place of one that the kernel lacks".into(),
     };
     if entry.traits.is_for_stand_in {
         notes += ", only where a kretprobe stands in for fexit";
@@ -104,31 +104,7 @@ fn entry(number: u32, entry: &Entry, manifest: &Manifest) -> Vec<Fact> {
     names.into_iter().map(|name| (name + &notes, Some(entry.location))).collect()
 }
 
-fn hook_names(probe: &Probe) -> Vec<String> {
-    vec![match probe {
-        Probe::RawTracepoint(name) if probe.syscall_side().is_some() => {
-            format!("{name} (sees every system call)")
-        }
-        Probe::RawTracepoint(name) => format!("rawtracepoint:{name}"),
-        Probe::Tracepoint(tracepoint) => format!("tracepoint:{}:{}", tracepoint.category, tracepoint.name),
-        Probe::Trampoline { function, on_return: false } => format!("fentry:{function}"),
-        Probe::Trampoline { function, on_return: true } => format!("fexit:{function}"),
-        Probe::Set { kind, patterns } => {
-            return patterns.iter().map(|pattern| format!("{}:{pattern}", kind.name())).collect();
-        }
-        // The loader goes by the numbers, whatever the name says.
-        Probe::Sampler(sampler) => {
-            let kind = if sampler.hardware { "hardware" } else { "software" };
-            let rate = match sampler.is_frequency {
-                true => format!("{} times a second", sampler.rate),
-                false => format!("once in {}", sampler.rate),
-            };
-            format!("{:.255} ({kind} event {}, {rate})", sampler.name, sampler.event)
-        }
-    }]
-}
-
-fn config(config: &Config, constants: &[u8]) -> Fact {
+fn config(config: &Config, constants: &[u8]) -> Item {
     let bytes = constants.get(config.offset as usize..).unwrap_or_default();
     let default = match Value::read(&config.layout, bytes) {
         Some(Value::String(text)) => quoted(text),
@@ -142,7 +118,7 @@ fn config(config: &Config, constants: &[u8]) -> Fact {
     (format!("{}: {} = {default}", config.name, type_name(&config.layout)), Some(config.location))
 }
 
-fn state(state: &State) -> Fact {
+fn state(state: &State) -> Item {
     let content = match &state.content {
         Content::Value(layout) => type_name(layout),
         Content::Stats => "stats".into(),
@@ -156,7 +132,7 @@ fn state(state: &State) -> Fact {
     (format!("{}: {ty}{}", state.name, if state.exposed { ", exposed" } else { "" }), Some(state.location))
 }
 
-fn command(output: &Output) -> Option<Fact> {
+fn command(output: &Output) -> Option<Item> {
     let Action::Spawn { words, computed, .. } = &output.action else { return None };
     let mut values = output.values.iter();
     let word = |word: &Piece| match word {
@@ -171,7 +147,7 @@ fn command(output: &Output) -> Option<Fact> {
     Some((note.to_owned() + &words.iter().map(word).collect::<Vec<_>>().join(" "), Some(output.location)))
 }
 
-fn host_call(request: &Request) -> Option<Fact> {
+fn host_call(request: &Request) -> Option<Item> {
     let call = match request.call {
         HostCall::Open => "syscall.open: opens or creates any file that the code names",
         HostCall::Read => "syscall.read",
@@ -188,7 +164,7 @@ fn host_call(request: &Request) -> Option<Fact> {
     Some((call.into(), Some(request.location)))
 }
 
-fn extern_unit(request: &Request, manifest: &Manifest) -> Option<Fact> {
+fn extern_unit(request: &Request, manifest: &Manifest) -> Option<Item> {
     let HostCall::Extern(position) = request.call else { return None };
     let result = match &request.answer {
         Layout::Tuple(parts) if parts.is_empty() => String::new(),
@@ -198,7 +174,7 @@ fn extern_unit(request: &Request, manifest: &Manifest) -> Option<Fact> {
     Some((format!("{name:.255}({}){result}", type_names(&request.arguments)), Some(request.location)))
 }
 
-fn kernel_data(relocations: &[Relocation], contents: &Contents<'_>) -> Vec<Fact> {
+fn kernel_data(relocations: &[Relocation], contents: &Contents<'_>) -> Vec<Item> {
     let relocation = |relocation: &Relocation| {
         let subject = match &relocation.subject {
             Subject::Field { root, path } => {
@@ -213,9 +189,7 @@ fn kernel_data(relocations: &[Relocation], contents: &Contents<'_>) -> Vec<Fact>
         (subject + if relocation.optional { ", if the kernel has it" } else { "" }, Some(relocation.location))
     };
     let records = contents.tables.fields.iter().flat_map(|(_, records)| *records);
-    let accesses: BTreeSet<_> = records
-        .map(|[_, root, access, _]| (u32::from_le_bytes(*root), u32::from_le_bytes(*access)))
-        .collect();
+    let accesses: BTreeSet<_> = records.map(|[_, root, access, _]| (root.get(), access.get())).collect();
     let own = accesses.into_iter().filter_map(|(root, access)| contents.types.accessed_field(root, access));
     let own = own.map(|(root, member)| (format!("{root:.255}.{member:.255}"), None));
     relocations.iter().map(relocation).chain(own).collect()

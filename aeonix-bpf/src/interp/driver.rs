@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use aeonix_format::{Probe, RequestId, SourceFile, Trigger};
 use aeonix_runtime::{
-    Callbacks, Due, Patience, REPORT_PERIOD, Runtime, RuntimeError, Schedule, Settings, Sink,
+    Callbacks, Due, REPORT_PERIOD, Runtime, RuntimeError, Schedule, Settings, ShutdownDeadline, Sink,
 };
 
 use super::refusal::refuse_what_needs_a_kernel;
@@ -17,7 +17,7 @@ use crate::ir::{Entry, Module};
 const LONGEST_SLEEP: Duration = Duration::from_millis(50);
 
 /// Runs the module's first plan, and gives the status to exit with. It refuses one that needs a kernel. Timers run until
-/// the program stops or the settings' patience is limited.
+/// the program stops or the settings' shutdown deadline is set.
 pub fn run(
     module: &Module,
     files: Vec<SourceFile>,
@@ -38,9 +38,9 @@ pub fn simulate(
     sink: &mut dyn Sink,
 ) -> Result<u8, Error> {
     let (interpreter, entries) = (Interpreter::new(module)?, first_plan(module)?);
-    let patience = settings.patience.clone();
+    let shutdown_deadline = settings.shutdown_deadline.clone();
     let mut host =
-        Loader { patience, runtime: Runtime::new(module.interface.clone(), files, settings)?, sink };
+        Loader { shutdown_deadline, runtime: Runtime::new(module.interface.clone(), files, settings)?, sink };
     match trace(interpreter, &entries, hits, &mut host) {
         Err(Error::Runtime(RuntimeError::Output(error))) if error.kind() == ErrorKind::BrokenPipe => Ok(0),
         Err(error) => {
@@ -65,7 +65,7 @@ fn trace(
     host: &mut Loader,
 ) -> Result<u8, Error> {
     let on = |trigger| entries.iter().filter(move |entry| entry.trigger == trigger);
-    let mut units = Units { facts: ThisProcess::start(), has_faulted: false };
+    let mut units = Units { intrinsics: ThisProcess::start(), has_faulted: false };
     for entry in on(Trigger::Init) {
         if units.goes_on(&interpreter) {
             units.run(entry, &mut interpreter, host)?;
@@ -85,7 +85,7 @@ fn trace(
     }
     units.update(entries, &mut interpreter, host)?;
     let mut reported = Instant::now();
-    while !timers.is_empty() && units.goes_on(&interpreter) && !host.patience.is_limited() {
+    while !timers.is_empty() && units.goes_on(&interpreter) && !host.shutdown_deadline.is_limited() {
         match timers.take_due() {
             Ok(Due { entry, skipped }) => {
                 host.runtime.count_missed(entries[entry].missed, skipped);
@@ -103,7 +103,7 @@ fn trace(
             }
         }
     }
-    host.patience.renew();
+    host.shutdown_deadline.renew();
     on(Trigger::Final).try_for_each(|entry| units.run(entry, &mut interpreter, host))?;
     host.runtime.finish(&mut interpreter.memory, host.sink)?;
     Ok(if units.has_faulted { 1 } else { interpreter.memory.stop.unwrap_or(0) })
@@ -111,7 +111,7 @@ fn trace(
 
 /// Runs the units that are not on a hook.
 struct Units {
-    facts: ThisProcess,
+    intrinsics: ThisProcess,
     has_faulted: bool,
 }
 
@@ -136,7 +136,7 @@ impl Units {
     }
 
     fn run(&mut self, entry: &Entry, interpreter: &mut Interpreter, host: &mut Loader) -> Result<(), Error> {
-        if interpreter.run(entry, &mut self.facts, host)? == Outcome::Faulted {
+        if interpreter.run(entry, &mut self.intrinsics, host)? == Outcome::Faulted {
             self.has_faulted = true;
             host.runtime.report_losses(&mut interpreter.memory, host.sink)?;
         }
@@ -147,7 +147,7 @@ impl Units {
 /// The part of the loader that needs no kernel.
 struct Loader<'a> {
     runtime: Runtime,
-    patience: Patience,
+    shutdown_deadline: ShutdownDeadline,
     sink: &'a mut dyn Sink,
 }
 

@@ -4,8 +4,8 @@ use aeonix_format::MOST_FRAMES;
 use aeonix_runtime::RuntimeError;
 
 use super::memory::replace;
-use super::{Error, Facts, Host, Memory, collection};
-use crate::ir::{Bounded, Fact, Instruction, Offset, Operand, Operation, Place, Space};
+use super::{Error, Host, Intrinsics, Memory, collection};
+use crate::ir::{Bounded, Instruction, Intrinsic, Offset, Operand, Operation, Place, Space};
 
 /// Why an instruction could not be performed.
 pub enum Problem {
@@ -73,15 +73,16 @@ pub fn perform(
     instruction: &Instruction,
     values: &mut [i64],
     memory: &mut Memory,
-    facts: &mut dyn Facts,
+    intrinsics: &mut dyn Intrinsics,
     host: &mut dyn Host,
 ) -> Result<(), Error> {
-    let result = evaluate(&instruction.operation, Values(values), memory, facts, host).map_err(
-        |problem| match problem {
-            Problem::Bug(bug) => Error::bug(instruction, bug),
-            Problem::Host(error) => error.into(),
-        },
-    )?;
+    let result =
+        evaluate(&instruction.operation, Values(values), memory, intrinsics, host).map_err(|problem| {
+            match problem {
+                Problem::Bug(bug) => Error::bug(instruction, bug),
+                Problem::Host(error) => error.into(),
+            }
+        })?;
     if let Some(value) = instruction.results.first() {
         values[value.index()] = result;
     }
@@ -93,11 +94,11 @@ fn evaluate(
     operation: &Operation,
     values: Values,
     memory: &mut Memory,
-    facts: &mut dyn Facts,
+    intrinsics: &mut dyn Intrinsics,
     host: &mut dyn Host,
 ) -> Result<i64, Problem> {
     match *operation {
-        Operation::Fact(fact) => return Ok(facts.fact(fact)),
+        Operation::Intrinsic(intrinsic) => return Ok(intrinsics.intrinsic(intrinsic)),
         Operation::Collection { state, key, ref operation } => {
             return collection::perform(state, key, operation, values, memory);
         }
@@ -120,7 +121,7 @@ fn evaluate(
         Operation::Peek { address, size, loss } => {
             let mut word = [0; 8];
             let size = values.bounded(Bounded { operand: size, maximum: 8 })?;
-            match (facts.memory(values.operand(address)).get(..size), loss) {
+            match (intrinsics.memory(values.operand(address)).get(..size), loss) {
                 (Some(bytes), _) => word[..size].copy_from_slice(bytes),
                 (None, Some(site)) => memory.count_loss(site, []),
                 (None, None) => {}
@@ -132,20 +133,20 @@ fn evaluate(
             let to = values.place(to, length, memory)?;
             return Ok(read_memory(
                 &mut memory.bytes[to..][..length],
-                facts.memory(values.operand(address)),
+                intrinsics.memory(values.operand(address)),
                 until_zero,
             ));
         }
         Operation::TaskId { task, thread } => {
-            let is_current = values.operand(task) == facts.fact(Fact::Task);
+            let is_current = values.operand(task) == intrinsics.intrinsic(Intrinsic::Task);
             return Ok(if is_current {
-                facts.fact(if thread { Fact::ThreadId } else { Fact::ProcessId })
+                intrinsics.intrinsic(if thread { Intrinsic::ThreadId } else { Intrinsic::ProcessId })
             } else {
                 0
             });
         }
         Operation::Stack { to, user } => {
-            let frames = facts.stack(user).iter().take(MOST_FRAMES as usize);
+            let frames = intrinsics.stack(user).iter().take(MOST_FRAMES as usize);
             let (to, bytes): (_, Vec<u8>) = (
                 values.place(to, (MOST_FRAMES * 8) as usize, memory)?,
                 frames.flat_map(|frame| frame.to_le_bytes()).collect(),

@@ -5,10 +5,10 @@ use std::hash::{BuildHasher, RandomState};
 
 use rustix::time::{ClockId, clock_gettime};
 
-use crate::ir::Fact;
+use crate::ir::Intrinsic;
 
-pub trait Facts {
-    fn fact(&mut self, fact: Fact) -> i64;
+pub trait Intrinsics {
+    fn intrinsic(&mut self, intrinsic: Intrinsic) -> i64;
 
     /// All that can be read from an address on.
     fn memory(&self, _address: i64) -> &[u8] {
@@ -32,34 +32,36 @@ impl ThisProcess {
     }
 
     /// Whether a process can find this out by itself.
-    pub fn knows(fact: Fact) -> bool {
-        ThisProcess { started: 0 }.ask(fact).is_some()
+    pub fn knows(intrinsic: Intrinsic) -> bool {
+        ThisProcess { started: 0 }.ask(intrinsic).is_some()
     }
 
-    fn ask(&self, fact: Fact) -> Option<i64> {
-        Some(match fact {
-            Fact::ProcessId => std::process::id().into(),
-            Fact::ThreadId => rustix::thread::gettid().as_raw_nonzero().get().into(),
-            Fact::ParentId => std::os::unix::process::parent_id().into(),
-            Fact::UserId => rustix::process::getuid().as_raw().into(),
-            Fact::GroupId => rustix::process::getgid().as_raw().into(),
+    fn ask(&self, intrinsic: Intrinsic) -> Option<i64> {
+        Some(match intrinsic {
+            Intrinsic::ProcessId => std::process::id().into(),
+            Intrinsic::ThreadId => rustix::thread::gettid().as_raw_nonzero().get().into(),
+            Intrinsic::ParentId => std::os::unix::process::parent_id().into(),
+            Intrinsic::UserId => rustix::process::getuid().as_raw().into(),
+            Intrinsic::GroupId => rustix::process::getgid().as_raw().into(),
             // Programs see only the sum of these two.
-            Fact::AtomicTime => nanoseconds(ClockId::Realtime),
-            Fact::WallOffset => 0,
-            Fact::TaskName(word) => name_word(rustix::thread::name().unwrap_or_default().as_bytes(), word),
-            Fact::Cpu => rustix::thread::sched_getcpu() as i64,
-            Fact::Now => now(),
-            Fact::Started => self.started,
+            Intrinsic::AtomicTime => nanoseconds(ClockId::Realtime),
+            Intrinsic::WallOffset => 0,
+            Intrinsic::TaskName(word) => {
+                name_word(rustix::thread::name().unwrap_or_default().as_bytes(), word)
+            }
+            Intrinsic::Cpu => rustix::thread::sched_getcpu() as i64,
+            Intrinsic::Now => now(),
+            Intrinsic::Started => self.started,
             // Every new state has keys of its own.
-            Fact::Random => (RandomState::new().hash_one(()) as u32).into(),
+            Intrinsic::Random => (RandomState::new().hash_one(()) as u32).into(),
             _ => return None,
         })
     }
 }
 
-impl Facts for ThisProcess {
-    fn fact(&mut self, fact: Fact) -> i64 {
-        self.ask(fact).unwrap_or(0)
+impl Intrinsics for ThisProcess {
+    fn intrinsic(&mut self, intrinsic: Intrinsic) -> i64 {
+        self.ask(intrinsic).unwrap_or(0)
     }
 }
 
@@ -78,7 +80,7 @@ fn nanoseconds(clock: ClockId) -> i64 {
     time.tv_sec * 1_000_000_000 + time.tv_nsec
 }
 
-/// A made-up event. Each fact keeps its value however often it is asked, so that a run gives the same results
+/// A made-up event. Each intrinsic keeps its value however often it is asked, so that a run gives the same results
 /// whichever of its questions the optimiser has removed.
 #[derive(Clone, Debug, Default)]
 pub struct Event {
@@ -91,26 +93,26 @@ pub struct Event {
     pub started: i64,
     pub random: u32,
     /// Those that are missing are 0, except that a hit is in scope.
-    pub other_facts: BTreeMap<Fact, i64>,
+    pub other_intrinsics: BTreeMap<Intrinsic, i64>,
     /// What can be read, by the address at which each piece starts.
     pub memory: BTreeMap<i64, Vec<u8>>,
     pub kernel_stack: Vec<u64>,
     pub user_stack: Vec<u64>,
 }
 
-impl Facts for Event {
-    fn fact(&mut self, fact: Fact) -> i64 {
-        match fact {
-            Fact::ProcessId => self.process_id,
-            Fact::ThreadId => self.thread_id,
-            Fact::SyscallNumber => self.syscall_number,
-            Fact::TaskName(word) => name_word(&self.task_name, word),
-            Fact::Cpu => self.cpu,
-            Fact::Now | Fact::AtomicTime => self.now,
-            Fact::Started => self.started,
-            Fact::Random => self.random.into(),
-            Fact::InScope => (self.other_facts.get(&fact) != Some(&0)).into(),
-            other => self.other_facts.get(&other).copied().unwrap_or(0),
+impl Intrinsics for Event {
+    fn intrinsic(&mut self, intrinsic: Intrinsic) -> i64 {
+        match intrinsic {
+            Intrinsic::ProcessId => self.process_id,
+            Intrinsic::ThreadId => self.thread_id,
+            Intrinsic::SyscallNumber => self.syscall_number,
+            Intrinsic::TaskName(word) => name_word(&self.task_name, word),
+            Intrinsic::Cpu => self.cpu,
+            Intrinsic::Now | Intrinsic::AtomicTime => self.now,
+            Intrinsic::Started => self.started,
+            Intrinsic::Random => self.random.into(),
+            Intrinsic::InScope => (self.other_intrinsics.get(&intrinsic) != Some(&0)).into(),
+            other => self.other_intrinsics.get(&other).copied().unwrap_or(0),
         }
     }
 

@@ -18,7 +18,7 @@ use aeonix_runtime::RuntimeError;
 
 use self::code::{Address, Code, Step};
 pub use self::driver::{run, simulate};
-pub use self::intrinsics::{Event, Facts, ThisProcess};
+pub use self::intrinsics::{Event, Intrinsics, ThisProcess};
 pub use self::memory::Memory;
 use crate::ir::{self, Entry, Instruction, Module, Width, status};
 
@@ -81,14 +81,14 @@ impl<'a> Interpreter<'a> {
     pub fn run(
         &mut self,
         entry: &Entry,
-        facts: &mut dyn Facts,
+        intrinsics: &mut dyn Intrinsics,
         host: &mut dyn Host,
     ) -> Result<Outcome, Error> {
         if self.memory.stop.is_some() && matches!(entry.trigger, aeonix_format::Trigger::Probe(_)) {
             return Ok(Outcome::Finished);
         }
         self.memory.spoil_slots();
-        match self.execute(self.code.starts[entry.function.index()], facts, host)? {
+        match self.execute(self.code.starts[entry.function.index()], intrinsics, host)? {
             status::FINISHED => Ok(Outcome::Finished),
             status::FAULTED => Ok(Outcome::Faulted),
             status::STOPPED => Ok(Outcome::Stopped),
@@ -101,12 +101,12 @@ impl<'a> Interpreter<'a> {
         &mut self,
         memory: &mut Memory,
         entry: &Entry,
-        facts: &mut dyn Facts,
+        intrinsics: &mut dyn Intrinsics,
         host: &mut dyn Host,
     ) -> Result<Outcome, Error> {
         let slots = memory.slots_mut().to_vec();
         std::mem::swap(&mut self.memory, memory);
-        let outcome = self.run(entry, facts, host);
+        let outcome = self.run(entry, intrinsics, host);
         std::mem::swap(&mut self.memory, memory);
         memory.slots_mut().copy_from_slice(&slots);
         outcome
@@ -114,7 +114,12 @@ impl<'a> Interpreter<'a> {
 
     /// Gives the first result. The common steps index plain slices and call little else, so that millions of
     /// them take seconds even when this crate is built without optimisation, as it is for its tests.
-    fn execute(&mut self, mut next: usize, facts: &mut dyn Facts, host: &mut dyn Host) -> Result<i64, Error> {
+    fn execute(
+        &mut self,
+        mut next: usize,
+        intrinsics: &mut dyn Intrinsics,
+        host: &mut dyn Host,
+    ) -> Result<i64, Error> {
         let (steps, labels, registers) =
             (&self.code.steps[..], &self.code.labels[..], &mut self.code.registers[..]);
         let mut bytes = &mut self.memory.bytes[..];
@@ -153,7 +158,7 @@ impl<'a> Interpreter<'a> {
                 Step::Effect { instruction, first_register } => {
                     let values = &mut registers[first_register..];
                     self.steps_left = self.steps_left.saturating_sub(effects::steps(&instruction.operation));
-                    effects::perform(instruction, values, &mut self.memory, facts, host)?;
+                    effects::perform(instruction, values, &mut self.memory, intrinsics, host)?;
                     bytes = &mut self.memory.bytes[..];
                 }
                 Step::Jump { label } => next = labels[label],

@@ -1,10 +1,10 @@
 //! Finds what a trace would ask of the kernel. It is refused before it starts, so no output rests on a made-up answer.
 
 use aeonix_format::{Location, Probe, SourceFile, Trigger};
-use aeonix_runtime::Place;
+use aeonix_runtime::SourceLine;
 
 use super::{Error, ThisProcess};
-use crate::ir::{Entry, Fact, Module, Operation};
+use crate::ir::{Entry, Intrinsic, Module, Operation};
 
 pub fn refuse_what_needs_a_kernel(
     module: &Module,
@@ -12,7 +12,7 @@ pub fn refuse_what_needs_a_kernel(
     files: &[SourceFile],
 ) -> Result<(), Error> {
     let refuse = |location: Location, what: &str| {
-        Err(Error::NeedsKernel { at: Place::new(location, files).to_string(), what: what.into() })
+        Err(Error::NeedsKernel { at: SourceLine::new(location, files).to_string(), what: what.into() })
     };
     let mut reached = vec![false; module.functions.len()];
     for entry in entries {
@@ -35,9 +35,11 @@ pub fn refuse_what_needs_a_kernel(
                     reached[function.index()] = true;
                     continue;
                 }
-                Operation::Fact(Fact::Cgroup) => "`task.cgroup`",
-                Operation::Fact(Fact::Relocated(..)) => "a kernel's type, constant or symbol",
-                Operation::Fact(fact) if !ThisProcess::knows(fact) => "the kernel's view of a task",
+                Operation::Intrinsic(Intrinsic::Cgroup) => "`task.cgroup`",
+                Operation::Intrinsic(Intrinsic::Relocated(..)) => "a kernel's type, constant or symbol",
+                Operation::Intrinsic(intrinsic) if !ThisProcess::knows(intrinsic) => {
+                    "the kernel's view of a task"
+                }
                 Operation::TaskId { .. } | Operation::Stack { .. } => "the kernel's view of a task",
                 Operation::Peek { .. } | Operation::ReadMemory { .. } => "reading memory at an address",
                 _ => continue,

@@ -32,7 +32,7 @@ macro_rules! visit_operands {
                 $visit(left);
                 $visit(right);
             }
-            Operation::Fact(_) | Operation::Request { .. } => {}
+            Operation::Intrinsic(_) | Operation::Request { .. } => {}
             Operation::Call { arguments: list, .. }
             | Operation::Emit { words: list, .. }
             | Operation::Loss { details: list, .. } => {
@@ -142,7 +142,7 @@ impl Operation {
             }
             Operation::Arithmetic(..)
             | Operation::Compare(..)
-            | Operation::Fact(_)
+            | Operation::Intrinsic(_)
             | Operation::Peek { .. }
             | Operation::TaskId { .. }
             | Operation::Call { .. }
@@ -182,7 +182,7 @@ impl Operation {
             self,
             Operation::Arithmetic(..)
                 | Operation::Compare(..)
-                | Operation::Fact(_)
+                | Operation::Intrinsic(_)
                 | Operation::Load { .. }
                 | Operation::TaskId { .. }
                 | Operation::Peek { loss: None, .. }

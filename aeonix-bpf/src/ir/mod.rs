@@ -13,7 +13,10 @@ mod scalar;
 mod text;
 pub mod verify;
 
-use aeonix_format::{Interface, Location, LossId, Necessity, Plan, Targets, Traits, Trigger, define_index};
+use aeonix_format::Architecture;
+use aeonix_format::{
+    AttachPolicy, Interface, Location, LossId, Plan, Targets, Traits, Trigger, define_index,
+};
 use smallvec::{SmallVec, smallvec};
 
 pub use self::effects::Touch;
@@ -35,6 +38,7 @@ define_index!(
 /// A whole program.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Module {
+    pub architecture: Architecture,
     /// A function calls only functions before it.
     pub functions: Vec<Function>,
     /// The size in bytes of each piece of working memory. Without recursion it can all be static, so a slot
@@ -56,7 +60,7 @@ pub struct Entry {
     pub function: FunctionId,
     /// For a probe: where hits that did not run are counted.
     pub missed: Option<LossId>,
-    pub necessity: Necessity,
+    pub policy: AttachPolicy,
     pub targets: Targets,
     pub traits: Traits,
 }

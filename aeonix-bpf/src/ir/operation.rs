@@ -1,6 +1,6 @@
 //! What instructions do.
 
-use aeonix_format::{Answer, LossId, OutputId, RelocationId, RequestId, StateId};
+use aeonix_format::{LossId, OutputId, RelocationId, RelocationValue, RequestId, StateId};
 
 use super::{Arithmetic, Bounded, Comparison, FunctionId, Offset, Operand, Place, SlotId, Width};
 
@@ -11,8 +11,8 @@ pub enum Operation {
     Arithmetic(Arithmetic, Operand, Operand),
     /// Gives 1 or 0.
     Compare(Comparison, Operand, Operand),
-    /// Gives the fact.
-    Fact(Fact),
+    /// Gives the intrinsic.
+    Intrinsic(Intrinsic),
     /// Gives the function's results.
     Call {
         function: FunctionId,
@@ -175,7 +175,7 @@ pub enum CollectionOperation {
 
 /// Something that the kernel knows about the current run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub enum Fact {
+pub enum Intrinsic {
     /// The three ids are those of the loader's PID namespace.
     ProcessId,
     ThreadId,
@@ -207,11 +207,11 @@ pub enum Fact {
     Result,
     /// The address of the probe's context.
     Context,
-    /// See [`Probe::Set`](aeonix_format::Probe::Set).
+    /// See [`Probe::MultiAttach`](aeonix_format::Probe::MultiAttach).
     Cookie,
     /// Differs between a task's unfinished calls, and is the same at the start and the return of each.
     CallFrame,
-    Relocated(RelocationId, Answer),
+    Relocated(RelocationId, RelocationValue),
     /// What to add to [`AtomicTime`](Self::AtomicTime) to get the time of day.
     WallOffset,
     Cpu,
@@ -225,10 +225,10 @@ pub enum Fact {
     Random,
 }
 
-impl Fact {
+impl Intrinsic {
     /// Whether it has the same value whenever one run asks. A unit that waits may wake on another CPU.
     pub fn is_steady(self) -> bool {
-        !matches!(self, Fact::Cpu | Fact::Now | Fact::AtomicTime | Fact::Random)
+        !matches!(self, Intrinsic::Cpu | Intrinsic::Now | Intrinsic::AtomicTime | Intrinsic::Random)
     }
 }
 

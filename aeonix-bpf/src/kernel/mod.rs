@@ -4,6 +4,8 @@ mod modules;
 mod relocations;
 mod tracefs;
 
+use aeonix_format::Architecture;
+use aeonix_format::arch::Abi;
 use aeonix_format::btf::{Btf, Field, Prototype};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
@@ -13,7 +15,7 @@ use aeonix_format::{ParameterContext, Tracepoint};
 use self::modules::Module;
 use self::tracefs::Tracefs;
 
-pub use self::relocations::Answers;
+pub use self::relocations::RelocationValues;
 
 /// Where the running kernel keeps its BTF, and that of each module.
 const BTF_FOLDER: &str = "/sys/kernel/btf";
@@ -22,7 +24,10 @@ const MAIN_BTF: &str = "vmlinux";
 /// A kernel to compile for. By default it is the running one. Nothing is read until something is asked, and
 /// clones share what has been read.
 #[derive(Clone, Default)]
-pub struct Kernel(Arc<Sources>);
+pub struct Kernel {
+    sources: Arc<Sources>,
+    pub(crate) architecture: Architecture,
+}
 
 #[derive(Default)]
 struct Sources {
@@ -71,7 +76,11 @@ pub struct Function<'a> {
 
 impl std::fmt::Debug for Kernel {
     fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
-        formatter.debug_tuple("Kernel").field(&self.0.btf_path).field(&self.0.tracefs_folder).finish()
+        formatter
+            .debug_tuple("Kernel")
+            .field(&self.sources.btf_path)
+            .field(&self.sources.tracefs_folder)
+            .finish()
     }
 }
 
@@ -79,7 +88,10 @@ impl Kernel {
     /// The kernel that a BTF file, or a copy of `/sys/kernel/btf` with those of its modules, and a copy of tracefs
     /// describe. What is left out is the running kernel's.
     pub fn described(btf_path: Option<PathBuf>, tracefs_folder: Option<PathBuf>) -> Kernel {
-        Kernel(Arc::new(Sources { btf_path, tracefs_folder, ..Sources::default() }))
+        Kernel {
+            sources: Arc::new(Sources { btf_path, tracefs_folder, ..Sources::default() }),
+            ..Kernel::default()
+        }
     }
 }
 
@@ -87,18 +99,26 @@ impl Kernel {
 impl Kernel {
     /// The running kernel, for a caller that keeps its types.
     pub fn running_with(types: fn() -> Result<Arc<Btf>>) -> Kernel {
-        Kernel(Arc::new(Sources { btf_source: Some(types), ..Sources::default() }))
+        Kernel {
+            sources: Arc::new(Sources { btf_source: Some(types), ..Sources::default() }),
+            ..Kernel::default()
+        }
+    }
+
+    pub fn abi(&self) -> &'static Abi {
+        self.architecture.abi()
     }
 
     pub fn btf(&self) -> Result<&Arc<Btf>> {
         let read = || {
-            if let Some(source) = self.0.btf_source {
+            if let Some(source) = self.sources.btf_source {
                 return source();
             }
-            let file = self.btf_folder().map(|folder| folder.join(MAIN_BTF)).or(self.0.btf_path.clone());
+            let file =
+                self.btf_folder().map(|folder| folder.join(MAIN_BTF)).or(self.sources.btf_path.clone());
             read_btf(&file.unwrap_or_default()).map(Arc::new)
         };
-        self.0.btf.get_or_init(read).as_ref().map_err(Error::clone)
+        self.sources.btf.get_or_init(read).as_ref().map_err(Error::clone)
     }
 
     pub fn function(&self, name: &str) -> Result<Option<Function<'_>>> {
@@ -117,7 +137,7 @@ impl Kernel {
 
     /// The parameters and result of a function or a raw tracepoint, if the kernel has it.
     pub fn find_prototype(&self, context: ParameterContext, name: &str) -> Result<Option<Prototype>> {
-        let found = self.all_btf()?.find_map(|btf| btf.prototype(context, name));
+        let found = self.all_btf()?.find_map(|btf| btf.prototype(self.abi(), context, name));
         Ok(found.map(|mut prototype| {
             let parameters = prototype.parameters.iter_mut().map(|parameter| &mut parameter.ty);
             parameters.chain([&mut prototype.result]).for_each(|ty| *ty = self.canonical(ty.clone()));
@@ -137,9 +157,9 @@ impl Kernel {
     }
 
     fn tracefs(&self) -> Result<&Tracefs> {
-        self.0
+        self.sources
             .tracefs
-            .get_or_init(|| Tracefs::open(self.0.tracefs_folder.as_deref()))
+            .get_or_init(|| Tracefs::open(self.sources.tracefs_folder.as_deref()))
             .as_ref()
             .map_err(Error::clone)
     }
@@ -191,7 +211,7 @@ impl Kernel {
     pub fn tracepoint_fields(&self, wanted: &Tracepoint) -> Result<Vec<Field>> {
         match self.tracefs() {
             Ok(tracefs) => Ok(tracefs.format(&self.tracepoint(wanted)?)?.1),
-            Err(error) if self.0.tracefs_folder.is_some() => Err(error),
+            Err(error) if self.sources.tracefs_folder.is_some() => Err(error),
             Err(error) => {
                 let mut all = self.all_btf().into_iter().flatten();
                 let fields = all.find_map(|btf| btf.record_fields(&wanted.name)).ok_or(error)?;

@@ -20,11 +20,14 @@ pub(super) struct Module {
 impl Kernel {
     /// Where `vmlinux` lies beside a file for each module. A single file describes no modules.
     pub(super) fn btf_folder(&self) -> Option<&Path> {
-        self.0.btf_path.as_deref().map_or(Some(Path::new(BTF_FOLDER)), |path| path.is_dir().then_some(path))
+        self.sources
+            .btf_path
+            .as_deref()
+            .map_or(Some(Path::new(BTF_FOLDER)), |path| path.is_dir().then_some(path))
     }
 
     fn modules(&self) -> &[Module] {
-        self.0.modules.get_or_init(|| {
+        self.sources.modules.get_or_init(|| {
             let entries = self.btf_folder().and_then(|folder| folder.read_dir().ok()).into_iter().flatten();
             let names = entries.flatten().filter_map(|entry| entry.file_name().into_string().ok());
             let mut names: Vec<String> = names.filter(|name| name != MAIN_BTF).collect();

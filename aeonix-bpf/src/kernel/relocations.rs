@@ -1,32 +1,34 @@
-//! Answers a program's questions about the kernel that it is loaded on.
+//! Computes the values of an object's relocations on the running kernel.
 
-use aeonix_format::arch::x86_64::registers::FUNCTION_ARGUMENTS;
+use aeonix_format::arch::Abi;
 use aeonix_format::{ParameterContext, Subject, WORD};
 use rustc_hash::FxHashMap;
 
 use super::{Error, Kernel, Result};
 
-/// The words of an [`Answer`](aeonix_format::Answer), in order.
-pub type Answers = [u64; 5];
+/// The words of a [`RelocationValue`](aeonix_format::RelocationValue), in order.
+pub type RelocationValues = [u64; 5];
 
-const LACKING: Answers = [0; 5];
+const LACKING: RelocationValues = [0; 5];
 
-fn value(value: u64) -> Answers {
+fn value(value: u64) -> RelocationValues {
     [1, value, 0, 0, 0]
 }
 
 /// For `bits` bits that start `bit_offset` bits into a structure.
-fn integer(bit_offset: u64, bits: u64) -> Answers {
+fn integer(bit_offset: u64, bits: u64) -> RelocationValues {
     let (start, end) = (bit_offset % 8, bit_offset % 8 + bits);
     [1, bit_offset / 8, end.div_ceil(8).min(8), 64u64.saturating_sub(end), 64u64.saturating_sub(end - start)]
 }
 
 /// A function's words past the registers lie on the stack, above the return address.
-fn place_of_word(context: ParameterContext, word: usize) -> Answers {
+fn place_of_word(abi: &Abi, context: ParameterContext, word: usize) -> RelocationValues {
     let offset = |word: usize| word as u64 * u64::from(WORD);
-    match (context, word.checked_sub(FUNCTION_ARGUMENTS.len())) {
-        (ParameterContext::Registers, None) => value(FUNCTION_ARGUMENTS[word] as u64),
-        (ParameterContext::Registers, Some(beyond)) => [1, offset(beyond + 1), WORD.into(), 0, 0],
+    match (context, word.checked_sub(abi.registers.function_arguments.len())) {
+        (ParameterContext::Registers, None) => value(abi.registers.function_arguments[word] as u64),
+        (ParameterContext::Registers, Some(beyond)) => {
+            [1, offset(beyond) + u64::from(abi.return_address_size), WORD.into(), 0, 0]
+        }
         _ => value(offset(word)),
     }
 }
@@ -34,7 +36,7 @@ fn place_of_word(context: ParameterContext, word: usize) -> Answers {
 impl Kernel {
     /// One for each subject. A symbol's address is always the running kernel's.
     #[doc(hidden)]
-    pub fn answers(&self, subjects: &[&Subject]) -> Result<Vec<Answers>> {
+    pub fn relocation_values(&self, subjects: &[&Subject]) -> Result<Vec<RelocationValues>> {
         // Each of these takes a pass over a long list, so all its subjects share one.
         let (mut symbols, mut by_module) = (FxHashMap::default(), FxHashMap::<_, Vec<_>>::default());
         for subject in subjects {
@@ -52,15 +54,15 @@ impl Kernel {
         }
         let find = |(module, wanted)| Ok((module, self.find_enumerators(module, wanted)?));
         let enumerators = by_module.into_iter().map(find).collect::<Result<FxHashMap<_, _>>>()?;
-        let answer = |subject: &&Subject| match subject {
+        let resolved = |subject: &&Subject| match subject {
             Subject::Symbol(name) => Ok(symbols[name.as_str()]),
             Subject::Enumerator { module, enumeration, name } => {
                 let number = enumerators[&module.as_deref()].get(&(enumeration.as_str(), name.as_str()));
                 Ok(number.map_or(LACKING, |number| value(*number as u64)))
             }
-            other => Ok(self.answer(other)?.unwrap_or(LACKING)),
+            other => Ok(self.relocated(other)?.unwrap_or(LACKING)),
         };
-        subjects.iter().map(answer).collect()
+        subjects.iter().map(resolved).collect()
     }
 
     /// Each is given by its enum's name and its own. Several enums may have one enumerator, and it may have moved
@@ -88,7 +90,7 @@ impl Kernel {
         Ok(values)
     }
 
-    fn answer(&self, subject: &Subject) -> Result<Option<Answers>> {
+    fn relocated(&self, subject: &Subject) -> Result<Option<RelocationValues>> {
         Ok(match subject {
             Subject::Size(root) => self.size_of(root)?.map(|size| value(size.into())),
             Subject::Field { root, path } => {
@@ -114,14 +116,14 @@ impl Kernel {
                 let parameters = self.find_prototype(*context, owner)?.map(|prototype| prototype.parameters);
                 let parameter = parameters.into_iter().flatten().find(|parameter| parameter.name == *name);
                 let word = parameter.and_then(|mut parameter| parameter.words.nth(usize::from(*word)));
-                word.map(|word| place_of_word(*context, word.into()))
+                word.map(|word| place_of_word(self.abi(), *context, word.into()))
             }
             Subject::TracepointField { .. } | Subject::Symbol(_) | Subject::Enumerator { .. } => None,
         })
     }
 }
 
-fn find_symbols(symbols: &mut FxHashMap<&str, Answers>) -> Result<()> {
+fn find_symbols(symbols: &mut FxHashMap<&str, RelocationValues>) -> Result<()> {
     let help = "showing addresses takes root or CAP_SYSLOG, and kernel.kptr_restrict below 2";
     let text = std::fs::read_to_string("/proc/kallsyms")
         .map_err(|error| Error::new(format!("cannot read /proc/kallsyms: {error}"), help))?;

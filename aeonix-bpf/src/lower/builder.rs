@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 
+use aeonix_format::arch::Abi;
 use aeonix_format::{IntegerType, Location, LossId, LossKind};
 use rustc_hash::{FxHashMap, FxHashSet};
 
@@ -13,7 +14,7 @@ use super::fork::Fork;
 use super::key_lists::Buffer;
 use super::loops::LoopExits;
 use super::value::Lowered;
-use crate::hir::{LocalId, Offer, UnitId};
+use crate::hir::{ContextValue, LocalId, UnitId};
 use crate::ir::{
     Arithmetic, Block, BlockId, Bounded, Comparison, Function, Instruction, Offset, Operand, Operation,
     Place, SlotId, Target, Terminator, Value, Width, status,
@@ -35,7 +36,7 @@ pub struct Lowerer<'a, 'program> {
     /// Whether it, or anything that it calls, spends loop budget.
     pub has_loop: bool,
     /// What it, or anything that it calls, wants of its hook.
-    pub offers: BTreeSet<Offer>,
+    pub context_values: BTreeSet<ContextValue>,
     /// The slots in use, in the order in which they were taken.
     pub taken_slots: Vec<SlotId>,
     pub free_slots: FxHashMap<u32, Vec<SlotId>>,
@@ -44,6 +45,10 @@ pub struct Lowerer<'a, 'program> {
 }
 
 impl<'a, 'program> Lowerer<'a, 'program> {
+    pub fn abi(&self) -> &'static Abi {
+        self.context.module.architecture.abi()
+    }
+
     pub fn new(context: &'a mut Context<'program>, unit: UnitId, is_probe: bool) -> Self {
         let source = &context.program.units[unit.index()];
         let name = source.name.replace(|each: char| !each.is_ascii_alphanumeric() && each != '.', "_");
@@ -59,7 +64,7 @@ impl<'a, 'program> Lowerer<'a, 'program> {
             buffers: Vec::new(),
             exits: Fork::default(),
             has_loop: false,
-            offers: BTreeSet::new(),
+            context_values: BTreeSet::new(),
             taken_slots: Vec::new(),
             free_slots: FxHashMap::default(),
             changing_slots: FxHashSet::default(),

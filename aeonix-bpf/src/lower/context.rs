@@ -16,7 +16,7 @@ use super::shape::{Capacities, Holder, Shape};
 use super::unit::Signature;
 use crate::check::limits::LARGEST_VALUE;
 use crate::hir::types::Type;
-use crate::hir::{Content, Offer, Program, UnitId};
+use crate::hir::{Content, ContextValue, Program, UnitId};
 use crate::ir::{Module, Place, SlotId, Space};
 use crate::refusal::Refusal;
 
@@ -41,9 +41,9 @@ pub struct Context<'a> {
     /// The `#per_thread` maps that get a key from a tracepoint's record.
     pub keyed_by_records: BTreeSet<StateId>,
     pub configs: Vec<(Place, Shape)>,
-    pub offers: FxHashMap<Offer, SlotId>,
+    pub context_values: FxHashMap<ContextValue, SlotId>,
     /// The two tables behind `syscall.name`, once they are among the constants.
-    pub syscall_names: Option<[Place; 2]>,
+    pub syscall_names: Option<([Place; 2], u32)>,
     /// They follow the program's own states.
     hidden: Vec<(Hidden, aeonix_format::State)>,
     constants: FxHashMap<Vec<u8>, u32>,
@@ -55,6 +55,7 @@ pub struct Context<'a> {
 impl<'a> Context<'a> {
     pub fn new(program: &'a Program, capacities: &'a mut Capacities) -> Self {
         let module = Module {
+            architecture: program.architecture,
             constants: vec![0; settings::SIZE as usize],
             slots: vec![2 * WORD],
             ..Default::default()
@@ -69,7 +70,7 @@ impl<'a> Context<'a> {
             assigned: BTreeSet::new(),
             keyed_by_records: BTreeSet::new(),
             configs: Vec::new(),
-            offers: FxHashMap::default(),
+            context_values: FxHashMap::default(),
             syscall_names: None,
             hidden: Vec::new(),
             constants: FxHashMap::default(),

@@ -96,8 +96,8 @@ impl Lowerer<'_, '_> {
             | ExpressionKind::State(_)
             | ExpressionKind::Field(..)
             | ExpressionKind::Element(..) => self.read_path(expression)?,
-            ExpressionKind::Fact(fact) => self.fact(*fact).into(),
-            ExpressionKind::Offer(offer) => self.offered(*offer),
+            ExpressionKind::Intrinsic(intrinsic) => self.intrinsic(*intrinsic).into(),
+            ExpressionKind::ContextValue(context_value) => self.provided(*context_value),
             ExpressionKind::KernelField(base, field) => {
                 let base = self.scalar(base)?;
                 self.read_field(base, *field, integer_type(ty).signed).into()

@@ -10,7 +10,8 @@ use rustc_hash::FxHashSet;
 
 use crate::hir::types::Type;
 use crate::hir::{
-    Access, BinaryOperator, Builtin, Content, Expression, ExpressionKind, LocalId, Offer, Pattern, Program,
+    Access, BinaryOperator, Builtin, Content, ContextValue, Expression, ExpressionKind, LocalId, Pattern,
+    Program,
 };
 
 /// The positions of the fields that lead to a part of a value.
@@ -86,7 +87,7 @@ fn is_amount(value: &Expression, amounts: &FxHashSet<LocalId>) -> bool {
         ExpressionKind::Integer(number) => *number >= 0,
         ExpressionKind::Local(local) => amounts.contains(local),
         ExpressionKind::Narrow(inner) => value.ty == Type::INT && is_amount(inner, amounts),
-        ExpressionKind::Offer(Offer::Duration)
+        ExpressionKind::ContextValue(ContextValue::Duration)
         | ExpressionKind::Builtin(Builtin::TextLength | Builtin::ListLength, _) => true,
         _ => false,
     }

@@ -1,50 +1,45 @@
 //! What is read from the kernel and from traced processes.
 
-use std::sync::LazyLock;
-
 use aeonix_format::Origin;
-use aeonix_format::arch::syscall_numbers;
-use aeonix_format::arch::x86_64::registers;
+use aeonix_format::arch::syscall_numbers::{self, Syscalls};
 use aeonix_format::{
-    Answer, FULL_CAPACITY, IntegerType, KernelTypeName, LossKind, MOST_FRAMES, Member, MemberKind,
-    RelocationId, SHORT_CAPACITY, Subject, TEXT_LIMIT, Targets, TextKind, WORD, process_mark,
+    FULL_CAPACITY, IntegerType, KernelTypeName, LossKind, MOST_FRAMES, Member, MemberKind, RelocationId,
+    RelocationValue, SHORT_CAPACITY, Subject, TEXT_LIMIT, Targets, TextKind, WORD, process_mark,
 };
 
 use super::builder::{Lowerer, is_false};
 use super::literal::encode_text;
 use super::shape::{Room, Shape};
 use super::value::{Lowered, Text};
-use crate::hir::Offer;
-use crate::ir::{Arithmetic, BlockId, Bounded, Comparison, Fact, Operand, Operation, Place};
+use crate::hir::ContextValue;
+use crate::ir::{Arithmetic, BlockId, Bounded, Comparison, Intrinsic, Operand, Operation, Place};
 
 /// What `syscall.name` is for a number that no call has.
 const UNKNOWN_SYSCALL: &str = "unknown";
 
 /// The numbers have wide gaps, so each leads by way of the first table to its name's row in the second.
-static SYSCALL_NAMES: LazyLock<[Vec<u8>; 2]> = LazyLock::new(|| {
+fn syscall_name_tables(syscalls: &Syscalls) -> [Vec<u8>; 2] {
     let (mut rows, mut names) = (vec![[0; WORD as usize]; syscall_numbers::LIMIT as usize + 1], Vec::new());
-    for (number, name) in
-        [(syscall_numbers::LIMIT, UNKNOWN_SYSCALL)].into_iter().chain(syscall_numbers::all())
-    {
+    for (number, name) in [(syscall_numbers::LIMIT, UNKNOWN_SYSCALL)].into_iter().chain(syscalls.all()) {
         let start = names.len();
         rows[number as usize] = (start as u64).to_le_bytes();
         names.extend(encode_text(name.as_bytes()));
         names.resize(start + (WORD + SHORT_CAPACITY) as usize, 0);
     }
     [rows.into_flattened(), names]
-});
+}
 
-pub fn offer_shape(offer: Offer) -> Shape {
-    match offer {
-        Offer::ProbeName => Shape::Text(Room::new(Targets::NAME_CAPACITY, Origin::Traced)),
-        _ if offer.is_syscall_text() => Shape::Text(Room::new(FULL_CAPACITY, Origin::Traced)),
+pub fn context_shape(context_value: ContextValue) -> Shape {
+    match context_value {
+        ContextValue::ProbeName => Shape::Text(Room::new(Targets::NAME_CAPACITY, Origin::Traced)),
+        _ if context_value.is_syscall_text() => Shape::Text(Room::new(FULL_CAPACITY, Origin::Traced)),
         _ => Shape::Scalar(IntegerType::INT),
     }
 }
 
 impl Lowerer<'_, '_> {
-    pub fn fact(&mut self, fact: Fact) -> Operand {
-        self.compute(Operation::Fact(fact))
+    pub fn intrinsic(&mut self, intrinsic: Intrinsic) -> Operand {
+        self.compute(Operation::Intrinsic(intrinsic))
     }
 
     pub fn count_loss(&mut self, kind: LossKind) {
@@ -52,19 +47,19 @@ impl Lowerer<'_, '_> {
         self.perform(Operation::Loss { site, details: Vec::new() });
     }
 
-    /// Where an entry leaves an offer for its units.
-    pub fn offer_place(&mut self, offer: Offer) -> Place {
-        let size = offer_shape(offer).size() + WORD;
-        let known = self.context.offers.get(&offer).copied();
+    /// Where an entry leaves a context value for its units.
+    pub fn context_place(&mut self, context_value: ContextValue) -> Place {
+        let size = context_shape(context_value).size() + WORD;
+        let known = self.context.context_values.get(&context_value).copied();
         let slot = known.unwrap_or_else(|| self.context.add_slot(size));
-        self.context.offers.insert(offer, slot);
+        self.context.context_values.insert(context_value, slot);
         slot.into()
     }
 
-    pub fn offered(&mut self, offer: Offer) -> Lowered {
-        self.offers.insert(offer);
-        let place = self.offer_place(offer);
-        self.view(place, &offer_shape(offer))
+    pub fn provided(&mut self, context_value: ContextValue) -> Lowered {
+        self.context_values.insert(context_value);
+        let place = self.context_place(context_value);
+        self.view(place, &context_shape(context_value))
     }
 
     /// Up to 8 bytes at an address, or zero.
@@ -75,9 +70,13 @@ impl Lowerer<'_, '_> {
 
     /// An integer field, whatever its offset and width on this kernel.
     pub fn read_field(&mut self, base: Operand, field: RelocationId, signed: bool) -> Operand {
-        let [offset, bytes, left, right] =
-            [Answer::Value, Answer::Bytes, Answer::LeftShift, Answer::RightShift]
-                .map(|answer| self.fact(Fact::Relocated(field, answer)));
+        let [offset, bytes, left, right] = [
+            RelocationValue::Value,
+            RelocationValue::Bytes,
+            RelocationValue::LeftShift,
+            RelocationValue::RightShift,
+        ]
+        .map(|resolved| self.intrinsic(Intrinsic::Relocated(field, resolved)));
         let address = self.add(base, offset);
         let raw = self.peek(address, bytes, true);
         let raised = self.apply(raw, Arithmetic::ShiftLeft, left);
@@ -90,13 +89,13 @@ impl Lowerer<'_, '_> {
 
     /// A named parameter's word. Where the context is the registers, it may lie on the stack instead.
     pub fn read_parameter(&mut self, parameter: RelocationId) -> Operand {
-        let (context, (done, [base])) = (self.fact(Fact::Context), self.new_join());
-        let is_on_stack = self.fact(Fact::Relocated(parameter, Answer::Bytes));
+        let (context, (done, [base])) = (self.intrinsic(Intrinsic::Context), self.new_join());
+        let is_on_stack = self.intrinsic(Intrinsic::Relocated(parameter, RelocationValue::Bytes));
         self.leave_if(is_false(is_on_stack), done, &[context]);
-        let register = self.add(context, i64::from(registers::SP));
+        let register = self.add(context, i64::from(self.abi().registers.stack_pointer));
         let stack = self.peek(register, WORD.into(), true);
         self.enter(done, &[stack]);
-        let offset = self.fact(Fact::Relocated(parameter, Answer::Value));
+        let offset = self.intrinsic(Intrinsic::Relocated(parameter, RelocationValue::Value));
         let address = self.add(base, offset);
         self.peek(address, WORD.into(), true)
     }
@@ -166,7 +165,7 @@ impl Lowerer<'_, '_> {
 
     /// The strings of a null-terminated array of pointers, such as `argv`. What was read before a failure stays.
     pub fn read_list_into(&mut self, to: Place, array: Operand, unreadable: BlockId) {
-        let is_compat = self.fact(Fact::IsCompat);
+        let is_compat = self.intrinsic(Intrinsic::IsCompat);
         let width = self.choose(is_compat, WORD / 2, WORD);
         let pointer = Place::from(self.temporary(WORD));
         let ((header, [at, length]), (full, [too_long]), done) =
@@ -204,13 +203,15 @@ impl Lowerer<'_, '_> {
 
     pub fn syscall_name(&mut self) -> Text {
         let room = Room::new(SHORT_CAPACITY, Origin::Source);
-        let [rows, names] = self.context.syscall_names.unwrap_or_else(|| {
-            SYSCALL_NAMES.each_ref().map(|table| self.context.constant(table.clone(), self.location))
+        let ([rows, names], size) = self.context.syscall_names.unwrap_or_else(|| {
+            let tables = syscall_name_tables(&self.abi().syscalls);
+            let size = tables[1].len() as u32;
+            (tables.map(|table| self.context.constant(table, self.location)), size)
         });
-        self.context.syscall_names = Some([rows, names]);
-        let last_row = SYSCALL_NAMES[1].len() as u32 - (WORD + room.capacity);
+        self.context.syscall_names = Some(([rows, names], size));
+        let last_row = size - (WORD + room.capacity);
 
-        let number = self.fact(Fact::SyscallNumber);
+        let number = self.intrinsic(Intrinsic::SyscallNumber);
         let is_known = self.test(number, Comparison::LessUnsigned, syscall_numbers::LIMIT);
         let index = self.choose(is_known, number, syscall_numbers::LIMIT);
         let distance = self.apply(index, Arithmetic::Multiply, WORD);
@@ -227,7 +228,7 @@ impl Lowerer<'_, '_> {
         let room = Room::new(start + size, Origin::Traced);
         let place = self.temporary_for(&Shape::Text(room));
         if user {
-            let (process, program) = (self.fact(Fact::ProcessId), self.program_inode());
+            let (process, program) = (self.intrinsic(Intrinsic::ProcessId), self.program_inode());
             self.store(place.plus(WORD + process_mark::PROCESS), process);
             self.store(place.plus(WORD + process_mark::PROGRAM), program);
         }
@@ -266,14 +267,14 @@ impl Lowerer<'_, '_> {
             ("file", "f_inode", MemberKind::Pointer),
             ("inode", "i_ino", MemberKind::Integer),
         ];
-        let task = self.fact(Fact::Task);
+        let task = self.intrinsic(Intrinsic::Task);
         steps.into_iter().fold(task, |base, (structure, name, kind)| {
             let root = KernelTypeName::structure(structure);
             let field = self.context.relocation(
                 Subject::Field { root, path: vec![Member { name: name.into(), kind }] },
                 self.location,
             );
-            let offset = self.fact(Fact::Relocated(field, Answer::Value));
+            let offset = self.intrinsic(Intrinsic::Relocated(field, RelocationValue::Value));
             let address = self.add(base, offset);
             self.peek(address, WORD.into(), false)
         })

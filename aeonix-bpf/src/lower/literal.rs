@@ -140,6 +140,6 @@ impl Shape {
                 .map_or(ExpressionKind::Zero, |payload| ExpressionKind::Some(payload.into())),
             (Shape::Group(_) | Shape::Array(..), _) => ExpressionKind::Aggregate(parts.enumerate().collect()),
         };
-        Expression { kind, ty: ty.clone(), location }
+        Expression { kind, ty: ty.clone(), location, span: Default::default() }
     }
 }

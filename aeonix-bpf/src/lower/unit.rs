@@ -9,7 +9,7 @@ use super::builder::Lowerer;
 use super::context::Context;
 use super::shape::Holder;
 use super::value::Lowered;
-use crate::hir::{Expression, ExpressionKind, LocalId, Offer, Unit, UnitId};
+use crate::hir::{ContextValue, Expression, ExpressionKind, LocalId, Unit, UnitId};
 use crate::ir::{Comparison, Function, FunctionId, Operand, Operation, Space, Terminator, status};
 
 #[derive(Clone)]
@@ -19,7 +19,7 @@ pub struct Signature {
     /// `None` if it never finishes.
     result: Option<Lowered>,
     pub has_loop: bool,
-    pub offers: BTreeSet<Offer>,
+    pub context_values: BTreeSet<ContextValue>,
     /// Whether it can end the run.
     pub can_fail: bool,
 }
@@ -71,8 +71,8 @@ impl<'program> Lowerer<'_, 'program> {
             self.function.result_count = results.len() as u32;
             self.terminate(Terminator::Return(results));
         }
-        let (has_loop, offers) = (self.has_loop, std::mem::take(&mut self.offers));
-        Signature { function: self.finish(), parameters, result, has_loop, offers, can_fail }
+        let (has_loop, context_values) = (self.has_loop, std::mem::take(&mut self.context_values));
+        Signature { function: self.finish(), parameters, result, has_loop, context_values, can_fail }
     }
 
     pub fn finish(mut self) -> FunctionId {
@@ -131,7 +131,7 @@ impl<'program> Lowerer<'_, 'program> {
     /// Calls a function whose parameters have been assigned.
     pub fn invoke(&mut self, signature: &Signature) -> Vec<Operand> {
         self.has_loop |= signature.has_loop;
-        self.offers.extend(&signature.offers);
+        self.context_values.extend(&signature.context_values);
         let arguments = signature.parameters.iter().flat_map(Lowered::scalars).collect();
         let result_count = self.context.module.functions[signature.function.index()].result_count;
         self.push(Operation::Call { function: signature.function, arguments }, result_count)

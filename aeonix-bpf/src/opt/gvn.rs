@@ -12,7 +12,7 @@ use super::rewrite::Substitution;
 use crate::ir::dominators::Dominators;
 use crate::ir::flow::Flow;
 use crate::ir::{
-    Arithmetic, BlockId, Comparison, Fact, Function, Operand, Operation, Space, Terminator, Value, Width,
+    Arithmetic, BlockId, Comparison, Function, Intrinsic, Operand, Operation, Space, Terminator, Value, Width,
 };
 
 pub fn run(function: &mut Function) -> bool {
@@ -68,10 +68,14 @@ fn is_costly(operation: &Operation) -> bool {
             matches!(arithmetic, DivideSigned | DivideUnsigned | RemainderSigned | RemainderUnsigned)
         }
         // Each of these is one load.
-        Operation::Fact(
-            Fact::Relocated(..) | Fact::WallOffset | Fact::Started | Fact::Context | Fact::IsStandIn,
+        Operation::Intrinsic(
+            Intrinsic::Relocated(..)
+            | Intrinsic::WallOffset
+            | Intrinsic::Started
+            | Intrinsic::Context
+            | Intrinsic::IsStandIn,
         ) => false,
-        Operation::Fact(_) | Operation::TaskId { .. } => true,
+        Operation::Intrinsic(_) | Operation::TaskId { .. } => true,
         _ => false,
     }
 }
@@ -81,7 +85,7 @@ fn is_costly(operation: &Operation) -> bool {
 enum Key {
     Arithmetic(Arithmetic, Operand, Operand),
     Compare(Comparison, Operand, Operand),
-    Fact(Fact),
+    Intrinsic(Intrinsic),
     TaskId { task: Operand, thread: bool },
     Constant { fixed: u32, variable: Option<Operand>, width: Width },
 }
@@ -102,7 +106,7 @@ fn key(operation: &Operation, substitution: &mut Substitution) -> Option<Key> {
             (left, right) if is_reversed(left, right) => Key::Compare(comparison.swapped(), right, left),
             (left, right) => Key::Compare(comparison, left, right),
         },
-        Operation::Fact(fact) if fact.is_steady() => Key::Fact(fact),
+        Operation::Intrinsic(intrinsic) if intrinsic.is_steady() => Key::Intrinsic(intrinsic),
         Operation::TaskId { task, thread } => Key::TaskId { task: resolve(task), thread },
         Operation::Load { from, width } if from.space == Space::Constants => {
             let variable = from.offset.variable.map(|variable| resolve(variable.operand));

@@ -99,7 +99,7 @@ impl Contents {
     /// Says whether the instruction is still needed.
     fn follow(&mut self, instruction: &Instruction, substitution: &mut Substitution) -> bool {
         let operation = &instruction.operation;
-        if let Operation::Arithmetic(..) | Operation::Compare(..) | Operation::Fact(_) = operation {
+        if let Operation::Arithmetic(..) | Operation::Compare(..) | Operation::Intrinsic(_) = operation {
             return true;
         }
         if let Some(word) = loaded_word(operation) {

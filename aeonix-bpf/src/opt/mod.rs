@@ -88,20 +88,20 @@ pub fn optimise(module: &mut Module, build: Build) {
         return;
     }
     // By function: its size when the passes on functions last found nothing more to do.
-    let mut settled: Vec<Option<usize>> = Vec::new();
+    let mut sizes: Vec<Option<usize>> = Vec::new();
     for round in ALL {
         let (on_functions, on_module): (Vec<&Pass>, Vec<&Pass>) = PASSES
             .iter()
             .filter(|pass| pass.rounds.contains(&round))
             .partition(|pass| matches!(pass.run, Run::Function(_) | Run::Costly(_)));
-        settled.resize(module.functions.len(), None);
-        settle_all(&on_functions, module, &mut settled, round >= INLINED.start);
-        let mut changed = settled.contains(&None);
+        sizes.resize(module.functions.len(), None);
+        all_to_fixed_point(&on_functions, module, &mut sizes, round >= INLINED.start);
+        let mut changed = sizes.contains(&None);
         for pass in on_module {
             if pass.apply(module, build) {
                 changed = true;
-                if matches!(pass.run, Run::Growing(_)) || module.functions.len() != settled.len() {
-                    settled.clear();
+                if matches!(pass.run, Run::Growing(_)) || module.functions.len() != sizes.len() {
+                    sizes.clear();
                 }
             }
         }
@@ -117,24 +117,24 @@ pub(crate) fn remove_unused(module: &mut Module) {
     module.functions.iter_mut().for_each(|function| _ = dead_code::run(function));
 }
 
-/// Settles each function whose size is not the one noted for it. It notes the new size only `with_costly` passes.
-fn settle_all(passes: &[&Pass], module: &mut Module, settled: &mut [Option<usize>], with_costly: bool) {
+/// Runs the passes to a fixed point on each function whose size has changed. It records the new size only `with_costly` passes.
+fn all_to_fixed_point(passes: &[&Pass], module: &mut Module, sizes: &mut [Option<usize>], with_costly: bool) {
     let mut functions = std::mem::take(&mut module.functions);
     if cfg!(debug_assertions) {
         module.functions = functions.iter().map(Function::outline).collect();
     }
-    let all = std::iter::zip(&mut functions, settled).enumerate();
+    let all = std::iter::zip(&mut functions, sizes).enumerate();
     let due: Vec<_> = all.filter(|(_, (function, size))| **size != Some(function.size())).collect();
     let total = due.iter().map(|(_, (function, _))| function.size()).sum();
     parallel::map(due.into_iter(), total, |(index, (function, size)), (): &mut ()| {
-        let is_settled = settle(passes, module, FunctionId::new(index), function);
+        let is_settled = to_fixed_point(passes, module, FunctionId::new(index), function);
         *size = (is_settled && with_costly).then(|| function.size());
     });
     module.functions = functions;
 }
 
 /// Repeats the passes on one function, and says whether the costly ones found nothing.
-fn settle(passes: &[&Pass], module: &Module, id: FunctionId, function: &mut Function) -> bool {
+fn to_fixed_point(passes: &[&Pass], module: &Module, id: FunctionId, function: &mut Function) -> bool {
     let (mut changes, mut is_settled) = (0, true);
     // By pass: how many changes there had been when it last started. It has nothing to do until there is another.
     let mut seen = vec![None; passes.len()];

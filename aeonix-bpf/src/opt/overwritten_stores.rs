@@ -88,7 +88,7 @@ impl Followed {
 
     /// Turns what is live after the operation into what is live before it, and says whether it is needed.
     fn step_back(&self, operation: &Operation, live: &mut Words) -> bool {
-        if let Operation::Arithmetic(..) | Operation::Compare(..) | Operation::Fact(_) = operation {
+        if let Operation::Arithmetic(..) | Operation::Compare(..) | Operation::Intrinsic(_) = operation {
             return true;
         }
         if let Some(words) = filled_by(operation) {

@@ -6,7 +6,7 @@ use aeonix_runtime::Value;
 
 use crate::check::testing::firing::{Destination, Spot, Structure, Word};
 use crate::interp::Event;
-use crate::ir::Fact;
+use crate::ir::Intrinsic;
 
 /// The addresses of each kind of thing start a [`SPACING`] apart.
 const TASKS: i64 = 0xffff_1000_0000_0000_u64 as i64;
@@ -42,7 +42,7 @@ impl Draft {
         let fill = |event: Event| {
             let mut draft = Draft { event, time: None, duration: None, thread: None, record_end: 0x4000 };
             let task = draft.address(Structure::Task);
-            draft.event.other_facts.insert(Fact::Task, task);
+            draft.event.other_intrinsics.insert(Intrinsic::Task, task);
             draft.address(Structure::Record);
             destinations
                 .iter()
@@ -127,12 +127,13 @@ impl Draft {
     fn set(&mut self, word: Word, value: i64) {
         let event = &mut self.event;
         match word {
-            Word::Fact(Fact::ProcessId) => event.process_id = value,
-            Word::Fact(Fact::ThreadId) => self.thread = Some(value),
-            Word::Fact(Fact::Cpu) => event.cpu = value,
-            Word::Fact(fact) => drop(event.other_facts.insert(fact, value)),
-            Word::Argument(position) => event.other_facts.extend(
-                [Fact::Argument(position), Fact::SyscallArgument(position)].map(|fact| (fact, value)),
+            Word::Intrinsic(Intrinsic::ProcessId) => event.process_id = value,
+            Word::Intrinsic(Intrinsic::ThreadId) => self.thread = Some(value),
+            Word::Intrinsic(Intrinsic::Cpu) => event.cpu = value,
+            Word::Intrinsic(intrinsic) => drop(event.other_intrinsics.insert(intrinsic, value)),
+            Word::Argument(position) => event.other_intrinsics.extend(
+                [Intrinsic::Argument(position), Intrinsic::SyscallArgument(position)]
+                    .map(|intrinsic| (intrinsic, value)),
             ),
             Word::Time => self.time = Some(value),
             Word::Duration => self.duration = Some(value),

@@ -1,50 +1,46 @@
 //! Does for a made-up event what the kernel and the loader do for a real one: finds the entries that it reaches,
 //! and gives each its context.
 
-use aeonix_format::arch::x86_64::registers::{self, FUNCTION_ARGUMENTS};
-use aeonix_format::{Probe, SetKind, Targets, Trigger, WORD, breakpoint, marker};
+use aeonix_format::arch::Registers;
+use aeonix_format::hook_kinds::{Attachment, Context};
+use aeonix_format::{HookKind, Probe, Targets, Trigger, WORD, breakpoint, marker};
 
 use super::event::{RECORD, REGISTERS};
-use crate::check::hooks::Place;
+use crate::check::hooks::EntryPoint;
 use crate::check::testing::firing::SECOND_RESULT;
 use crate::interp::{Event, Memory};
-use crate::ir::{Entry, Fact};
+use crate::ir::{Entry, Intrinsic};
 use crate::kernel::matches;
 
 /// For a place on a return, the place where the call starts.
-pub fn start_of_call(place: &Place) -> Option<Place> {
+pub fn start_of_call(place: &EntryPoint) -> Option<EntryPoint> {
     other_side(place).filter(|(_, is_return)| !is_return).map(|(start, _)| start)
 }
 
 /// For a place where a call starts, the place where it returns.
-pub fn end_of_call(place: &Place) -> Option<Place> {
+pub fn end_of_call(place: &EntryPoint) -> Option<EntryPoint> {
     other_side(place).filter(|(_, is_return)| *is_return).map(|(end, _)| end)
 }
 
 /// With whether that is the return.
-fn other_side(place: &Place) -> Option<(Place, bool)> {
-    Some(match place.clone() {
-        Place::Syscall { on_return, number } => {
-            (Place::Syscall { on_return: !on_return, number }, !on_return)
-        }
-        Place::Trampoline { function, on_return } => {
-            (Place::Trampoline { function, on_return: !on_return }, !on_return)
-        }
-        Place::Set(SetKind::Kprobe, function) => (Place::Set(SetKind::Kretprobe, function), true),
-        Place::Set(SetKind::Kretprobe, function) => (Place::Set(SetKind::Kprobe, function), false),
-        Place::Set(SetKind::Uprobe, function) => (Place::Set(SetKind::Uretprobe, function), true),
-        Place::Set(SetKind::Uretprobe, function) => (Place::Set(SetKind::Uprobe, function), false),
-        _ => return None,
-    })
+fn other_side(place: &EntryPoint) -> Option<(EntryPoint, bool)> {
+    let kind = place.kind()?.other_side()?;
+    let other = match place.clone() {
+        EntryPoint::Syscall { number, .. } => EntryPoint::Syscall { on_return: kind.is_return(), number },
+        EntryPoint::MultiAttach(_, function) => EntryPoint::MultiAttach(kind, function),
+        EntryPoint::Probe(probe) => EntryPoint::Probe(probe.other_side()?),
+        EntryPoint::Unhooked(_) | EntryPoint::Test | EntryPoint::Tracepoint(_) => return None,
+    };
+    Some((other, kind.is_return()))
 }
 
 /// Whether the thread is gone after a hit at the place.
-pub fn ends_thread(place: &Place) -> bool {
+pub fn ends_thread(place: &EntryPoint) -> bool {
     reaches(place, &Trigger::Probe(Probe::RawTracepoint("sched_process_exit".into())))
 }
 
 /// Whether a hit at the place runs what has this trigger.
-pub fn reaches(place: &Place, trigger: &Trigger) -> bool {
+pub fn reaches(place: &EntryPoint, trigger: &Trigger) -> bool {
     let Trigger::Probe(probe) = trigger else { return false };
     let tracepoint = match probe {
         Probe::RawTracepoint(name) => Some(name),
@@ -52,24 +48,21 @@ pub fn reaches(place: &Place, trigger: &Trigger) -> bool {
         _ => None,
     };
     match (place, probe) {
-        (Place::Syscall { on_return, .. }, _) => probe.syscall_side() == Some(*on_return),
-        (Place::Tracepoint(wanted), _) => tracepoint == Some(&wanted.name),
-        (Place::RawTracepoint(name), _) => tracepoint == Some(name),
-        (Place::Trampoline { function, on_return }, Probe::Trampoline { function: own, on_return: side }) => {
-            function == own && on_return == side
-        }
-        (Place::Set(kind, target), Probe::Set { kind: own, patterns }) => {
+        (EntryPoint::Syscall { on_return, .. }, _) => probe.syscall_side() == Some(*on_return),
+        (EntryPoint::Tracepoint(wanted), _) => tracepoint == Some(&wanted.name),
+        (EntryPoint::Probe(Probe::RawTracepoint(name)), _) => tracepoint == Some(name),
+        (EntryPoint::MultiAttach(kind, target), Probe::MultiAttach { kind: own, patterns }) => {
             // A return hook in user code sees the start of the call itself.
-            (kind == own || (*kind, *own) == (SetKind::Uprobe, SetKind::Uretprobe))
+            (kind == own || (*kind, *own) == (HookKind::Uprobe, HookKind::Uretprobe))
                 && matching_patterns(*kind, patterns, target) != 0
         }
-        (Place::Sampler(sampler), Probe::Sampler(own)) => sampler == own,
+        (EntryPoint::Probe(wanted), _) => wanted == probe,
         _ => false,
     }
 }
 
 /// A bit for each.
-fn matching_patterns(kind: SetKind, patterns: &[String], target: &str) -> i64 {
+fn matching_patterns(kind: HookKind, patterns: &[String], target: &str) -> i64 {
     let fits = |pattern: &String| {
         let (prefix, names) = kind.split_last_part(pattern);
         names.split('|').any(|name| matches(&format!("{prefix}{name}"), target))
@@ -79,29 +72,30 @@ fn matching_patterns(kind: SetKind, patterns: &[String], target: &str) -> i64 {
 
 /// The event as an entry sees it. `targets` numbers the functions and USDTs that have been hit so far.
 pub fn context(
+    layout: &Registers,
     event: &Event,
-    place: &Place,
+    place: &EntryPoint,
     entry: &Entry,
     targets: &mut Vec<String>,
     memory: &mut Memory,
 ) -> Event {
     let mut event = event.clone();
-    event.memory.insert(REGISTERS, registers(&event, place));
+    event.memory.insert(REGISTERS, registers(layout, &event, place));
     let has_record = matches!(entry.trigger, Trigger::Probe(Probe::Tracepoint(_)));
-    event.other_facts.insert(Fact::Context, if has_record { RECORD } else { REGISTERS });
+    event.other_intrinsics.insert(Intrinsic::Context, if has_record { RECORD } else { REGISTERS });
 
     match (place, &entry.trigger) {
-        (Place::Syscall { number: Some(number), .. }, _) => event.syscall_number = *number,
-        (Place::Set(kind, target), Trigger::Probe(Probe::Set { patterns, .. })) => {
+        (EntryPoint::Syscall { number: Some(number), .. }, _) => event.syscall_number = *number,
+        (EntryPoint::MultiAttach(kind, target), Trigger::Probe(Probe::MultiAttach { patterns, .. })) => {
             let number = targets.iter().position(|known| known == target).unwrap_or(targets.len());
-            let role = match kind {
-                SetKind::Uprobe | SetKind::Usdt => breakpoint::START,
-                SetKind::Uretprobe => breakpoint::RETURN,
-                SetKind::Kprobe | SetKind::Kretprobe => 0,
+            let role = match kind.spec().attachment {
+                Attachment::Uprobes if kind.is_return() => breakpoint::RETURN,
+                Attachment::Uprobes => breakpoint::START,
+                _ => 0,
             };
             targets.extend((number == targets.len()).then(|| target.clone()));
-            event.other_facts.insert(
-                Fact::Cookie,
+            event.other_intrinsics.insert(
+                Intrinsic::Cookie,
                 matching_patterns(*kind, patterns, target) << 32 | role as i64 | number as i64,
             );
             describe_target(entry.targets, number, &format!("{}:{target}", kind.name()), memory);
@@ -112,20 +106,20 @@ pub fn context(
 }
 
 /// The words that the context points to. A kprobe's stack follows its registers.
-fn registers(event: &Event, place: &Place) -> Vec<u8> {
+fn registers(layout: &Registers, event: &Event, place: &EntryPoint) -> Vec<u8> {
     const STACK: usize = 32;
-    let is_kprobe = matches!(place, Place::Set(SetKind::Kprobe | SetKind::Kretprobe, _));
+    let is_kprobe = place.kind().is_some_and(|kind| kind.spec().context == Context::KernelRegisters);
     let mut words = [0; STACK + SECOND_RESULT as usize];
     let at = |register: i16| register as usize / WORD as usize;
-    words[at(registers::SP)] = REGISTERS + STACK as i64 * i64::from(WORD);
-    for (fact, &word) in &event.other_facts {
-        let &Fact::Argument(position) = fact else { continue };
-        words[match FUNCTION_ARGUMENTS.get(usize::from(position)) {
+    words[at(layout.stack_pointer)] = REGISTERS + STACK as i64 * i64::from(WORD);
+    for (intrinsic, &word) in &event.other_intrinsics {
+        let &Intrinsic::Argument(position) = intrinsic else { continue };
+        words[match layout.function_arguments.get(usize::from(position)) {
             _ if position == SECOND_RESULT && start_of_call(place).is_none() => continue,
-            _ if position == SECOND_RESULT => at(registers::SECOND_RESULT),
+            _ if position == SECOND_RESULT => at(layout.second_result),
             _ if !is_kprobe => position.into(),
             Some(&register) => at(register),
-            None => STACK + 1 + usize::from(position) - FUNCTION_ARGUMENTS.len(),
+            None => STACK + 1 + usize::from(position) - layout.function_arguments.len(),
         }] = word;
     }
     words.iter().flat_map(|word| word.to_le_bytes()).collect()

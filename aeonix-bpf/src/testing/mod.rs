@@ -9,11 +9,12 @@ mod world;
 use std::fmt;
 
 use aeonix_format::SourceFile;
-use aeonix_runtime::Place;
+use aeonix_runtime::SourceLine;
 
 use self::runner::Runner;
 use crate::diagnostics::shorten;
-use crate::{Diagnostics, Options, Source, check, lower, run_stages};
+use crate::stages::run_stages;
+use crate::{Diagnostics, Options, Source, check, lower};
 
 /// How one test went.
 #[derive(Clone, Debug)]
@@ -40,7 +41,7 @@ pub fn run(source: &Source, options: &Options) -> Result<(Vec<Verdict>, Diagnost
     let attach = Some(options.attach.clone().unwrap_or_default());
     let options = Options { is_for_tests: true, attach, ..options.clone() };
     run_stages(|reporter| {
-        let program = check::check(source, &options, reporter)?;
+        let program = check::check(source, &options, reporter).filter(|_| !reporter.has_errors())?;
         let module = reporter.accept(lower::lower(&program))?;
         let files = reporter.files().to_vec();
         let runner = Runner::new(&program, &module, &files, &options.kernel);
@@ -54,7 +55,7 @@ impl Finding {
         Finding { message: message.to_string(), source: None, operands: None }
     }
 
-    fn at(place: Place, files: &[SourceFile], message: impl fmt::Display) -> Finding {
+    fn at(place: SourceLine, files: &[SourceFile], message: impl fmt::Display) -> Finding {
         let file = files.iter().find(|file| file.name == place.file);
         let text = file.and_then(|file| file.text.lines().nth((place.line as usize).checked_sub(1)?));
         Finding { source: text.map(|text| (place.line, text.trim().to_owned())), ..Finding::new(message) }

@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use aeonix_format::{Answer, RelocationId, SourceFile, Subject, Trigger};
+use aeonix_format::{RelocationId, RelocationValue, SourceFile, Subject, Trigger};
 use aeonix_runtime::{Runtime, Settings};
 
 use super::capture::Capture;
@@ -11,8 +11,8 @@ use super::world::{Output, World};
 use super::{Finding, Verdict};
 use crate::check::testing::Test;
 use crate::hir::Program;
-use crate::interp::{self, Event, Facts, Interpreter, Memory, Outcome};
-use crate::ir::{Entry, Fact, Module};
+use crate::interp::{self, Event, Interpreter, Intrinsics, Memory, Outcome};
+use crate::ir::{Entry, Intrinsic, Module};
 use crate::kernel::{self, Kernel};
 use crate::lower::encode_config;
 
@@ -30,7 +30,7 @@ pub struct Setting<'a> {
     pub program: &'a Program,
     pub module: &'a Module,
     pub files: &'a [SourceFile],
-    /// It has the answers about the kernel.
+    /// It has the relocation values.
     pub usual: Event,
 }
 
@@ -46,11 +46,17 @@ impl<'a> Runner<'a> {
             let answers = match &relocation.subject {
                 // Only root may know the real addresses, and nothing lies behind them here.
                 Subject::Symbol(_) => [1, (SYMBOLS + position as i64 * 4096) as u64, 0, 0, 0],
-                subject => kernel.answers(&[subject])?[0],
+                subject => kernel.relocation_values(&[subject])?[0],
             };
-            let words = [Answer::Exists, Answer::Value, Answer::Bytes, Answer::LeftShift, Answer::RightShift];
-            let facts = words.map(|word| Fact::Relocated(RelocationId::new(position), word));
-            usual.other_facts.extend(facts.into_iter().zip(answers.map(|answer| answer as i64)));
+            let words = [
+                RelocationValue::Exists,
+                RelocationValue::Value,
+                RelocationValue::Bytes,
+                RelocationValue::LeftShift,
+                RelocationValue::RightShift,
+            ];
+            let intrinsics = words.map(|word| Intrinsic::Relocated(RelocationId::new(position), word));
+            usual.other_intrinsics.extend(intrinsics.into_iter().zip(answers.map(|answer| answer as i64)));
         }
         let interpreter = || {
             Interpreter::new(module)
@@ -69,7 +75,7 @@ impl<'a> Runner<'a> {
             capture.findings.push(Finding::new(error));
             false
         });
-        let at = aeonix_runtime::Place::new(unit.location, files).to_string();
+        let at = aeonix_runtime::SourceLine::new(unit.location, files).to_string();
         Verdict { name: unit.name.clone(), at, has_passed, findings: capture.findings }
     }
 
@@ -86,7 +92,7 @@ impl<'a> Runner<'a> {
         let runtime = Runtime::new(module.interface.clone(), files.to_vec(), settings)?;
         let (clock, output) = (Cell::new(START), Output { module, runtime, capture });
         let mut world = World::new(setting, hooks, output, &clock);
-        let mut facts = OwnFacts { event: setting.usual.clone(), clock: &clock };
+        let mut intrinsics = OwnIntrinsics { event: setting.usual.clone(), clock: &clock };
 
         let location = program.units[test.unit.index()].location;
         let is_wanted = |entry: &&Entry| match entry.trigger {
@@ -97,7 +103,7 @@ impl<'a> Runner<'a> {
         let mut entries: Vec<&Entry> = module.entries.iter().filter(is_wanted).collect();
         entries.sort_by_key(|entry| entry.trigger == Trigger::Main);
         for entry in entries {
-            let outcome = interpreter.run(entry, &mut facts, &mut world)?;
+            let outcome = interpreter.run(entry, &mut intrinsics, &mut world)?;
             world.output.report_losses(&mut interpreter.memory)?;
             if outcome == Outcome::Stopped {
                 let message =
@@ -113,15 +119,15 @@ impl<'a> Runner<'a> {
 }
 
 /// What the test unit itself sees.
-struct OwnFacts<'a> {
+struct OwnIntrinsics<'a> {
     event: Event,
     clock: &'a Cell<i64>,
 }
 
-impl Facts for OwnFacts<'_> {
-    fn fact(&mut self, fact: Fact) -> i64 {
+impl Intrinsics for OwnIntrinsics<'_> {
+    fn intrinsic(&mut self, intrinsic: Intrinsic) -> i64 {
         self.event.now = self.clock.get();
         self.event.random = next_random(self.event.random);
-        self.event.fact(fact)
+        self.event.intrinsic(intrinsic)
     }
 }

@@ -9,12 +9,12 @@ use super::capture::Capture;
 use super::event::{Draft, next_random};
 use super::runner::Setting;
 use super::{Finding, hits};
-use crate::check::hooks::Place;
+use crate::check::hooks::EntryPoint;
 use crate::check::testing::TestCall;
 use crate::check::testing::firing::Firing;
 use crate::hir::Root;
 use crate::interp::{Event, Host, Interpreter, Memory};
-use crate::ir::{Fact, Module};
+use crate::ir::{Intrinsic, Module};
 
 /// The host of the units on hooks, which only print.
 pub struct Output<'a, 'b> {
@@ -57,7 +57,7 @@ pub struct World<'a, 'b> {
     pub output: Output<'a, 'b>,
     clock: &'b Cell<i64>,
     /// The events at which a call may have started, and that have had no return.
-    calls: Vec<(Place, Event)>,
+    calls: Vec<(EntryPoint, Event)>,
     targets: Vec<String>,
     fired: u32,
 }
@@ -83,7 +83,7 @@ impl Host for World<'_, '_> {
                 let values =
                     Values::read(&request.arguments, buffer).ok_or(RuntimeError::Mismatch("an event"))?;
                 self.fire(firing, &values.collect::<Vec<_>>(), memory).unwrap_or_else(|problem| {
-                    let place = aeonix_runtime::Place::new(request.location, files);
+                    let place = aeonix_runtime::SourceLine::new(request.location, files);
                     self.output.capture.findings.push(Finding::new(format!("{place}: {problem}")));
                     false
                 })
@@ -118,7 +118,7 @@ impl<'a, 'b> World<'a, 'b> {
             return self.begin_call(place, draft.event, memory);
         };
         let thread = draft.event.thread_id;
-        let is_its_call = |(place, event): &(Place, Event)| *place == start && event.thread_id == thread;
+        let is_its_call = |(place, event): &(EntryPoint, Event)| *place == start && event.thread_id == thread;
         if !self.calls.iter().any(is_its_call) {
             let now =
                 draft.time.map_or(self.clock.get(), |time| time.wrapping_sub(draft.duration.unwrap_or(0)));
@@ -138,10 +138,12 @@ impl<'a, 'b> World<'a, 'b> {
     }
 
     /// Whether a unit of the program is on the place, or on the return of a call that starts there.
-    fn is_heard(&self, place: &Place) -> bool {
+    fn is_heard(&self, place: &EntryPoint) -> bool {
         let end = hits::end_of_call(place);
-        let hears = |root: &Root, place: &Place| match (place, &root.syscalls) {
-            (Place::Syscall { number: Some(number), .. }, Some(numbers)) if !numbers.contains(number) => {
+        let hears = |root: &Root, place: &EntryPoint| match (place, &root.syscalls) {
+            (EntryPoint::Syscall { number: Some(number), .. }, Some(numbers))
+                if !numbers.contains(number) =>
+            {
                 false
             }
             _ => hits::reaches(place, &root.trigger),
@@ -150,14 +152,19 @@ impl<'a, 'b> World<'a, 'b> {
         roots.any(|root| [place].into_iter().chain(&end).any(|place| hears(root, place)))
     }
 
-    fn begin_call(&mut self, place: &Place, mut event: Event, memory: &mut Memory) -> Result<bool, String> {
+    fn begin_call(
+        &mut self,
+        place: &EntryPoint,
+        mut event: Event,
+        memory: &mut Memory,
+    ) -> Result<bool, String> {
         self.fired += 1;
-        event.other_facts.insert(Fact::CallFrame, self.fired.into());
+        event.other_intrinsics.insert(Intrinsic::CallFrame, self.fired.into());
         let went_well = self.hit(place, &event, memory)?;
-        if matches!(place, Place::Syscall { .. }) {
+        if matches!(place, EntryPoint::Syscall { .. }) {
             // A thread makes one system call at a time.
             self.calls.retain(|(place, call)| {
-                !matches!(place, Place::Syscall { .. }) || call.thread_id != event.thread_id
+                !matches!(place, EntryPoint::Syscall { .. }) || call.thread_id != event.thread_id
             });
         }
         if hits::end_of_call(place).is_some() {
@@ -166,7 +173,7 @@ impl<'a, 'b> World<'a, 'b> {
         Ok(went_well)
     }
 
-    fn hit(&mut self, place: &Place, event: &Event, memory: &mut Memory) -> Result<bool, String> {
+    fn hit(&mut self, place: &EntryPoint, event: &Event, memory: &mut Memory) -> Result<bool, String> {
         if event.now <= 0 {
             return Err(
                 "the clock is always above 0, also when the call starts; give a later `time`".to_owned()
@@ -182,10 +189,17 @@ impl<'a, 'b> World<'a, 'b> {
                 .sum()
         };
         let faults_before = faults(memory);
-        let passes_gate = event.other_facts.get(&Fact::InScope) != Some(&0);
+        let passes_gate = event.other_intrinsics.get(&Intrinsic::InScope) != Some(&0);
         let entries = module.entries.iter().filter(|entry| passes_gate || entry.traits.is_unscoped);
         for entry in entries.filter(|entry| hits::reaches(place, &entry.trigger)) {
-            let mut event = hits::context(event, place, entry, &mut self.targets, memory);
+            let mut event = hits::context(
+                &self.setting.module.architecture.abi().registers,
+                event,
+                place,
+                entry,
+                &mut self.targets,
+                memory,
+            );
             event.random = next_random(next_random(self.fired));
             self.hooks
                 .interrupt(memory, entry, &mut event, &mut self.output)

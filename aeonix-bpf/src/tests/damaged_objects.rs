@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::panic::catch_unwind;
 
-use aeonix_format::{CHECKSUM_SECTION, MANIFEST_SECTION, Manifest, find_section};
-use object::{LittleEndian, Object, ObjectSection};
 use aeonix_format::object::reader::*;
+use aeonix_format::{CHECKSUM_SECTION, MANIFEST_SECTION, Manifest, find_section};
 use aya_obj::btf::BtfFeatures;
+use object::{LittleEndian, Object, ObjectSection, SectionKind};
 use proptest::prelude::RngExt;
 use proptest::test_runner::{RngAlgorithm, TestRng};
 

@@ -35,11 +35,11 @@ pub struct Breakpoint {
 }
 
 /// An address in a file.
-type Place = (FileId, u64);
+type FileOffset = (FileId, u64);
 
 /// The roles of the instructions of one function.
 #[derive(Default)]
-struct Plan(BTreeMap<Place, (Rc<Image>, u64)>);
+struct Plan(BTreeMap<FileOffset, (Rc<Image>, u64)>);
 
 impl Plan {
     fn add(&mut self, image: &Rc<Image>, address: u64, roles: u64) {
@@ -47,7 +47,7 @@ impl Plan {
     }
 
     fn finish(self) -> Vec<Breakpoint> {
-        let breakpoint = |((_, address), (image, roles)): (Place, (Rc<Image>, u64))| {
+        let breakpoint = |((_, address), (image, roles)): (FileOffset, (Rc<Image>, u64))| {
             let offset = image.contents.offset_of(address, true)?;
             Some(Breakpoint { source: image.source.clone(), offset, roles, is_uretprobe: false })
         };
@@ -159,10 +159,10 @@ struct Tail {
     image: Rc<Image>,
     body: Rc<Body>,
     /// Its exits to other functions, each with the starts that it may lead to.
-    jumps: Vec<(Exit, Vec<Place>)>,
+    jumps: Vec<(Exit, Vec<FileOffset>)>,
 }
 
-type Tails = BTreeMap<Place, Tail>;
+type Tails = BTreeMap<FileOffset, Tail>;
 
 /// Plans the return hooks of one file.
 pub struct Returns<'a> {
@@ -355,11 +355,11 @@ fn unknown_jump(image: &Image, exit: &Exit) -> String {
 }
 
 /// The starts that every way in can be watched for, each with the instruction that stands for it.
-fn watched_arrivals(tails: &Tails) -> BTreeMap<Place, u64> {
-    let is_passed = |place: &Place| {
+fn watched_arrivals(tails: &Tails) -> BTreeMap<FileOffset, u64> {
+    let is_passed = |place: &FileOffset| {
         tails.iter().any(|(other, tail)| other != place && other.0 == place.0 && tail.body.reaches(place.1))
     };
-    let first = |(place, tail): (&Place, &Tail)| Some((*place, first_probeable(&tail.image, place.1)?));
+    let first = |(place, tail): (&FileOffset, &Tail)| Some((*place, first_probeable(&tail.image, place.1)?));
     let mut arrivals: BTreeMap<_, _> =
         tails.iter().filter(|(place, _)| !is_passed(place)).filter_map(first).collect();
     loop {

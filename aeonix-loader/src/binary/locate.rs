@@ -1,5 +1,8 @@
 //! Finds the file that a hook means by a path, a program's name or a library's name.
 
+use aeonix_format::Architecture;
+use zerocopy::FromBytes;
+
 use std::ffi::OsStr;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
@@ -13,9 +16,6 @@ use super::{BinaryError, matches};
 /// Searched after `PATH`, which `sudo` and service managers cut down.
 const PROGRAMS: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
-/// For systems without a [`LIBRARY_CACHE`].
-const LIBRARIES: &str =
-    "/lib/x86_64-linux-gnu:/usr/lib/x86_64-linux-gnu:/lib64:/usr/lib64:/usr/local/lib:/lib:/usr/lib";
 const LIBRARY_CACHE: &str = "/etc/ld.so.cache";
 
 /// What the process has mapped comes first, then what lies in its file system, then what lies in this one's.
@@ -101,7 +101,7 @@ impl View {
         let cache = cache.and_then(|path| fs::read(path).ok());
         (directories("LD_LIBRARY_PATH").flat_map(list))
             .chain(cached_libraries(&cache.unwrap_or_default()))
-            .chain(env::split_paths(LIBRARIES).flat_map(list))
+            .chain(env::split_paths(Architecture::HOST.abi().library_path).flat_map(list))
             .filter(|path| is_library(path, name))
             .filter_map(|path| self.resolve(&path))
             .find(|path| is_elf(path))
@@ -148,18 +148,43 @@ pub(super) fn is_library(path: &Path, name: &str) -> bool {
     })
 }
 
-/// The x86-64 libraries in glibc's cache: a header of 48 bytes, then 24 for each, then their paths.
+/// The start of glibc's cache, after its magic text. The entries follow, and then their paths.
+#[derive(FromBytes)]
+#[repr(C)]
+struct CacheHeader {
+    entries: u32,
+    _rest: [u32; 6],
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct CacheEntry {
+    flags: u32,
+    _name: u32,
+    /// Its offset from the magic text.
+    path: u32,
+    _rest: [u32; 3],
+}
+
+/// This architecture's libraries in glibc's cache.
 pub(super) fn cached_libraries(cache: &[u8]) -> Vec<PathBuf> {
     const MAGIC: &[u8] = b"glibc-ld.so.cache1.1";
-    const X86_64: usize = 0x0303;
     // An older format may come first.
-    let start = cache.windows(MAGIC.len()).position(|window| window == MAGIC);
-    let cache = start.map_or(&[][..], |start| &cache[start..]);
-    let word = |offset: usize| Some(u32::from_le_bytes(*cache.get(offset..)?.first_chunk()?) as usize);
-    let entries = (48..cache.len()).step_by(24).take(word(MAGIC.len()).unwrap_or(0));
-    let path = |entry| {
-        let text = cache.get(word(entry + 8)?..)?.split(|&byte| byte == 0).next()?;
+    let Some(start) = cache.windows(MAGIC.len()).position(|window| window == MAGIC) else {
+        return Vec::new();
+    };
+    let cache = &cache[start..];
+    let Ok((header, rest)) = CacheHeader::read_from_prefix(&cache[MAGIC.len()..]) else { return Vec::new() };
+    let entries = rest
+        .chunks(size_of::<CacheEntry>())
+        .take(header.entries as usize)
+        .flat_map(CacheEntry::read_from_bytes);
+    let path = |entry: CacheEntry| {
+        let text = cache.get(entry.path as usize..)?.split(|&byte| byte == 0).next()?;
         Some(PathBuf::from(OsStr::from_bytes(text)))
     };
-    entries.filter(|&entry| word(entry) == Some(X86_64)).filter_map(path).collect()
+    entries
+        .filter(|entry| entry.flags == Architecture::HOST.abi().library_cache_flags)
+        .filter_map(path)
+        .collect()
 }

@@ -2,8 +2,8 @@
 
 use aeonix_runtime::escaped;
 
-use super::arguments::Argument;
 use super::elf::{Contents, Kind};
+use super::x86_64::operands::Argument;
 use super::{BinaryError, Site, Start, matches, suggest};
 
 /// One USDT's note.

@@ -2,7 +2,6 @@
 //!
 //! Assumes nothing of a file's content. Guarantees that each site lies in the file's code, and comes once.
 
-mod arguments;
 mod body;
 pub mod breakpoints;
 mod copies;
@@ -25,8 +24,8 @@ use std::rc::Rc;
 
 use aeonix_format::{marker, split_function_hook, split_usdt_hook};
 
-use arguments::Argument;
 use copies::Lineage;
+use x86_64::operands::Argument;
 
 pub use elf::debug_file;
 pub use functions::demangle;

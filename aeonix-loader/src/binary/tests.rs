@@ -4,9 +4,9 @@ use std::path::Path;
 
 use aeonix_format::breakpoint::RETURN;
 
-use super::arguments::Argument;
 use super::breakpoints::{self, Breakpoint, Returns};
 use super::elf::{Contents, Kind, Segment, Symbol};
+use super::x86_64::operands::Argument;
 use super::{Images, Pattern, copies, functions, locate, mappings, markers, matches};
 
 /// Code at 0x1000 lies at offset 0x100, and data at 0x3000 at 0x2000.

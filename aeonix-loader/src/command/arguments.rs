@@ -7,16 +7,19 @@ use std::time::Duration;
 
 use aeonix_bpf::flags::RunFlags;
 use aeonix_format::Build;
+use aeonix_format::HookKind;
 use clap::{ArgGroup, Parser, ValueEnum};
 
 use crate::{Options, Scope};
+
+const EXIT_STATUS: &str = "Exit status: 0 success, 1 error, 2 usage, 3 losses under --strict; \
+                           or the status of stop() or of the -c command.";
 
 /// Loads an Aeonix program into the kernel, attaches it and prints its output.
 #[derive(Debug, Parser)]
 #[command(name = super::NAME, version, arg_required_else_help = true)]
 #[command(group(ArgGroup::new("input").required(true).args(["file", "source", "tool", "list", "tools", "doctor"])))]
-#[command(after_help = "Exit status: 0 success, 1 error, 2 usage, 3 losses under --strict; \
-                        or the status of stop() or of the -c command.")]
+#[command(after_help = format!("{}\n\n{EXIT_STATUS}", HookKind::help()))]
 pub struct Arguments {
     /// An object from `aeonix-bpf compile`, or a source file (.ax)
     pub file: Option<PathBuf>,

@@ -4,7 +4,6 @@ mod arguments;
 mod doctor;
 mod flame_graph;
 mod input;
-mod list;
 mod metrics;
 mod stream;
 mod tools;
@@ -90,16 +89,18 @@ pub fn definition() -> clap::Command {
 fn inform(loader: &mut Loader, arguments: &Arguments) -> Option<Result<u8, Failure>> {
     let warn = |message| say(io::stderr(), &format!("warning: {message}"));
     let report = match &arguments.list {
-        Some(pattern) => list::hooks(pattern, arguments.verbose, arguments.process, warn).map(|lines| {
-            let is_found = !lines.is_empty();
-            if !is_found {
-                say(
-                    io::stderr(),
-                    &format!("error: no hook matches `{pattern}`; `*` stands for any characters"),
-                );
-            }
-            (lines, is_found)
-        }),
+        Some(pattern) => {
+            crate::link::list_hooks(pattern, arguments.verbose, arguments.process, warn).map(|lines| {
+                let is_found = !lines.is_empty();
+                if !is_found {
+                    say(
+                        io::stderr(),
+                        &format!("error: no hook matches `{pattern}`; `*` stands for any characters"),
+                    );
+                }
+                (lines, is_found)
+            })
+        }
         None if arguments.tools => Ok((tools::list(), true)),
         None if arguments.doctor => Ok(doctor::examine(loader)),
         None => return None,

@@ -40,7 +40,7 @@ struct State {
 
 impl State {
     fn has_given_up(&self, cause: Cause) -> bool {
-        self.stalled > cause.patience()
+        self.stalled > cause.shutdown_deadline()
             || cause == Cause::Signal && !self.past_backlog && self.waited > BACKLOG_TIME
     }
 }

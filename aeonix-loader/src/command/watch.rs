@@ -30,7 +30,7 @@ pub enum Cause {
 
 impl Cause {
     /// How long anyone else may then hold the end up.
-    pub fn patience(self) -> Duration {
+    pub fn shutdown_deadline(self) -> Duration {
         match self {
             Cause::Duration => Duration::from_secs(5),
             Cause::Output | Cause::Signal => Duration::from_secs(1),
@@ -113,7 +113,8 @@ impl Shared {
                 State { done: true, .. } => return,
                 State { ending: Some((cause, since)), .. } => {
                     // A later signal kills. One that comes sooner may be an echo: `timeout` sends two.
-                    handlers.take_if(|_| cause == Cause::Signal && since.elapsed() > cause.patience());
+                    handlers
+                        .take_if(|_| cause == Cause::Signal && since.elapsed() > cause.shutdown_deadline());
                     signals::nudge(main);
                     Some(NUDGE_PERIOD)
                 }
@@ -140,7 +141,7 @@ impl Shared {
             if cause != Cause::Duration {
                 self.stopper.limit_backlog(BACKLOG_TIME);
             }
-            self.stopper.stop_within(cause.patience());
+            self.stopper.stop_within(cause.shutdown_deadline());
         }
     }
 

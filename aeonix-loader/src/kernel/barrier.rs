@@ -19,7 +19,7 @@ const MOST_VISITS: usize = 4;
 
 /// How long to wait for a run in user code. One that takes longer is asleep, waiting for a page. It is then not in
 /// the middle of an update, and will use whichever side of a state is current when it wakes.
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A way to wait that suits a plan's hooks.
 #[derive(Clone, Debug)]
@@ -63,7 +63,7 @@ fn see_each_free(frames: &Map) -> io::Result<u64> {
             let frame = frames.get(&index.to_ne_bytes())?.unwrap_or_default();
             held.extend(frame.first().is_some_and(|&claim| claim != 0).then_some(index));
         }
-        if held.is_empty() || start.elapsed() > PATIENCE {
+        if held.is_empty() || start.elapsed() > TIMEOUT {
             return Ok(held.len() as u64);
         }
         thread::sleep(Duration::from_millis(1));

@@ -1,7 +1,6 @@
 //! Lets hooks tell a task's own doings from those of an interrupt that has landed on it.
 
 use aeonix_bpf::Kernel;
-use aeonix_format::arch::x86_64::PREEMPT_COUNTS;
 use aeonix_format::memory::{CONSTANT_SECTION, INTERRUPT_FUNCTION, settings};
 use aeonix_format::{find_function, find_section};
 use aya_obj::generated::BPF_PSEUDO_BTF_ID;
@@ -14,7 +13,12 @@ use crate::sys::program;
 /// without `CONFIG_KALLSYMS_ALL` describes the variable but cannot find it for a program.
 pub fn preempt_count(kernel: &Kernel) -> Option<(u32, u32)> {
     let types = kernel.btf().ok()?;
-    let found = PREEMPT_COUNTS.into_iter().find_map(|(name, offset)| Some((types.variable(name)?, offset)));
+    let found = kernel
+        .abi()
+        .preempt_count
+        .variables
+        .iter()
+        .find_map(|&(name, offset)| Some((types.variable(name)?, offset)));
     found.filter(|&(variable, _)| program::can_address(variable))
 }
 

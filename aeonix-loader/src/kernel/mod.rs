@@ -30,12 +30,12 @@ use crate::loader::KernelTypes;
 use crate::sys::mapping::Ring;
 use crate::sys::{bpf, map, priority, process};
 use crate::{Loader, Options, Program, Scope};
-use programs::Purpose;
 use relink::Relinked;
 
-pub use self::relocations::answer_relocations;
+pub use self::relocations::apply_relocations;
 pub use barrier::Barrier;
 pub use memory::{Control, Memory, Store};
+pub use programs::Purpose;
 pub use types::{KERNEL_BTF, own_types, running_kernel};
 
 /// A tenth of a second of small events at 3,000,000 a second, which outlasts a loader that is kept off its CPU.
@@ -47,7 +47,7 @@ const LARGEST_BUFFER: u64 = 1 << 30;
 /// The maps of an object, and those of its programs that one plan needs.
 #[derive(Debug)]
 pub struct Instance {
-    ebpf: Ebpf,
+    pub ebpf: Ebpf,
     /// The programs that were not loaded through aya, and what that takes.
     special: HashMap<String, OwnedFd>,
     relinked: Option<Relinked>,
@@ -57,7 +57,7 @@ pub struct Instance {
     buffer: u32,
     descriptors: usize,
     /// Whether the kernel preempted when this was loaded.
-    is_preempting: bool,
+    pub is_preempting: bool,
     /// It comes last, so that the programs outlast all else that holds them.
     teardown: teardown::Teardown,
 }
@@ -71,7 +71,7 @@ impl Instance {
         priority::set_needed(is_preempting);
         let aya = loader.aya()?;
         let mut object = program.object.clone();
-        own_types()?.settle_fields(&mut object)?;
+        own_types()?.apply_field_relocations(&mut object)?;
         let constants = find_section(&object, CONSTANT_SECTION)?.unwrap_or_default();
         let lookups_can_fail = release::version().is_none_or(|version| version < (6, 2));
         put_word(&mut object[constants.clone()], settings::TASK_LOOKUP_CAN_FAIL, lookups_can_fail.into())?;
@@ -157,13 +157,13 @@ impl Instance {
     }
 
     /// Makes room for more descriptors than the object itself needs.
-    fn expect_links(&mut self, count: usize) {
+    pub fn expect_links(&mut self, count: usize) {
         self.descriptors += count;
         process::allow_descriptors(self.descriptors);
     }
 }
 
-fn map_descriptor<'a>(ebpf: &'a Ebpf, name: &str) -> Result<BorrowedFd<'a>> {
+pub fn map_descriptor<'a>(ebpf: &'a Ebpf, name: &str) -> Result<BorrowedFd<'a>> {
     match ebpf.map(name) {
         Some(
             Map::Array(map)

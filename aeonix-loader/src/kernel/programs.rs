@@ -36,7 +36,7 @@ impl Purpose {
 }
 
 impl Instance {
-    pub(super) fn load_entry(&mut self, entry: &Entry, purpose: &Purpose) -> Result {
+    pub fn load_entry(&mut self, entry: &Entry, purpose: &Purpose) -> Result {
         entry.programs.iter().try_for_each(|name| self.load_program(name, purpose, entry.location))?;
         if cfg!(debug_assertions) {
             self.check_steps_within_bounds(entry)?;

@@ -23,7 +23,7 @@ pub struct Relinked {
 }
 
 impl Relinked {
-    /// The object's kernel fields have been settled.
+    /// The object's kernel fields have been relocated.
     pub fn new(object: &[u8], ebpf: &Ebpf) -> Result<Relinked> {
         let mut object = Object::parse(object).map_err(|error| from_aya("read its code", &error))?;
         let features = aya::features().btf().ok_or(Error::NoBtf)?;

@@ -2,14 +2,14 @@
 
 use aeonix_bpf::Kernel;
 use aeonix_format::memory::RELOCATION_SECTION;
-use aeonix_format::{Answer, Manifest, ParameterContext, RelocationId, Subject, WORD};
-use aeonix_runtime::Place;
+use aeonix_format::{Manifest, ParameterContext, RelocationId, RelocationValue, Subject, WORD};
+use aeonix_runtime::SourceLine;
 
 use super::{Instance, put_word};
 use crate::error::{Doing, Error, Result};
 use crate::link::StandIns;
 
-pub fn answer_relocations(
+pub fn apply_relocations(
     instance: &Instance,
     manifest: &Manifest,
     kernel: &Kernel,
@@ -21,21 +21,21 @@ pub fn answer_relocations(
     }
     let subjects: Vec<_> =
         relocations.iter().map(|relocation| stand_ins.translate(&relocation.subject)).collect();
-    let answers = kernel.answers(&Vec::from_iter(&subjects))?;
+    let values = kernel.relocation_values(&Vec::from_iter(&subjects))?;
     let section = instance.map(RELOCATION_SECTION)?;
-    let mut words = section.read().doing("read the table of answers")?;
-    for (position, (relocation, answer)) in relocations.iter().zip(answers).enumerate() {
-        if answer[Answer::Exists as usize] == 0
+    let mut words = section.read().doing("read the table of relocation values")?;
+    for (position, (relocation, resolved)) in relocations.iter().zip(values).enumerate() {
+        if resolved[RelocationValue::Exists as usize] == 0
             && !relocation.optional
             && !lacks_its_hook(&relocation.subject, kernel)?
         {
-            let at = Place::new(relocation.location, &manifest.files).to_string();
+            let at = SourceLine::new(relocation.location, &manifest.files).to_string();
             return Err(Error::Lacking { at, subject: describe(&relocation.subject, kernel) });
         }
-        let offsets = (Answer::Exists.offset(RelocationId::new(position))..).step_by(WORD as usize);
-        offsets.zip(answer).try_for_each(|(offset, word)| put_word(&mut words, offset, word))?;
+        let offsets = (RelocationValue::Exists.offset(RelocationId::new(position))..).step_by(WORD as usize);
+        offsets.zip(resolved).try_for_each(|(offset, word)| put_word(&mut words, offset, word))?;
     }
-    section.write(&words).doing("fill the table of answers")
+    section.write(&words).doing("fill the table of relocation values")
 }
 
 /// The code that asks is then never attached, and attaching says why.

@@ -26,7 +26,7 @@ pub struct Teardown(HashMap<String, OwnedFd>);
 impl Instance {
     /// For a program whose link has just been made. If the process is killed, the kernel closes its descriptors in
     /// order, and each link takes a grace period. So a descriptor beside the link spaces the frees out.
-    pub(super) fn hold_beside_link(&mut self, name: &str) {
+    pub fn hold_beside_link(&mut self, name: &str) {
         if let Ok(Ok(copy)) = self.descriptor(name).map(|program| program.try_clone_to_owned()) {
             self.teardown.0.insert(name.to_owned(), copy);
         }

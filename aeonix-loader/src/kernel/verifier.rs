@@ -3,7 +3,7 @@
 use std::io;
 
 use aeonix_format::{Location, SourceFile};
-use aeonix_runtime::Place;
+use aeonix_runtime::SourceLine;
 
 use crate::Error;
 
@@ -32,7 +32,7 @@ pub fn explain(error: &io::Error, log: String, entry: Location, files: &[SourceF
         return error;
     }
     Error::Refused {
-        at: Place::new(location, files).to_string(),
+        at: SourceLine::new(location, files).to_string(),
         text: text.take(MOST_SHOWN).collect(),
         reason: reason.map_or_else(|| error.to_string(), str::to_owned),
         log,

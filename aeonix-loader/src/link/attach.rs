@@ -5,7 +5,7 @@ use std::io;
 use aeonix_format::{MOST_PATTERNS, Probe};
 
 use super::tracepoints::missing_tracepoint;
-use super::{Holder, Hook, Place, Skipped, Target, nothing_traceable, samplers};
+use super::{AttachPoint, Holder, Hook, Skipped, Target, nothing_traceable, samplers};
 use crate::error::{Error, Result};
 use crate::kernel::Instance;
 use crate::sys::rights;
@@ -67,7 +67,7 @@ impl Hook {
 
     /// `attached` has the bits of all cookies that were.
     fn require_each_pattern(&self, attached: u64, failures: &[(u64, Error)]) -> Result {
-        let Probe::Set { kind, patterns } = &self.probe else { return Ok(()) };
+        let Probe::MultiAttach { kind, patterns } = &self.probe else { return Ok(()) };
         for (bit, pattern) in (MOST_PATTERNS..).map(|position| 1 << position).zip(patterns) {
             // Alternatives are only a part of what some wildcard matched.
             let is_needed = attached & bit == 0 && (attached == 0 || !pattern.contains('|'));
@@ -79,8 +79,10 @@ impl Hook {
     }
 
     fn explain(&self, target: &Target, error: &io::Error) -> Error {
-        let reason = match (&target.place, &self.probe, error.raw_os_error().unwrap_or(0)) {
-            (Place::RawTracepoint(name), _, libc::ENOENT) => return missing_tracepoint(&self.kernel, name),
+        let reason = match (&target.point, &self.probe, error.raw_os_error().unwrap_or(0)) {
+            (AttachPoint::RawTracepoint(name), _, libc::ENOENT) => {
+                return missing_tracepoint(&self.kernel, name);
+            }
             (_, _, libc::EACCES) if let Some(problem) = rights::perf_restriction() => {
                 format!("{problem}; {}", rights::PERF_REMEDY)
             }
@@ -88,13 +90,15 @@ impl Hook {
                 "the kernel does not permit it; it may need root, and lockdown or a sandbox can forbid it"
                     .into()
             }
-            (Place::Function(_), _, libc::EINVAL | libc::ENOENT | libc::EBUSY) => {
+            (AttachPoint::Function(_), _, libc::EINVAL | libc::ENOENT | libc::EBUSY) => {
                 "the kernel does not allow this function to be traced".into()
             }
-            (Place::Trampoline, ..) => {
+            (AttachPoint::Trampoline, ..) => {
                 format!("the kernel cannot put a trampoline there ({error}); try a kprobe")
             }
-            (Place::Cpus(sampler), _, errno) if let Some(reason) = samplers::explain(sampler, errno) => {
+            (AttachPoint::Cpus(sampler), _, errno)
+                if let Some(reason) = samplers::explain(sampler, errno) =>
+            {
                 reason.into()
             }
             _ => error.to_string(),

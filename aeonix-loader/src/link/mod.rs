@@ -1,38 +1,41 @@
-//! Finds what each entry is to be attached to, and attaches it.
-//!
-//! Whatever a program names outright must be attached. What only a wildcard matched may be skipped, and is then
-//! reported.
+//! Attaches programs to hooks. Each way of attaching has a module, and this file alone chooses among them.
 
 mod attach;
-mod calls;
 pub mod features;
 pub mod functions;
 mod hazards;
 mod kprobes;
 mod links;
+mod listing;
 mod patterns;
+mod plan;
 mod resolve;
 mod samplers;
 mod skips;
+mod syscalls;
 mod tracepoints;
 mod trampolines;
 mod uprobes;
 
-use std::collections::HashMap;
 use std::ffi::CString;
+use std::io;
+use std::os::fd::BorrowedFd;
 
 use aeonix_bpf::Kernel;
-use aeonix_format::{Entry, Manifest, Necessity, Probe, Sampler, Trigger};
+use aeonix_format::hook_kinds::Attachment;
+use aeonix_format::{Entry, HookKind, Probe, Sampler};
 
-use self::resolve::Resolver;
-use self::uprobes::UserHooks;
-use crate::Options;
+use self::listing::Listing;
+use self::resolve::{Resolved, Resolver};
 use crate::error::{Error, Result};
 use crate::kernel::{Instance, Purpose};
+use crate::sys::program;
 
+pub use self::features::{Finding, lacking};
 pub use self::links::{Link, Missed, close_in_parallel};
+pub use self::listing::list_hooks;
+pub use self::plan::{Holder, Hooks};
 pub use self::resolve::StandIns;
-pub use self::trampolines::trampoline_kind;
 
 /// Something that a wildcard matched, but that cannot be traced.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -57,19 +60,19 @@ struct Hook {
 struct Target {
     /// As a program would name it.
     name: String,
-    place: Place,
+    point: AttachPoint,
     cookie: u64,
     is_required: bool,
 }
 
 impl Target {
-    fn named(name: impl Into<String>, place: Place) -> Target {
-        Target { name: name.into(), place, cookie: 0, is_required: true }
+    fn named(name: impl Into<String>, point: AttachPoint) -> Target {
+        Target { name: name.into(), point, cookie: 0, is_required: true }
     }
 }
 
 #[derive(Clone, Debug)]
-enum Place {
+enum AttachPoint {
     RawTracepoint(String),
     Tracepoint {
         id: u64,
@@ -85,107 +88,90 @@ enum Place {
     Cpus(Sampler),
 }
 
-/// The hooks of one plan, with their programs loaded.
-#[derive(Debug, Default)]
-pub struct Hooks {
-    /// By position in the plan. An entry that is not required keeps its error for when it is attached.
-    prepared: Vec<(usize, Result<Hook>)>,
-    pub skipped: Vec<Skipped>,
-    pub stand_ins: StandIns,
-    pub in_user_code: UserHooks,
-}
-
-/// Whoever attaches is told of each step, and ends them by giving false.
-pub trait Holder {
-    fn hold(&mut self, link: Link);
-    fn goes_on(&mut self, attached: usize, total: usize) -> bool;
-}
-
-impl Hooks {
-    /// `process` is one whose view of the file system finds binaries.
-    pub fn prepare(
-        instance: &mut Instance,
-        entries: &[Entry],
-        manifest: &Manifest,
-        kernel: &Kernel,
-        options: &Options,
-        process: Option<u32>,
-    ) -> Result<Hooks> {
-        let mut in_user_code = UserHooks::prepare(instance, entries, manifest, options, process)?;
-        let mut resolver = Resolver::new(manifest, entries, kernel);
-        resolver.skipped.append(&mut in_user_code.skipped);
-        resolver.is_preempting = instance.is_preempting;
-        let mut prepared = Vec::new();
-        for (position, entry) in entries.iter().enumerate() {
-            let Trigger::Probe(probe) = &entry.trigger else { continue };
-            let Some(hook) = resolver.resolve(entry, probe, instance).transpose() else { continue };
-            match hook.and_then(|hook| {
-                if entry.necessity == Necessity::Fallback { Ok(hook) } else { hook.load(entry, instance) }
-            }) {
-                Err(error) if entry.necessity == Necessity::Required || !error.is_about_a_hook() => {
-                    return Err(error);
-                }
-                hook => prepared.push((position, hook)),
+impl Resolver<'_> {
+    /// Gives `None` for an entry that this kernel has no use for, or that is in user code and so has a keeper.
+    fn targets(&mut self, entry: &Entry, probe: &Probe, instance: &Instance) -> Result<Option<Resolved>> {
+        match probe {
+            Probe::RawTracepoint(name) => self.resolve_raw_tracepoint(entry, name).map(Some),
+            Probe::Tracepoint(wanted) => self.resolve_tracepoint(entry, wanted).map(Some),
+            Probe::Trampoline { function, on_return } => self.resolve_trampoline(entry, function, *on_return),
+            Probe::MultiAttach { .. } if probe.is_in_user_code() => Ok(None),
+            Probe::MultiAttach { kind, patterns } => {
+                self.resolve_kprobes(entry, *kind, patterns, instance).map(Some)
             }
-        }
-        Ok(Hooks { prepared, skipped: resolver.skipped, stand_ins: resolver.stand_ins, in_user_code })
-    }
-
-    pub fn attach(&mut self, instance: &mut Instance, entries: &[Entry], holder: &mut dyn Holder) -> Result {
-        self.in_user_code.attach(holder)?;
-        let total = self.prepared.iter().flat_map(|(_, hook)| hook).map(|hook| hook.targets.len()).sum();
-        let mut progress = attach::Progress { holder, done: 0, total, skipped: &mut self.skipped };
-        // By wildcard: whether anything of it is attached, or else its first failure.
-        let mut wildcards = HashMap::<&str, Result>::new();
-        let mut needs_fallback = false;
-        for (position, hook) in self.prepared.drain(..) {
-            let entry = &entries[position];
-            let hook = match entry.necessity {
-                Necessity::Fallback if !needs_fallback => continue,
-                Necessity::Fallback => hook.and_then(|hook| hook.load(entry, instance)),
-                _ => hook,
-            };
-            let attached = hook.and_then(|hook| {
-                hook.attach((position, &entry.programs[0]), instance, &mut progress)?;
-                // The hook is still worth having where the kernel refuses its watcher.
-                let watch =
-                    |watched: &skips::Watched| watched.attach(entry.missed?, instance, &hook.kernel).ok();
-                hook.watched.iter().filter_map(watch).for_each(|link| progress.holder.hold(link));
-                Ok(())
-            });
-            match (&entry.necessity, attached) {
-                (_, Err(error)) if !error.is_about_a_hook() => return Err(error),
-                (Necessity::Required, attached) => attached?,
-                (Necessity::Optional, attached) => needs_fallback = attached.is_err(),
-                (Necessity::Fallback, _) => {}
-                (Necessity::Matched(wildcard), Ok(())) => drop(wildcards.insert(wildcard, Ok(()))),
-                (Necessity::Matched(wildcard), Err(error)) => {
-                    progress.skipped.push(Skipped { message: error.to_string() });
-                    wildcards.entry(wildcard).or_insert(Err(error));
-                }
-            }
-        }
-        let failed = wildcards.into_iter().filter_map(|(wildcard, outcome)| Some((wildcard, outcome.err()?)));
-        match failed.min_by_key(|&(wildcard, _)| wildcard) {
-            Some((wildcard, error)) => Err(nothing_traceable(wildcard, &error)),
-            None => Ok(()),
+            Probe::Sampler(sampler) => samplers::resolve(sampler).map(Some),
         }
     }
 }
 
 impl Hook {
-    fn load(self, entry: &Entry, instance: &mut Instance) -> Result<Hook> {
-        instance.expect_links(self.targets.len());
-        let unavailable = |reason: String| Error::Unavailable { hook: self.targets[0].name.clone(), reason };
-        match (instance.load_entry(entry, &self.purpose), &self.targets[0].place) {
-            // The kernel looks at a trampoline's function before it looks at any instruction.
-            (Err(Error::Refused { reason, log, .. }), Place::Trampoline) if !log.contains("\n0: ") => {
-                Err(unavailable(format!("the kernel says: {reason}")))
+    /// The program comes with the position of its entry.
+    fn attach_one(
+        &self,
+        (entry, name): (usize, &str),
+        instance: &mut Instance,
+        target: &Target,
+    ) -> io::Result<Vec<Link>> {
+        let link = match &target.point {
+            AttachPoint::RawTracepoint(tracepoint) => instance.attach_raw_tracepoint(name, tracepoint),
+            AttachPoint::Tracepoint { id } => tracepoints::attach_through_perf(instance.loaded(name)?, *id),
+            AttachPoint::Iterator { tracepoint, kprobe } => {
+                let mut links = kprobe.attach(instance.loaded(name)?, 0, entry)?;
+                links.push(tracepoints::enable_iterator(tracepoint)?);
+                return Ok(links);
             }
-            // Other programs have been loaded by now, so this is not for lack of privileges.
-            (Err(Error::Permission), _) => Err(unavailable("the kernel forbids this kind of hook".into())),
-            (loaded, _) => loaded.map(|()| self),
+            AttachPoint::Trampoline => program::attach_trampoline(instance.loaded(name)?).map(Link::new),
+            AttachPoint::Function(kprobe) => {
+                return kprobe.attach(instance.loaded(name)?, target.cookie, entry);
+            }
+            AttachPoint::Cpus(sampler) => {
+                samplers::attach(instance.loaded(name)?, sampler, target.cookie, entry)
+            }
+        };
+        Ok(vec![link?])
+    }
+
+    fn attach_many(
+        &self,
+        (entry, name): (usize, &str),
+        instance: &mut Instance,
+        targets: &[Target],
+    ) -> io::Result<Vec<Link>> {
+        match targets[0].point {
+            AttachPoint::Function(_) => kprobes::attach_many(instance.loaded(name)?, targets, entry),
+            _ => self.attach_one((entry, name), instance, &targets[0]),
         }
+    }
+}
+
+fn list(listing: &mut Listing<'_>, kind: HookKind) -> Result {
+    match kind.spec().attachment {
+        Attachment::Syscalls => syscalls::list(listing, kind),
+        Attachment::Tracepoint => tracepoints::list(listing),
+        Attachment::RawTracepoint => tracepoints::list_raw(listing, kind),
+        Attachment::Trampoline => trampolines::list(listing, kind),
+        Attachment::Kprobes => kprobes::list(listing, kind),
+        Attachment::Uprobes => uprobes::listing::list(listing, kind),
+        Attachment::PerfEvent => samplers::list(listing, kind),
+    }
+}
+
+/// The lines of `--doctor` for one way of attaching.
+pub fn examine(attachment: Attachment, kernel: &Kernel) -> Vec<(&'static str, Finding)> {
+    match attachment {
+        // A kernel that loads programs has these.
+        Attachment::Syscalls | Attachment::RawTracepoint => Vec::new(),
+        Attachment::Tracepoint => vec![("tracepoint fields", tracepoints::examine(kernel))],
+        Attachment::Trampoline => vec![("fentry, fexit", trampolines::examine(kernel))],
+        Attachment::Kprobes => kprobes::examine(),
+        Attachment::Uprobes => uprobes::listing::examine(),
+        Attachment::PerfEvent => samplers::examine(),
+    }
+}
+
+impl Instance {
+    fn loaded(&self, program: &str) -> io::Result<BorrowedFd<'_>> {
+        self.descriptor(program).map_err(io::Error::other)
     }
 }
 

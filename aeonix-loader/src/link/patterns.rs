@@ -1,11 +1,11 @@
-//! Expands the patterns of a [`Probe::Set`](aeonix_format::Probe::Set), and describes its targets to the program.
+//! Expands the patterns of a [`Probe::MultiAttach`](aeonix_format::Probe::MultiAttach), and describes its targets to the program.
 
 use std::collections::HashMap;
 
-use aeonix_format::{Entry, MOST_PATTERNS, Necessity, SetKind, StateId, Storage, Targets, WORD};
+use aeonix_format::{AttachPolicy, Entry, HookKind, MOST_PATTERNS, StateId, Storage, Targets, WORD};
 
 use super::resolve::Resolver;
-use super::{Place, Target, nothing_traceable};
+use super::{AttachPoint, Target, nothing_traceable};
 use crate::error::{Doing, Error, Result};
 use crate::kernel::Instance;
 
@@ -18,7 +18,7 @@ pub(super) struct Found {
     /// Without its kind.
     pub name: String,
     /// Several kernel functions may have one name.
-    pub places: Vec<Place>,
+    pub places: Vec<AttachPoint>,
 }
 
 impl Resolver<'_> {
@@ -26,7 +26,7 @@ impl Resolver<'_> {
     pub(super) fn gather(
         &mut self,
         entry: &Entry,
-        kind: SetKind,
+        kind: HookKind,
         patterns: &[String],
         instance: &Instance,
         mut find: impl FnMut(&mut Self, &str) -> Result<Vec<Found>>,
@@ -37,7 +37,7 @@ impl Resolver<'_> {
         for (bit, pattern) in (MOST_PATTERNS..).map(|position| 1 << position).zip(patterns) {
             let skipped_before = self.skipped.len();
             let found = find(self, pattern)?;
-            let is_named = entry.necessity == Necessity::Required && !pattern.contains(['*', '|']);
+            let is_named = entry.policy == AttachPolicy::Required && !pattern.contains(['*', '|']);
             if let Some(example) =
                 self.skipped.get(skipped_before).filter(|_| found.is_empty() && !pattern.contains('|'))
             {
@@ -61,7 +61,7 @@ impl Resolver<'_> {
             let next = self.numbers.len() as u64;
             let (number, name) = (*self.numbers.entry(found.identity).or_insert(next), hook(&found.name));
             self.describe(entry.targets.names, number, &name_value(&name), instance)?;
-            let target = |place| Target { name: name.clone(), place, cookie: bits | number, is_required };
+            let target = |point| Target { name: name.clone(), point, cookie: bits | number, is_required };
             targets.extend(found.places.into_iter().map(target));
         }
         Ok(targets)

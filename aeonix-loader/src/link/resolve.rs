@@ -2,7 +2,6 @@
 
 use std::cell::OnceCell;
 use std::collections::{HashMap, HashSet};
-use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use aeonix_bpf::Kernel;
@@ -13,8 +12,8 @@ use super::kprobes::Definitions;
 use super::skips::{self, Watched};
 use super::tracepoints::ITERATOR;
 use super::trampolines::Traced;
-use super::{Hook, Place, Skipped, Target, hazards, samplers};
-use crate::error::{Doing, Error, Result};
+use super::{AttachPoint, Hook, Skipped, Target, hazards, samplers};
+use crate::error::{Doing, Result};
 use crate::kernel::{Instance, Purpose};
 
 /// Each is a trampoline, which takes as long to attach and detach as its kprobe does.
@@ -94,42 +93,23 @@ impl<'a> Resolver<'a> {
 
     /// Gives `None` for an entry that this kernel has no use for, or that is in user code.
     pub fn resolve(&mut self, entry: &Entry, probe: &Probe, instance: &Instance) -> Result<Option<Hook>> {
-        let (purpose, targets) = match probe {
-            Probe::RawTracepoint(name) => self.resolve_raw_tracepoint(entry, name)?,
-            Probe::Tracepoint(wanted) => self.resolve_tracepoint(entry, wanted)?,
-            Probe::Trampoline { function, on_return } => {
-                let Some(resolved) = self.resolve_trampoline(entry, function, *on_return)? else {
-                    return Ok(None);
-                };
-                resolved
-            }
-            _ if probe.is_in_user_code() => return Ok(None),
-            Probe::Set { kind, patterns } => self.resolve_kprobes(entry, *kind, patterns, instance)?,
-            Probe::Sampler(sampler) => {
-                if let Some(reason) = samplers::refuse_rate(sampler) {
-                    return Err(Error::unavailable(&sampler.name, reason));
-                }
-                let target = Target::named(&sampler.name, Place::Cpus(sampler.clone()));
-                // It tells this sampler's events from all others on the machine.
-                (Purpose::Plain, vec![Target { cookie: RandomState::new().hash_one(()), ..target }])
-            }
-        };
+        let Some((purpose, targets)) = self.targets(entry, probe, instance)? else { return Ok(None) };
         let mut watched: Vec<_> = targets.iter().filter_map(|target| self.watched(probe, target)).collect();
         watched.dedup();
         Ok(Some(Hook { probe: probe.clone(), kernel: self.kernel.clone(), purpose, targets, watched }))
     }
 
     fn watched(&mut self, probe: &Probe, target: &Target) -> Option<Watched> {
-        match (&target.place, probe) {
-            (Place::Cpus(sampler), _) => {
+        match (&target.point, probe) {
+            (AttachPoint::Cpus(sampler), _) => {
                 samplers::period(sampler).map(|_| Watched::Clock { cookie: target.cookie })
             }
             _ if skips::are_counted() => None,
             (
-                Place::Tracepoint { .. },
+                AttachPoint::Tracepoint { .. },
                 Probe::Tracepoint(Tracepoint { name, .. }) | Probe::RawTracepoint(name),
             ) => Some(Watched::Tracepoint(name.clone())),
-            (Place::Function(kprobe), _) => {
+            (AttachPoint::Function(kprobe), _) => {
                 let name = kprobe.name().filter(|name| hazards::allow_trampoline(name))?;
                 self.function_watchers = self.function_watchers.checked_sub(1)?;
                 Some(Watched::Function(name.into()))

@@ -4,6 +4,7 @@
 //! thread mends both, and counts the samples that throttling has cost.
 
 use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -11,13 +12,18 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
-use aeonix_format::perf_events::CLOCKS;
-use aeonix_format::{Sampler, word_at};
+use aeonix_format::perf_events::{CLOCKS, HARDWARE, SOFTWARE};
+use aeonix_format::{HookKind, Sampler, word_at};
 use aya::util::online_cpus;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd};
 
-use super::Link;
+use super::features::{self, Finding, lacking};
 use super::links::{Counter, Missed};
+use super::listing::Listing;
+use super::resolve::Resolved;
+use super::{AttachPoint, Link, Target};
+use crate::error::{Error, Result};
+use crate::kernel::Purpose;
 use crate::sys::event::{self, Event};
 use crate::sys::side_band::Records;
 use crate::sys::{self, program, uevents};
@@ -41,8 +47,48 @@ const UNTHROTTLE: u32 = 6;
 const THROTTLED: &str =
     "the kernel throttled the samples; kernel.perf_event_max_sample_rate sets how many it takes";
 
+pub(super) fn resolve(sampler: &Sampler) -> Result<Resolved> {
+    if let Some(reason) = refuse_rate(sampler) {
+        return Err(Error::unavailable(&sampler.name, reason));
+    }
+    let target = Target::named(&sampler.name, AttachPoint::Cpus(sampler.clone()));
+    // It tells this sampler's events from all others on the machine.
+    Ok((Purpose::Plain, vec![Target { cookie: RandomState::new().hash_one(()), ..target }]))
+}
+
+pub(super) fn list(listing: &mut Listing<'_>, kind: HookKind) -> Result {
+    let events: &[&[&str]] = match kind {
+        HookKind::Software => SOFTWARE,
+        HookKind::Hardware => HARDWARE,
+        _ => &[&["hz:99"]],
+    };
+    events
+        .iter()
+        .try_for_each(|names| listing.add(format!("{}:{}", kind.name(), names[0]), |_| Ok(Vec::new())))
+}
+
+pub(super) fn examine() -> Vec<(&'static str, Finding)> {
+    vec![
+        ("profile, software", sampling(false, "run it outside a sandbox that forbids perf_event_open")),
+        ("hardware events", sampling(true, "give the virtual machine a PMU, or use `profile:hz:99`")),
+    ]
+}
+
+/// Tries the first event of its type: the CPU's clock or its cycles.
+fn sampling(hardware: bool, remedy: &str) -> Finding {
+    // The period is so long that no sample comes before the event is closed.
+    let sampler = Sampler { name: String::new(), hardware, event: 0, rate: 1 << 40, is_frequency: false };
+    match (Event::Sampler { sampler: &sampler, cpu: rustix::thread::sched_getcpu() as u32 }).open() {
+        Ok(_) => Ok(String::new()),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            Err(lacking("this machine has no such counters", remedy))
+        }
+        Err(error) => features::perf_events().and(Err(lacking(error, remedy))),
+    }
+}
+
 /// The reason why the kernel would not keep to the sampler's rate.
-pub(super) fn refuse_rate(sampler: &Sampler) -> Option<String> {
+fn refuse_rate(sampler: &Sampler) -> Option<String> {
     let most = rate_limit()?.min(SECOND / SHORTEST_PERIOD);
     let rate = if sampler.is_frequency { sampler.rate } else { SECOND / period(sampler)? };
     (rate > most).then(|| format!("this kernel takes at most {most} samples a second (see {RATE_LIMIT})"))

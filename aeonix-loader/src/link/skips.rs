@@ -12,7 +12,7 @@ use aeonix_bpf::Kernel;
 use aeonix_format::memory::{
     CONSTANT_SECTION, CONTROL_SECTION, LOSS_SECTION, SCOPE_MAP, control, loss, settings,
 };
-use aeonix_format::{Answer, KernelTypeName, LossId, Member, MemberKind, Subject, word_at};
+use aeonix_format::{KernelTypeName, LossId, Member, MemberKind, RelocationValue, Subject, word_at};
 use aya_obj::generated::{
     BPF_PSEUDO_BTF_ID, BPF_PSEUDO_MAP_FD, BPF_PSEUDO_MAP_VALUE, bpf_func_id, bpf_insn, bpf_prog_type,
 };
@@ -89,10 +89,10 @@ fn timer_to_cookie(kernel: &Kernel) -> Option<i32> {
         field("perf_event", "hw", MemberKind::Struct),
         field("hw_perf_event", "hrtimer", MemberKind::Struct),
     ];
-    let answers = kernel.answers(&fields.each_ref()).ok()?;
+    let answers = kernel.relocation_values(&fields.each_ref()).ok()?;
     let offset = |position: usize| {
-        (answers[position][Answer::Exists as usize] != 0)
-            .then(|| answers[position][Answer::Value as usize] as i32)
+        (answers[position][RelocationValue::Exists as usize] != 0)
+            .then(|| answers[position][RelocationValue::Value as usize] as i32)
     };
     Some(offset(0)? - offset(1)? - offset(2)?)
 }

@@ -8,14 +8,17 @@ use std::os::fd::{AsFd, BorrowedFd};
 
 use aeonix_bpf::Kernel;
 use aeonix_bpf::kernel::matches;
-use aeonix_format::{Entry, ParameterContext, Tracepoint};
+use aeonix_format::{Entry, HookKind, ParameterContext, Tracepoint};
+use aya::programs::{Program, ProgramError};
 use aya_obj::generated::bpf_prog_type;
 
+use super::features::{Finding, lacking};
 use super::kprobes::{Kprobe, Way};
+use super::listing::Listing;
 use super::resolve::{Resolved, Resolver};
-use super::{Link, Place, Target, nearest};
-use crate::error::{Error, Result};
-use crate::kernel::{Purpose, preemption};
+use super::{AttachPoint, Link, Target, nearest};
+use crate::error::{Error, Result, system_cause};
+use crate::kernel::{Instance, Purpose, preemption};
 use crate::sys::event::Event;
 use crate::sys::program::{self, Kind};
 use crate::sys::rights;
@@ -67,7 +70,7 @@ impl Resolver<'_> {
         if !is_exact && let Some(stand_in) = self.tracepoint_stand_in(entry, name) {
             return Ok(stand_in);
         }
-        Ok((Purpose::Plain, vec![Target::named(name, Place::RawTracepoint(name.into()))]))
+        Ok((Purpose::Plain, vec![Target::named(name, AttachPoint::RawTracepoint(name.into()))]))
     }
 
     fn tracepoint_stand_in(&mut self, entry: &Entry, name: &str) -> Option<Resolved> {
@@ -77,7 +80,7 @@ impl Resolver<'_> {
             && let Ok(id) = self.kernel.tracepoint_id(&tracepoint)
         {
             let purpose = Purpose::StandIn(Kind::plain(bpf_prog_type::BPF_PROG_TYPE_TRACEPOINT));
-            return Some((purpose, vec![Target::named(name, Place::Tracepoint { id })]));
+            return Some((purpose, vec![Target::named(name, AttachPoint::Tracepoint { id })]));
         }
         let iterator = format!("{ITERATOR}{name}");
         if entry.traits.reads_context
@@ -88,9 +91,9 @@ impl Resolver<'_> {
         let kprobe =
             Kprobe::by_name(&iterator, Way::entry(self.shares_entry_link(&[]))).filter(Kprobe::is_allowed)?;
         self.stand_ins.tracepoints.insert(name.into());
-        let (purpose, place) =
-            (Purpose::StandIn(kprobe.kind()), Place::Iterator { tracepoint: name.into(), kprobe });
-        Some((purpose, vec![Target::named(name, place)]))
+        let (purpose, point) =
+            (Purpose::StandIn(kprobe.kind()), AttachPoint::Iterator { tracepoint: name.into(), kprobe });
+        Some((purpose, vec![Target::named(name, point)]))
     }
 
     pub(super) fn resolve_tracepoint(&mut self, entry: &Entry, wanted: &Tracepoint) -> Result<Resolved> {
@@ -102,8 +105,8 @@ impl Resolver<'_> {
         if let Some(reason) = self.refuse_emitting(entry, &found.name, false) {
             return Err(Error::unavailable(name, reason));
         }
-        let place = Place::Tracepoint { id: self.kernel.tracepoint_id(&found)? };
-        Ok((Purpose::Plain, vec![Target::named(name, place)]))
+        let point = AttachPoint::Tracepoint { id: self.kernel.tracepoint_id(&found)? };
+        Ok((Purpose::Plain, vec![Target::named(name, point)]))
     }
 }
 
@@ -126,4 +129,50 @@ pub(super) fn enable_iterator(tracepoint: &str) -> io::Result<Link> {
 pub(super) fn missing_tracepoint(kernel: &Kernel, name: &str) -> Error {
     let nearest = nearest(name, kernel.raw_tracepoint_names().unwrap_or_default().iter().map(String::as_str));
     Error::MissingHook { kind: "tracepoint", name: name.to_owned(), nearest }
+}
+
+pub(super) fn list(listing: &mut Listing<'_>) -> Result {
+    // Nothing can be attached to `ftrace`, and `syscalls` repeats the hooks above without 32-bit processes.
+    let is_shown = |category: &str| {
+        category != "ftrace" && (category != "syscalls" || listing.pattern.contains("syscalls"))
+    };
+    let kernel = listing.kernel.clone();
+    for tracepoint in kernel.tracepoints()?.iter().filter(|each| is_shown(&each.category)).collect::<Vec<_>>()
+    {
+        listing.add(format!("tracepoint:{}:{}", tracepoint.category, tracepoint.name), |kernel| {
+            let fields = kernel.tracepoint_fields(tracepoint)?;
+            Ok(fields.iter().map(|field| format!("args.{}: {}", field.name, field.ty)).collect())
+        })?;
+    }
+    Ok(())
+}
+
+pub(super) fn list_raw(listing: &mut Listing<'_>, kind: HookKind) -> Result {
+    let names = listing.kernel.raw_tracepoint_names()?;
+    listing.add_described(kind, listing.select(kind, names.iter().map(String::as_str)))
+}
+
+pub(super) fn examine(kernel: &Kernel) -> Finding {
+    match kernel.tracepoints() {
+        Ok(tracepoints) => Ok(format!("{} tracepoints", tracepoints.len())),
+        Err(error) => Err(lacking(
+            error.message,
+            "run it as root, or mount tracefs on /sys/kernel/tracing and add CAP_DAC_READ_SEARCH",
+        )),
+    }
+}
+
+impl Instance {
+    pub fn attach_raw_tracepoint(&mut self, program: &str, tracepoint: &str) -> io::Result<Link> {
+        let cause = |error: ProgramError| system_cause(&error).unwrap_or_else(|| io::Error::other(error));
+        match self.ebpf.program_mut(program) {
+            // aya would panic on a zero byte.
+            Some(Program::RawTracePoint(program)) if !tracepoint.contains('\0') => program
+                .attach(tracepoint)
+                .and_then(|link| program.take_link(link))
+                .map(Link::new)
+                .map_err(cause),
+            _ => Err(io::ErrorKind::InvalidInput.into()),
+        }
+    }
 }

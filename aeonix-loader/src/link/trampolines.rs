@@ -1,20 +1,26 @@
 //! `fentry` and `fexit`.
 //!
 //! A trampoline is the fastest way, but it reaches only one function of a name, and a task can be preempted in it.
-//! Kprobes then stand in, for both sides of the function, since an entry's note must be found again at the return.
+//! Kprobes then stand in, for both sides of the function, since an entry record must be found again at the return.
 
 use std::collections::HashMap;
+use std::os::fd::AsFd;
 
 use aeonix_bpf::Kernel;
-use aeonix_format::{Entry, ParameterContext, Probe, Trigger};
+use aeonix_format::{Entry, HookKind, ParameterContext, Probe, Trigger};
 use aya_obj::generated::{bpf_attach_type, bpf_prog_type};
 
-use super::functions::{Functions, Version, common_prefix, origin};
+use super::features::{Finding, lacking};
+use super::functions::{Functions, Traceable, Version, common_prefix, origin};
+use super::listing::Listing;
 use super::resolve::{Resolved, Resolver};
-use super::{Place, Target, hazards, kprobes, nearest};
+use super::{AttachPoint, Target, hazards, kprobes, nearest};
 use crate::error::{Error, Result};
 use crate::kernel::Purpose;
 use crate::sys::program::{self, Kind};
+
+/// A function that the kernel keeps for trying trampolines on, and calls at no other time.
+const IDLE_FUNCTION: &str = "bpf_fentry_test1";
 
 /// What a plan does on one function.
 #[derive(Debug, Default)]
@@ -65,7 +71,7 @@ impl Resolver<'_> {
                 && (shares_link || self.allows_own_kprobe(function));
             if needs_kprobes || is_better {
                 let way = way.filter(|_| on_return).unwrap_or(kprobes::Way::entry(shares_link));
-                let target = |version| Ok(Target::named(&name, Place::Function(way.kprobe(version)?)));
+                let target = |version| Ok(Target::named(&name, AttachPoint::Function(way.kprobe(version)?)));
                 let targets = versions.iter().map(target).collect::<Result<_>>()?;
                 self.stand_ins.functions.insert(function.into());
                 return Ok(Some((Purpose::StandIn(way.kind()), targets)));
@@ -83,7 +89,7 @@ impl Resolver<'_> {
         } else {
             Purpose::Function(function.into())
         };
-        Ok(Some((purpose, vec![Target::named(name, Place::Trampoline)])))
+        Ok(Some((purpose, vec![Target::named(name, AttachPoint::Trampoline)])))
     }
 
     fn do_without_kprobes(&mut self, hook: &str, function: &str, versions: &[Version]) -> Result {
@@ -132,7 +138,7 @@ impl Resolver<'_> {
 }
 
 /// What a trampoline's program has to be loaded as.
-pub fn trampoline_kind(kernel: &Kernel, name: &str, on_return: bool) -> Result<Kind> {
+pub(super) fn trampoline_kind(kernel: &Kernel, name: &str, on_return: bool) -> Result<Kind> {
     let Some(function) = kernel.function(name)? else {
         if Functions::read().is_ok_and(|functions| functions.has(name)) {
             let reason = "this kernel's BTF does not describe the function; a kprobe needs no description";
@@ -154,5 +160,26 @@ pub fn trampoline_kind(kernel: &Kernel, name: &str, on_return: bool) -> Result<K
 }
 
 fn trampoline_name(function: &str, on_return: bool) -> String {
-    format!("{}:{function}", if on_return { "fexit" } else { "fentry" })
+    format!("{}:{function}", if on_return { HookKind::Fexit } else { HookKind::Fentry }.name())
+}
+
+pub(super) fn list(listing: &mut Listing<'_>, kind: HookKind) -> Result {
+    let names = listing.kernel.function_names()?;
+    let mut names = listing.select(kind, names.iter().map(String::as_str));
+    if !names.is_empty()
+        && let Some(traceable) = Traceable::read(&listing.kernel).names()
+    {
+        let traceable = listing.select(kind, traceable);
+        names.retain(|name| traceable.contains(name));
+    }
+    listing.add_described(kind, names)
+}
+
+pub(super) fn examine(kernel: &Kernel) -> Finding {
+    let remedy = "use kprobes, or a kernel built with CONFIG_DYNAMIC_FTRACE_WITH_DIRECT_CALLS";
+    let kind = trampoline_kind(kernel, IDLE_FUNCTION, false).map_err(|error| lacking(error, remedy))?;
+    let attached = program::load_empty(&kind).and_then(|empty| program::attach_trampoline(empty.as_fd()));
+    attached
+        .map(|_| String::new())
+        .map_err(|error| lacking(format!("the kernel refuses them: {error}"), remedy))
 }

@@ -1,7 +1,7 @@
 //! Makes aya's loader without the kernel's types.
 //!
 //! aya 0.14's only constructor decodes all of them if it finds their file, which takes twice as long as the rest
-//! of a start. It wants them only for kernel fields, which are settled before it sees an object. aya 0.15 reads
+//! of a start. It wants them only for kernel fields, which are relocated before it sees an object. aya 0.15 reads
 //! them on first use, which makes this file needless.
 
 use std::io;

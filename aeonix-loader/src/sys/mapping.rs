@@ -1,6 +1,5 @@
 //! Memory that is shared with programs in the kernel.
 
-use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
 use std::ffi::c_void;
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -127,8 +126,7 @@ impl Ring {
             let header = data.wrapping_add(self.position as usize & (self.size - 1));
             // What lies past the end may still be written, and fetching it would slow the writer.
             if end - self.position > Ring::LOOK_AHEAD as u64 {
-                // SAFETY: a prefetch changes nothing, whatever its address.
-                unsafe { _mm_prefetch(header.wrapping_add(Ring::LOOK_AHEAD).cast(), _MM_HINT_T0) };
+                prefetch(header.wrapping_add(Ring::LOOK_AHEAD));
             }
             // SAFETY: the header lies in the first copy of the data, at a multiple of 8.
             let word = unsafe { &*header.cast::<AtomicU32>() }.load(Ordering::Acquire);
@@ -144,5 +142,14 @@ impl Ring {
         }
         self.consumer.first_word().store(self.position, Ordering::Release);
         result
+    }
+}
+
+/// Only a hint, for which stable Rust has no portable form.
+fn prefetch(_address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch changes nothing, whatever its address.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(_address.cast(), std::arch::x86_64::_MM_HINT_T0);
     }
 }

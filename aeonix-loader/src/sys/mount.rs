@@ -26,3 +26,9 @@ impl Detached {
         io::read_to_string(self.open(path, OFlags::RDONLY)?)
     }
 }
+
+impl From<Detached> for OwnedFd {
+    fn from(mount: Detached) -> OwnedFd {
+        mount.0
+    }
+}

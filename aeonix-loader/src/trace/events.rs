@@ -54,7 +54,7 @@ impl Backlog {
 impl Stopper {
     /// Has the hooks' remaining output skipped, and reported as lost, once printing it has taken this long.
     pub(crate) fn limit_backlog(&self, length: Duration) {
-        self.patience().limit_backlog(length);
+        self.shutdown_deadline().limit_backlog(length);
     }
 }
 
@@ -165,9 +165,9 @@ impl Trace {
     fn read_batch(&mut self, end: u64, sink: &mut dyn Sink) -> Result<bool> {
         let start = self.ring.position();
         let limit = end.min(start + LARGEST_BATCH.min(self.ring.size() as u64 / 4));
-        let (patience, backlog) = (self.stopper.patience(), &mut self.pace.backlog);
+        let (shutdown_deadline, backlog) = (self.stopper.shutdown_deadline(), &mut self.pace.backlog);
         self.ring.read(limit, |record| {
-            let Some(allowed) = patience.backlog_limit() else {
+            let Some(allowed) = shutdown_deadline.backlog_limit() else {
                 return self.runtime.record(record, &mut &self.memory.store, sink);
             };
             if backlog.is_over(allowed) && self.runtime.skip(record) {

@@ -16,12 +16,11 @@ use crate::error::{Doing, Error, Result};
 use crate::kernel::{Instance, Memory};
 use crate::link::Hooks;
 use crate::symbols::Symbols;
-use crate::sys::bpf;
 use crate::sys::mapping::Ring;
 use events::Pace;
 pub use handle::Handle;
 use identity::Identity;
-use scope::Target;
+use scope::Tracee;
 pub(crate) use scope::is_in_pid_namespace;
 pub(crate) use scope::{family_of, number_in_proc};
 pub use stopper::Stopper;
@@ -32,7 +31,7 @@ use worker::Worker;
 #[derive(Debug)]
 pub struct Trace {
     stopper: Stopper,
-    target: Option<Target>,
+    target: Option<Tracee>,
     runtime: Runtime,
     instance: Instance,
     hooks: Hooks,
@@ -93,7 +92,7 @@ impl Trace {
         }
         let mut timers = Schedule::start(self.entries.iter().map(|entry| &entry.trigger));
         let lasts =
-            self.has_hooks() || !timers.is_empty() || self.target.as_ref().is_some_and(Target::is_command);
+            self.has_hooks() || !timers.is_empty() || self.target.as_ref().is_some_and(Tracee::is_command);
 
         if self.run_units(&Trigger::Main, sink)? && lasts {
             while !self.is_over()? {
@@ -136,7 +135,7 @@ impl Trace {
     /// Detaches if need be, runs `#final`, prints exposed state and waits for spawned processes.
     pub fn finish(mut self, sink: &mut dyn Sink) -> Result<Outcome> {
         self.detach(sink)?;
-        self.stopper.patience().renew();
+        self.stopper.shutdown_deadline().renew();
         self.update(sink)?;
         self.run_units(&Trigger::Final, sink)?;
         self.count_missed()?;
@@ -146,19 +145,10 @@ impl Trace {
         let status = if failed { Some(1) } else { self.instance.stop_status()? };
         Ok(Outcome {
             status: status.unwrap_or(0),
-            command_status: self.target.as_ref().and_then(Target::status).filter(|_| status.is_none()),
+            command_status: self.target.as_ref().and_then(Tracee::status).filter(|_| status.is_none()),
             lost: self.runtime.lost(),
             abandoned: self.abandoned.take(),
         })
-    }
-
-    /// For each loaded program, its name and how many instructions the verifier went through.
-    #[doc(hidden)]
-    pub fn verified_instructions(&self) -> Result<Vec<(String, u32)>> {
-        let count = |(name, program): (&str, _)| {
-            Ok((name.to_owned(), bpf::program_info(program).doing("query a program")?.verified_insns))
-        };
-        self.instance.programs().map(count).collect()
     }
 
     fn has_hooks(&self) -> bool {
@@ -181,7 +171,7 @@ impl Trace {
         Ok(self.faulted
             || self.stopper.is_stopped()
             || self.instance.stop_status()?.is_some()
-            || self.target.as_mut().map_or(Ok(false), Target::has_ended)?)
+            || self.target.as_mut().map_or(Ok(false), Tracee::has_ended)?)
     }
 }
 

@@ -34,7 +34,7 @@ const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/s
 
 /// The process at the root of the scope.
 #[derive(Debug)]
-pub(super) struct Target {
+pub(super) struct Tracee {
     root: Root,
     /// Readable once the process has ended. A command has none until it is started.
     process: Option<OwnedFd>,
@@ -50,16 +50,16 @@ enum Root {
     Ended(Option<u8>),
 }
 
-impl Target {
-    pub fn find(scope: &Scope, identity: &Identity) -> Result<Option<Target>> {
+impl Tracee {
+    pub fn find(scope: &Scope, identity: &Identity) -> Result<Option<Tracee>> {
         Ok(match scope {
             Scope::System => None,
             Scope::Process(id) => {
                 let process = open_process(*id)?;
-                Some(Target { root: Root::Process(number_in_proc(&process)?), process: Some(process) })
+                Some(Tracee { root: Root::Process(number_in_proc(&process)?), process: Some(process) })
             }
             Scope::Command(words) => {
-                Some(Target { root: Root::Waiting(prepare(words)?.into(), identity.clone()), process: None })
+                Some(Tracee { root: Root::Waiting(prepare(words)?.into(), identity.clone()), process: None })
             }
         })
     }
@@ -148,7 +148,7 @@ impl Target {
     }
 }
 
-impl Drop for Target {
+impl Drop for Tracee {
     fn drop(&mut self) {
         self.end();
     }

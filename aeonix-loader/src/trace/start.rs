@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use aeonix_format::memory::IDENTIFY_PROGRAM;
 use aeonix_format::{Entry, Trigger, WholeSystem};
-use aeonix_runtime::{Patience, Prepare, Runtime, Settings, Sink, escaped};
+use aeonix_runtime::{Prepare, Runtime, Settings, ShutdownDeadline, Sink, escaped};
 
 use super::events::Pace;
 use super::identity::Identity;
-use super::scope::Target;
+use super::scope::Tracee;
 use super::{Phase, Stopper, Trace};
 use crate::error::{Error, Result};
-use crate::kernel::{Barrier, Instance, Memory, answer_relocations};
+use crate::kernel::{Barrier, Instance, Memory, apply_relocations};
 use crate::link::{Holder, Hooks, Link, Skipped};
 use crate::symbols::Symbols;
 use crate::{Loader, Options, Program, Scope};
@@ -25,28 +25,29 @@ impl Trace {
             let reason = format!("it cannot be limited to some processes: {}", escaped(reason.as_bytes()));
             return Err(Error::Unavailable { hook: escaped(hook.as_bytes()), reason });
         }
-        let (identity, patience) = (Identity::find(options.user.as_deref())?, Patience::default());
+        let (identity, shutdown_deadline) =
+            (Identity::find(options.user.as_deref())?, ShutdownDeadline::default());
         let spawner = identity.clone();
         let settings = Settings {
             allow_unsafe: options.allow_unsafe,
-            patience: patience.clone(),
+            shutdown_deadline: shutdown_deadline.clone(),
             prepare: Some(Prepare(Arc::new(move |command| spawner.prepare(command)))),
         };
         let mut runtime = Runtime::new(manifest.interface.clone(), manifest.files.clone(), settings)?;
         options.callbacks.refuse_unanswered(&manifest.interface, &manifest.files)?;
         runtime.use_callbacks(options.callbacks.clone());
         let symbols = Symbols::new(&manifest.interface, &options.scope, &mut runtime)?;
-        let target = Target::find(&options.scope, &identity)?;
+        let target = Tracee::find(&options.scope, &identity)?;
 
         let mut instance = Instance::load(loader, program, options)?;
         let entries: Vec<Entry> = program.entries().cloned().collect();
-        let process = target.as_ref().and_then(Target::number);
+        let process = target.as_ref().and_then(Tracee::number);
         let hooks = Hooks::prepare(&mut instance, &entries, manifest, &program.kernel, options, process)?;
-        answer_relocations(&instance, manifest, &program.kernel, &hooks.stand_ins)?;
+        apply_relocations(&instance, manifest, &program.kernel, &hooks.stand_ins)?;
         let memory = Memory::new(&mut instance, manifest)?;
         let gate = program.has_hooks().then(|| memory.control.clone());
         Ok(Trace {
-            stopper: Stopper::new(gate, patience)?,
+            stopper: Stopper::new(gate, shutdown_deadline)?,
             target,
             runtime,
             memory,

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use aeonix_runtime::Patience;
+use aeonix_runtime::ShutdownDeadline;
 use rustix::event::{EventfdFlags, eventfd};
 
 use crate::error::{Doing, Result};
@@ -24,7 +24,7 @@ struct Shared {
     gate: Option<Control>,
     /// Readable once stopped.
     bell: OwnedFd,
-    patience: Patience,
+    shutdown_deadline: ShutdownDeadline,
 }
 
 #[derive(Debug, Default)]
@@ -37,9 +37,9 @@ struct Links {
 }
 
 impl Stopper {
-    pub(super) fn new(gate: Option<Control>, patience: Patience) -> Result<Stopper> {
+    pub(super) fn new(gate: Option<Control>, shutdown_deadline: ShutdownDeadline) -> Result<Stopper> {
         let bell = eventfd(0, EventfdFlags::CLOEXEC).doing("create an event descriptor")?;
-        Ok(Stopper(Arc::new(Shared { links: Mutex::default(), gate, bell, patience })))
+        Ok(Stopper(Arc::new(Shared { links: Mutex::default(), gate, bell, shutdown_deadline })))
     }
 
     /// Ends the hooks at once. The trace then drains their output and ends as usual.
@@ -65,8 +65,8 @@ impl Stopper {
 
     /// Like [`stop`](Self::stop), and limits each of the waits that remain: for the processes that drained
     /// records spawn, for host calls in `#final`, and for spawned processes to end.
-    pub fn stop_within(&self, patience: Duration) {
-        self.0.patience.limit(patience);
+    pub fn stop_within(&self, shutdown_deadline: Duration) {
+        self.0.shutdown_deadline.limit(shutdown_deadline);
         self.stop();
     }
 
@@ -108,8 +108,8 @@ impl Stopper {
         self.0.bell.as_fd()
     }
 
-    pub(super) fn patience(&self) -> &Patience {
-        &self.0.patience
+    pub(super) fn shutdown_deadline(&self) -> &ShutdownDeadline {
+        &self.0.shutdown_deadline
     }
 
     fn links(&self) -> MutexGuard<'_, Links> {

@@ -80,7 +80,7 @@ impl Trace {
 
     /// Whether the end of the trace ends a unit that is under way, and perhaps blocked in a host call.
     fn is_cut_short(&mut self, entry: usize, is_blocked: bool) -> Result<bool> {
-        let is_late = self.stopper.patience().is_spent();
+        let is_late = self.stopper.shutdown_deadline().is_spent();
         Ok(match self.entries[entry].trigger {
             Trigger::Final => is_blocked && is_late,
             // Half a report would leave state printed but not cleared, or cleared but not printed.

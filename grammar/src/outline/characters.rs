@@ -20,6 +20,7 @@ impl Scanner<'_> {
         let after = rest.trim_start_matches(|character| is_odd_space(character) || character == ' ');
         self.error(start, start + first.len_utf8(), message, "replace it with an ordinary space");
         self.replace_until(self.text.len() - after.len(), b' ');
+        self.end_token(crate::TokenKind::Invalid, start);
         true
     }
 

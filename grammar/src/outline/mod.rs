@@ -1,4 +1,4 @@
-//! The first pass over a file, which makes the outline that the grammar reads.
+//! The first pass over a file, which splits it into tokens and makes the outline that the grammar reads.
 //!
 //! The outline is ASCII and has the text's offsets. It guarantees that brackets are paired and nest within the
 //! limit. Whatever this pass has reported is mended or replaced by [`POISON`], which no rule accepts.
@@ -11,7 +11,7 @@ use self::brackets::Bracket;
 pub use self::brackets::closer;
 use crate::limits::{ITEMS, NAME_LENGTH, OPERATORS, TOKENS};
 use crate::words::is_letter;
-use crate::{Span, SyntaxError, too_many_operators};
+use crate::{Span, SyntaxError, Token, TokenKind, too_many_operators};
 
 pub const POISON: u8 = b'`';
 
@@ -20,17 +20,19 @@ const HOPELESS: usize = 200;
 
 pub struct Outline {
     /// Missing `}`s are added past the text's end.
-    pub text: String,
+    /// There is none if the text is past a limit.
+    pub text: Option<String>,
+    pub tokens: Vec<Token>,
     /// Whether braces were missing or spare, which leaves every scope in doubt.
     pub unbalanced: bool,
 }
 
-/// Gives no outline if the text is past a limit.
-pub fn outline(text: &str, errors: &mut Vec<SyntaxError>) -> Option<Outline> {
+pub fn outline(text: &str, errors: &mut Vec<SyntaxError>) -> Outline {
     let mut scanner = Scanner {
         text,
         outline: text.as_bytes().to_vec(),
         position: 0,
+        tokens: Vec::new(),
         errors,
         open: Vec::new(),
         line_ends: Vec::new(),
@@ -41,9 +43,15 @@ pub fn outline(text: &str, errors: &mut Vec<SyntaxError>) -> Option<Outline> {
         suspect: None,
         unbalanced: false,
     };
-    scanner.scan().ok()?;
-    let text = String::from_utf8(scanner.outline).expect("every byte past ASCII has been replaced");
-    Some(Outline { text, unbalanced: scanner.unbalanced })
+    let is_whole = scanner.scan().is_ok();
+    let scanned = scanner.tokens.last().map_or(0, |token| token.span.range().end);
+    if !is_whole {
+        scanner.position = text.len();
+        scanner.end_token(TokenKind::Invalid, scanned);
+    }
+    let Scanner { outline, tokens, unbalanced, .. } = scanner;
+    let text = is_whole.then(|| String::from_utf8(outline).expect("every byte past ASCII has been replaced"));
+    Outline { text, tokens, unbalanced }
 }
 
 /// The scan cannot go on. The reason has been reported.
@@ -53,6 +61,7 @@ struct Scanner<'a> {
     text: &'a str,
     outline: Vec<u8>,
     position: usize,
+    tokens: Vec<Token>,
     errors: &'a mut Vec<SyntaxError>,
     open: Vec<Bracket>,
     /// The line ends directly inside the open `(` and `[`. They become spaces only once those close, so that
@@ -74,7 +83,7 @@ struct Scanner<'a> {
 impl<'a> Scanner<'a> {
     fn scan(&mut self) -> Result<(), Abandoned> {
         if self.text.starts_with("#!") {
-            self.replace_until(self.line_end(), b' ');
+            self.line_comment();
         }
         let mut tokens = 0;
         while let Some(&byte) = self.rest().as_bytes().first() {
@@ -92,18 +101,7 @@ impl<'a> Scanner<'a> {
                 self.error(self.position, end, message, "replace repeated code with a loop or a unit");
                 return Err(Abandoned);
             }
-            match byte {
-                b'\n' => self.end_line(),
-                b'"' | b'\'' => self.string(false)?,
-                b'(' | b'[' | b'{' => self.open_bracket(None)?,
-                b'}' | b':' if self.in_hole() => self.end_hole()?,
-                b')' | b']' | b'}' => self.close_bracket(),
-                b'#' => self.attribute(),
-                b',' | b';' => self.separator(byte)?,
-                _ if is_operator(byte) => self.operator(1)?,
-                _ if self.rest().starts_with(is_word_character) => self.word()?,
-                _ => self.stray_character(),
-            }
+            self.token(byte)?;
             self.previous = byte;
         }
         self.leave_unclosed_hole();
@@ -111,11 +109,62 @@ impl<'a> Scanner<'a> {
         Ok(())
     }
 
+    /// Passes the token that starts with `byte`.
+    fn token(&mut self, byte: u8) -> Result<(), Abandoned> {
+        use TokenKind::*;
+        let start = self.position;
+        let kind = match byte {
+            b'\n' => {
+                self.end_line();
+                Newline
+            }
+            b'"' | b'\'' => self.string(false).map(|()| String)?,
+            b'(' | b'[' | b'{' => self.open_bracket(None).map(|()| Symbol)?,
+            b'}' | b':' if self.in_hole() => self.end_hole().map(|()| String)?,
+            b')' | b']' | b'}' => {
+                self.close_bracket();
+                Symbol
+            }
+            b'#' => {
+                self.attribute();
+                return Ok(());
+            }
+            b',' | b';' => self.separator(byte).map(|()| Symbol)?,
+            _ if is_operator(byte) => self.operator(1).map(|()| Symbol)?,
+            _ if self.rest().starts_with(is_word_character) => {
+                self.word()?;
+                match self.text.as_bytes()[start..self.position] {
+                    [b'f', b'"' | b'\'', ..] => String,
+                    [b'0'..=b'9', ..] => Number,
+                    _ => Word,
+                }
+            }
+            _ => {
+                self.stray_character();
+                Invalid
+            }
+        };
+        self.end_token(kind, start);
+        Ok(())
+    }
+
+    fn end_token(&mut self, kind: TokenKind, start: usize) {
+        if start < self.position {
+            self.tokens.push(Token { kind, span: Span::new(start, self.position) });
+        }
+    }
+
+    fn line_comment(&mut self) {
+        let start = self.position;
+        self.replace_until(self.line_end(), b' ');
+        self.end_token(TokenKind::Comment, start);
+    }
+
     /// Passes one space or comment, if that is next.
     fn skip_blank(&mut self) -> bool {
         match self.rest().as_bytes() {
             [b' ' | b'\t' | 0x0c, ..] => self.replace_until(self.position + 1, b' '),
-            [b'/', b'/', ..] => self.replace_until(self.line_end(), b' '),
+            [b'/', b'/', ..] => self.line_comment(),
             [b'/', b'*', ..] => self.block_comment(),
             _ => return self.odd_spaces(),
         }
@@ -135,6 +184,7 @@ impl<'a> Scanner<'a> {
             self.end_line();
         }
         self.replace_until(end, b' ');
+        self.end_token(TokenKind::Comment, start);
     }
 
     fn end_line(&mut self) {
@@ -201,11 +251,12 @@ impl<'a> Scanner<'a> {
         if name == 0 {
             let help = "a comment starts with `//`; an attribute is written like `#init`";
             self.error(start, start + 1, "`#` does not start a comment", help);
-            return self.replace_until(self.line_end(), b' ');
+            return self.line_comment();
         }
-        self.position += 1;
-        if &self.rest()[..name] == "attach" {
-            self.position += name;
+        let has_hooks = &self.rest()[1..=name] == "attach";
+        self.position += 1 + if has_hooks { name } else { 0 };
+        self.end_token(TokenKind::Attribute, start);
+        if has_hooks {
             self.hooks();
         }
     }
@@ -214,6 +265,7 @@ impl<'a> Scanner<'a> {
     fn hooks(&mut self) {
         loop {
             while self.skip_blank() {}
+            let start = self.position;
             let ends = |character: char| character.is_whitespace() || ",;\"'`#()[]{}".contains(character);
             let hook = self.rest().split(ends).next().unwrap_or("");
             let hook = hook.split("//").next().unwrap_or("");
@@ -224,14 +276,17 @@ impl<'a> Scanner<'a> {
                 *byte = if byte.is_ascii_graphic() { *byte } else { b'_' };
             }
             self.position += hook.len();
+            self.end_token(TokenKind::Hook, start);
             while self.skip_blank() {}
             if !self.rest().starts_with(',') {
                 return;
             }
             self.position += 1;
+            self.end_token(TokenKind::Symbol, self.position - 1);
             while self.skip_blank() || self.rest().starts_with('\n') {
                 if self.rest().starts_with('\n') {
                     self.end_line();
+                    self.end_token(TokenKind::Newline, self.position - 1);
                 }
             }
         }

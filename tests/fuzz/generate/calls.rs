@@ -25,7 +25,7 @@ pub struct Call {
 
 /// What a unit's own hooks offer beyond what all system calls do.
 #[derive(Clone, Copy, Default)]
-pub struct Offers {
+pub struct ContextValues {
     result: bool,
     process: bool,
     path: bool,
@@ -65,37 +65,37 @@ impl Generator {
     /// A unit on system calls, which does nothing for those that a process makes to start and end.
     pub fn hook(&mut self, size: usize) -> String {
         let side = self.dice.pick(&["sys_enter", "sys_exit"]);
-        let mut offers = Offers { result: side == "sys_exit", ..Offers::default() };
+        let mut context_values = ContextValues { result: side == "sys_exit", ..ContextValues::default() };
         let mut names: Vec<_> = CALLS.iter().map(|(name, _)| *name).collect();
         self.dice.shuffle(&mut names);
         names.truncate(self.dice.within(2..=CALLS.len()));
         let mut start = String::new();
         match self.dice.below(8) {
             0 | 1 => {
-                offers.is_every_call = true;
+                context_values.is_every_call = true;
                 let start = format!(
                     "dispatch syscall.number {{\n{} => {{}}\n_ => {{ exit }}\n}}\n",
                     names.join(", ")
                 );
-                return self.root(&format!("#attach {side}\n"), (Site::Hook, offers), size, &start);
+                return self.root(&format!("#attach {side}\n"), (Site::Hook, context_values), size, &start);
             }
             2 | 3 => {
-                (names, offers.path) = (vec![OPENAT.0], true);
+                (names, context_values.path) = (vec![OPENAT.0], true);
                 start = format!("guard !args.filename.starts_with(\"{ABSENT}\") {{ exit }}\n");
             }
-            4 => (names, offers.process) = (vec!["getpgid", "getsid"], true),
+            4 => (names, context_values.process) = (vec!["getpgid", "getsid"], true),
             // With more names, the unit's filter takes another form.
             5 => names.extend(["reboot", "swapon", "mount"]),
             _ => {}
         }
         let hooks: Vec<_> = names.iter().map(|name| format!("{side}_{name}")).collect();
-        self.root(&format!("#attach {}\n", hooks.join(", ")), (Site::Hook, offers), size, &start)
+        self.root(&format!("#attach {}\n", hooks.join(", ")), (Site::Hook, context_values), size, &start)
     }
 
     /// An integer or a string that the hook offers.
     pub fn offered(&mut self, ty: &Type) -> Option<String> {
         self.needs_site(Site::Hook)?;
-        let Offers { result, process, path, is_every_call } = self.body.offers;
+        let ContextValues { result, process, path, is_every_call } = self.body.context_values;
         let array = if is_every_call && self.dice.one_in(2) { "args.args" } else { "args" };
         let argument = format!("({array}[{}] as int)", self.dice.pick(&[0, 2, 3, 4, 5]));
         let choices = match *ty {

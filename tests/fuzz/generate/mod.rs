@@ -25,7 +25,7 @@ mod types;
 mod unit_values;
 
 pub use self::calls::Call;
-use self::calls::{CALLS, Offers};
+use self::calls::{CALLS, ContextValues};
 pub use self::constants::MISCOMPUTED;
 use self::dice::Dice;
 pub use self::program::Program;
@@ -128,7 +128,7 @@ enum Site {
 #[derive(Default)]
 struct Body {
     site: Site,
-    offers: Offers,
+    context_values: ContextValues,
     result: Option<Type>,
     is_in_loop: bool,
     /// How often the present statement can run in one call.

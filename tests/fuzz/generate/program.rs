@@ -1,6 +1,6 @@
 //! The top level of a program, and its units.
 
-use super::{Body, Call, Feature, Generator, INT, Offers, Site, Type, Unit};
+use super::{Body, Call, ContextValues, Feature, Generator, INT, Site, Type, Unit};
 use crate::draft::{Draft, removable};
 
 pub struct Program {
@@ -27,7 +27,7 @@ impl Generator {
             text += &self.helper(site);
             text += &self.holder().unwrap_or_default();
         }
-        let off_hook = (Site::Loader, Offers::default());
+        let off_hook = (Site::Loader, ContextValues::default());
         if self.dice.one_in(5) {
             text += &self.root("#init\n", off_hook, 3, "");
         }
@@ -135,7 +135,7 @@ impl Generator {
     pub fn root(
         &mut self,
         attribute: &str,
-        (site, offers): (Site, Offers),
+        (site, context_values): (Site, ContextValues),
         size: usize,
         start: &str,
     ) -> String {
@@ -145,7 +145,7 @@ impl Generator {
             false => String::new(),
         };
         let room = self.dice.within(size / 2..=size);
-        self.body = Body { site, offers, repeats: 1, room, ..Body::default() };
+        self.body = Body { site, context_values, repeats: 1, room, ..Body::default() };
         let (first, mut callees) = (self.variables.len(), String::new());
         let body = self.scoped(|this| {
             let mut body = this.statements(room / 3);

@@ -1,4 +1,4 @@
-//! The `.ax` files under `tests/`, each of which carries its own expectations.
+//! The `.ax` files under `tests/lang/`, each of which carries its own expectations.
 
 mod diagnostics;
 pub mod expectations;
@@ -20,7 +20,7 @@ use crate::test::{Body, Test};
 use crate::{generated, worker};
 
 struct FileTest {
-    /// The path inside `tests/`.
+    /// The path inside `tests/lang/`.
     name: String,
     path: PathBuf,
     expected: Expectations,
@@ -28,7 +28,7 @@ struct FileTest {
 
 pub fn tests() -> Vec<Test> {
     let mut tests = Vec::new();
-    for (name, path) in sources("tests") {
+    for (name, path) in sources("tests/lang") {
         let mut add = |stage: &str, body| tests.push(Test { name: format!("{stage}::{name}"), body });
         let file = match Expectations::read(&path) {
             Ok(expected) if expected.is_module => continue,
@@ -84,7 +84,7 @@ pub fn prepare(tests: &[Test]) -> ExitCode {
         let path = scratch.write(&name, make()).into();
         (name, path)
     });
-    let files = written.chain(sources("tests").into_iter().filter(|(name, _)| is_chosen(name)));
+    let files = written.chain(sources("tests/lang").into_iter().filter(|(name, _)| is_chosen(name)));
     let examples = sources("examples").into_iter().filter(|(name, _)| is_named(name));
     let queue = Mutex::new(
         files

@@ -2,7 +2,7 @@
 
 use aeonix_bpf::Source;
 use aeonix_format::btf::{CType, Stored};
-use aeonix_format::{KernelTypeName, Manifest, Member, Necessity, Probe, Subject, Trigger};
+use aeonix_format::{AttachPolicy, KernelTypeName, Manifest, Member, Probe, Subject, Trigger};
 
 use crate::context::Tools;
 use crate::settings::settings;
@@ -45,7 +45,7 @@ fn types_and_formats_agree_on_every_field(_: &Tools) {
                 path: vec![Member { name: field.name.clone(), kind: ty.member_kind() }],
             };
             let own = Subject::TracepointField { tracepoint: tracepoint.clone(), name: field.name.clone() };
-            let answers = kernel.answers(&[&member, &own]).unwrap();
+            let answers = kernel.relocation_values(&[&member, &own]).unwrap();
             assert_eq!(answers[0], answers[1], "{name}.{}", field.name);
             compared += 1;
         }
@@ -66,7 +66,9 @@ fn one_reader_of_a_record_takes_the_others_along(_: &Tools) {
 fn a_wildcard_is_divided_only_by_what_is_read(_: &Tools) {
     let patterns = |body: &str| {
         let manifest = manifest(&format!("#attach kretprobe:vfs_* unit returned() {{ {body} }}"));
-        let [Probe::Set { patterns, .. }] = probes(&manifest)[..] else { panic!("{:?}", probes(&manifest)) };
+        let [Probe::MultiAttach { patterns, .. }] = probes(&manifest)[..] else {
+            panic!("{:?}", probes(&manifest))
+        };
         assert_eq!(manifest.interface.states.iter().filter(|state| state.exposed).count(), 1);
         patterns.clone()
     };
@@ -81,10 +83,9 @@ fn a_wildcard_is_divided_only_by_what_is_read(_: &Tools) {
     );
 
     let trampolines = manifest("#attach fentry:vfs_read*|absent unit entered() { count() }");
-    let is_matched = |necessity: &Necessity| matches!(necessity, Necessity::Matched(_));
+    let is_matched = |policy: &AttachPolicy| matches!(policy, AttachPolicy::Matched(_));
     assert!(
-        trampolines.entries.len() >= 3
-            && trampolines.entries.iter().all(|entry| is_matched(&entry.necessity))
+        trampolines.entries.len() >= 3 && trampolines.entries.iter().all(|entry| is_matched(&entry.policy))
     );
 }
 

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::stacks::{COUNT_STACKS, NESTED, RENAMED, counted, counter, write_renamed};
 use crate::context::{Kernel, Vm};
 use crate::preemption::Voluntary;
-use crate::process::{PATIENCE, Process, Signal, run};
+use crate::process::{Process, Signal, TIMEOUT, run};
 
 tests! {
     Kernel: the_vdso_has_names, names_outlast_the_main_thread, names_outlast_a_rewrite;
@@ -28,7 +28,7 @@ fn shell(kernel: &Kernel, script: &str) {
 fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
     let start = Instant::now();
     while !is_so() {
-        assert!(start.elapsed() < PATIENCE / 4, "gave up waiting until {what}");
+        assert!(start.elapsed() < TIMEOUT / 4, "gave up waiting until {what}");
         thread::sleep(Duration::from_millis(50));
     }
 }

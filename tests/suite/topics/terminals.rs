@@ -25,8 +25,8 @@ fn shown(write: impl FnOnce(&str)) -> String {
     let mut master = File::options().read(true).custom_flags(libc::O_NOCTTY).open("/dev/ptmx").unwrap();
     // SAFETY: it takes only a descriptor, which is open.
     assert_eq!(unsafe { libc::unlockpt(master.as_raw_fd()) }, 0);
-    let facts = fs::read_to_string(format!("/proc/self/fdinfo/{}", master.as_raw_fd())).unwrap();
-    let number = facts.lines().find_map(|line| line.strip_prefix("tty-index:")).unwrap();
+    let intrinsics = fs::read_to_string(format!("/proc/self/fdinfo/{}", master.as_raw_fd())).unwrap();
+    let number = intrinsics.lines().find_map(|line| line.strip_prefix("tty-index:")).unwrap();
     write(&format!("/dev/pts/{}", number.trim()));
     let mut bytes = Vec::new();
     // This is how a terminal says that its last writer has gone.

@@ -103,14 +103,14 @@ fn install_crates(prefix: &Path, debug: bool) -> Result<()> {
     let target = host::target().join("install");
     host::run(cargo::command(&["package", "--workspace", "--allow-dirty", "--target-dir"]).arg(&target))?;
     let sources = tempfile::tempdir()?;
-    for name in ["aeonix-grammar", "aeonix-bpf", "aeonix-loader"] {
+    // Each depends on those before it.
+    let crates = ["aeonix-grammar", "aeonix-format", "aeonix-runtime", "aeonix-bpf", "aeonix-loader"];
+    for name in crates {
         unpack(&target.join(format!("package/{name}-{VERSION}.crate")), &sources.path().join(name))?;
     }
-    for (name, needs) in
-        [("aeonix-bpf", &["aeonix-grammar"][..]), ("aeonix-loader", &["aeonix-grammar", "aeonix-bpf"])]
-    {
+    for (position, name) in crates.into_iter().enumerate().skip(3) {
         let mut command = install(prefix, debug);
-        for need in needs {
+        for need in &crates[..position] {
             command
                 .arg("--config")
                 .arg(format!("patch.crates-io.{need}.path={:?}", sources.path().join(need)));

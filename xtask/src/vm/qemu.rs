@@ -21,7 +21,7 @@ const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet rdinit=/bin/init oops=panic 
     sysctl.kernel.hung_task_panic=1 mitigations=off no_timer_check aeonix.test_vm=1";
 
 /// How long a VM may go without a sign of life, its boot included.
-const PATIENCE: Duration = Duration::from_secs(180);
+const TIMEOUT: Duration = Duration::from_secs(180);
 
 /// Blank virtio disks, backed by sparse files.
 const DISKS: [&str; 2] = ["vda", "vdb"];
@@ -88,12 +88,12 @@ fn listen(qemu: &mut Child, output: &mut dyn Write) -> Result<u8> {
         {}
     });
     loop {
-        match receiver.recv_timeout(PATIENCE) {
+        match receiver.recv_timeout(TIMEOUT) {
             Ok(Message::Stdout(bytes)) => output.write_all(&bytes).and_then(|()| output.flush())?,
             Ok(Message::Stderr(bytes)) => io::stderr().write_all(&bytes)?,
             Ok(Message::Alive) => {}
             Ok(Message::Exit(status)) => return Ok(status),
-            Err(RecvTimeoutError::Timeout) => bail!("the VM gave no sign of life for {PATIENCE:?}"),
+            Err(RecvTimeoutError::Timeout) => bail!("the VM gave no sign of life for {TIMEOUT:?}"),
             Err(RecvTimeoutError::Disconnected) => bail!("the VM stopped before its command had ended"),
         }
     }

@@ -3,10 +3,9 @@
 //! A 32-bit call takes the number of the 64-bit call of its name. One that has no such twin takes its own number
 //! plus [`COMPAT_START`].
 
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 
 use rustc_hash::FxHashMap;
-use syscalls::{x86, x86_64};
 
 pub const COMPAT_START: u32 = 1024;
 
@@ -16,49 +15,84 @@ pub const COMPAT_COUNT: u32 = 512;
 /// All known calls have a number below this.
 pub const LIMIT: u32 = COMPAT_START + COMPAT_COUNT;
 
-/// These take all their arguments in one structure, so they are not the 64-bit calls of those names.
-const FALSE_TWINS: [(&str, &str); 2] = [("mmap", "old_mmap"), ("select", "old_select")];
-
-fn compat_name(number: u32) -> Option<&'static str> {
-    let name = x86::Sysno::new(number as usize)?.name();
-    Some(FALSE_TWINS.iter().find(|(twin, _)| *twin == name).map_or(name, |(_, own)| own))
+/// One architecture's system calls.
+pub struct Syscalls {
+    pub(super) native_name: fn(u32) -> Option<&'static str>,
+    pub(super) native_number: fn(&str) -> Option<i64>,
+    pub(super) compat_name: fn(u32) -> Option<&'static str>,
+    /// For a call that only 32-bit programs have: the 64-bit call whose first so many parameters it shares.
+    pub(super) compat_twin: fn(&str) -> (&str, usize),
+    /// Where a 32-bit process passes the argument at this position of a call.
+    pub(super) compat_position: fn(&str, u8) -> u8,
+    /// The structs that 32-bit programs lay out as 64-bit ones do, with spaces between their names.
+    pub(super) same_layout: &'static str,
+    /// The calls that make a task.
+    pub forks: &'static [i64],
+    /// `execve` and `execveat`. Once the second has succeeded, the kernel takes it for the first.
+    pub execs: [i64; 2],
+    /// It replaces all registers, so at its exit the kernel has -1 for its number.
+    pub signal_return: i32,
+    pub(super) all: OnceLock<Vec<(u32, &'static str)>>,
+    pub(super) twins: OnceLock<Vec<Option<u32>>>,
 }
 
-fn native() -> impl Iterator<Item = (u32, &'static str)> {
-    (0..COMPAT_START).filter_map(|number| Some((number, x86_64::Sysno::new(number as usize)?.name())))
-}
+impl Syscalls {
+    fn native(&self) -> impl Iterator<Item = (u32, &'static str)> {
+        (0..COMPAT_START).filter_map(|number| Some((number, (self.native_name)(number)?)))
+    }
 
-/// The number for a 32-bit call.
-pub fn from_compat(number: u32) -> u32 {
-    static TWINS: LazyLock<Vec<Option<u32>>> = LazyLock::new(|| {
-        let numbers: FxHashMap<_, _> = native().map(|(number, name)| (name, number)).collect();
-        (0..COMPAT_COUNT).map(|number| numbers.get(compat_name(number)?).copied()).collect()
-    });
-    TWINS.get(number as usize).copied().flatten().unwrap_or(COMPAT_START + number)
-}
+    /// The number for a 32-bit call.
+    pub fn number_of_compat(&self, number: u32) -> u32 {
+        let twins = self.twins.get_or_init(|| {
+            let numbers: FxHashMap<_, _> = self.native().map(|(number, name)| (name, number)).collect();
+            (0..COMPAT_COUNT).map(|number| numbers.get((self.compat_name)(number)?).copied()).collect()
+        });
+        twins.get(number as usize).copied().flatten().unwrap_or(COMPAT_START + number)
+    }
 
-/// Every call's number and name, in order.
-pub fn all() -> impl Iterator<Item = (u32, &'static str)> {
-    static ALL: LazyLock<Vec<(u32, &str)>> = LazyLock::new(|| {
-        let compat = (0..COMPAT_COUNT).filter_map(|number| Some((from_compat(number), compat_name(number)?)));
-        native().chain(compat.filter(|(number, _)| *number >= COMPAT_START)).collect()
-    });
-    ALL.iter().copied()
+    /// Every call's number and name, in order.
+    pub fn all(&self) -> impl Iterator<Item = (u32, &'static str)> {
+        let all = self.all.get_or_init(|| {
+            let named = |number| Some((self.number_of_compat(number), (self.compat_name)(number)?));
+            let compat = (0..COMPAT_COUNT).filter_map(named);
+            self.native().chain(compat.filter(|(number, _)| *number >= COMPAT_START)).collect()
+        });
+        all.iter().copied()
+    }
+
+    pub fn names<'a>(&self) -> impl Iterator<Item = &'a str> {
+        self.all().map(|(_, name)| name)
+    }
+
+    pub fn number(&self, name: &str) -> Option<i64> {
+        let of_compat = || self.all().find(|(_, known)| *known == name).map(|(number, _)| number.into());
+        (self.native_number)(name).or_else(of_compat)
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn calls() -> &'static Syscalls {
+        &crate::Architecture::X86_64.abi().syscalls
+    }
+
     #[test]
     fn a_32_bit_call_keeps_its_name() {
-        let name = |number| all().find(|(known, _)| *known == from_compat(number)).map(|(_, name)| name);
+        let name = |number| {
+            calls().all().find(|(known, _)| *known == calls().number_of_compat(number)).map(|(_, name)| name)
+        };
         assert_eq!([5, 11, 90, 192].map(name), ["open", "execve", "old_mmap", "mmap2"].map(Some));
-        assert_eq!([5, 192].map(from_compat), [2, 1216]);
+        assert_eq!([5, 192].map(|number| calls().number_of_compat(number)), [2, 1216]);
     }
 
     #[test]
     fn every_name_fits_a_short_string() {
-        assert!(all().all(|(number, name)| number < LIMIT && name.len() <= crate::SHORT_CAPACITY as usize));
+        assert!(
+            calls()
+                .all()
+                .all(|(number, name)| number < LIMIT && name.len() <= crate::SHORT_CAPACITY as usize)
+        );
     }
 }

@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use rustc_hash::FxHashMap;
 
-use super::syscall_numbers;
+use super::syscall_numbers::{COMPAT_START, Syscalls};
 use crate::IntegerType;
 use crate::btf::CType;
 
@@ -26,11 +26,6 @@ pub const KERNEL_NAMES: [(&str, &str); 6] = [
 
 /// Parameters that are `char *` but no strings.
 const BUFFERS: [&str; 7] = ["buf", "ubuf", "list", "optval", "shmaddr", "u_msg_ptr", "cmdline_ptr"];
-
-/// The structs that have no `long`, no pointer and no padding that depends on the word size.
-const SAME_LAYOUT: &str = "sockaddr epoll_event sched_param sched_attr timezone sembuf rlimit64 pollfd mnt_id_req \
-    lsm_ctx iocb io_event futex_waitv file_handle statx statmount rseq perf_event_attr open_how new_utsname \
-    mount_attr linux_dirent64 landlock_ruleset_attr io_uring_params clone_args cachestat cachestat_range";
 
 pub struct SyscallParameter {
     pub name: &'static str,
@@ -63,61 +58,43 @@ pub enum SyscallKind {
     List,
 }
 
-/// A call that the table lacks has none.
-pub fn parameters(number: i64) -> Vec<SyscallParameter> {
-    let Some((_, name)) = syscall_numbers::all().find(|(known, _)| i64::from(*known) == number) else {
-        return Vec::new();
-    };
-    let is_compat = number >= syscall_numbers::COMPAT_START.into();
-    let (call, count) = if is_compat { twin(name) } else { (name, usize::MAX) };
-    let listed = KERNEL_NAMES.iter().find(|(_, usual)| *usual == call).map_or(call, |(own, _)| own);
-    let line = LINES.get(listed).copied().unwrap_or("");
-    let mut next = 0;
-    let parameter = |declaration: &'static str| {
-        let (text, parameter) = declaration.trim().rsplit_once(' ')?;
-        let kind = match kind(call, text, parameter) {
-            // Only the calls with 64-bit times take the structures that 64-bit programs do.
-            SyscallKind::Word(CType::Pointer(_)) if is_compat && !name.contains("time64") => {
-                SyscallKind::Word(CType::Pointer(CType::Void.into()))
-            }
-            kind => kind,
+impl Syscalls {
+    /// A call that the table lacks has none.
+    pub fn parameters(&self, number: i64) -> Vec<SyscallParameter> {
+        let Some((_, name)) = self.all().find(|(known, _)| i64::from(*known) == number) else {
+            return Vec::new();
         };
-        let structure = text.split(' ').skip_while(|word| *word != "struct").nth(1);
-        let width = match text {
-            _ if !is_compat
-                && structure.is_some_and(|name| !SAME_LAYOUT.split(' ').any(|same| same == name)) =>
-            {
-                CompatWidth::OtherLayout
-            }
-            "loff_t" | "__u64" => CompatWidth::Pair,
-            "long" | "off_t" => CompatWidth::Signed,
-            _ => CompatWidth::Unsigned,
+        let is_compat = number >= COMPAT_START.into();
+        let (call, count) = if is_compat { (self.compat_twin)(name) } else { (name, usize::MAX) };
+        let listed = KERNEL_NAMES.iter().find(|(_, usual)| *usual == call).map_or(call, |(own, _)| own);
+        let line = LINES.get(listed).copied().unwrap_or("");
+        let mut next = 0;
+        let parameter = |declaration: &'static str| {
+            let (text, parameter) = declaration.trim().rsplit_once(' ')?;
+            let kind = match kind(call, text, parameter) {
+                // Only the calls with 64-bit times take the structures that 64-bit programs do.
+                SyscallKind::Word(CType::Pointer(_)) if is_compat && !name.contains("time64") => {
+                    SyscallKind::Word(CType::Pointer(CType::Void.into()))
+                }
+                kind => kind,
+            };
+            let structure = text.split(' ').skip_while(|word| *word != "struct").nth(1);
+            let width = match text {
+                _ if !is_compat
+                    && structure
+                        .is_some_and(|name| !self.same_layout.split(' ').any(|same| same == name)) =>
+                {
+                    CompatWidth::OtherLayout
+                }
+                "loff_t" | "__u64" => CompatWidth::Pair,
+                "long" | "off_t" => CompatWidth::Signed,
+                _ => CompatWidth::Unsigned,
+            };
+            let position = (self.compat_position)(call, next);
+            next += if width == CompatWidth::Pair { 2 } else { 1 };
+            Some(SyscallParameter { name: parameter, kind, compat: CompatArgument { position, width } })
         };
-        let position = match (call, next) {
-            ("clone", 3) => 4,
-            ("clone", 4) => 3,
-            _ => next,
-        };
-        next += if width == CompatWidth::Pair { 2 } else { 1 };
-        Some(SyscallParameter { name: parameter, kind, compat: CompatArgument { position, width } })
-    };
-    line.split(',').filter_map(parameter).take(count).collect()
-}
-
-/// For a call that only 32-bit programs have: the 64-bit call whose first so many parameters it shares.
-fn twin(name: &str) -> (&str, usize) {
-    match name {
-        "fstatat64" => ("newfstatat", 4),
-        "mmap2" => ("mmap", 5),
-        "waitpid" => ("wait4", 3),
-        "umount" => ("umount2", 1),
-        "ugetrlimit" => ("getrlimit", 2),
-        "_newselect" => ("select", 5),
-        "statfs64" | "fstatfs64" | "truncate64" | "ftruncate64" => (&name[..name.len() - 2], 1),
-        _ => (
-            ["_time64", "32", "64"].iter().find_map(|suffix| name.strip_suffix(suffix)).unwrap_or(name),
-            usize::MAX,
-        ),
+        line.split(',').filter_map(parameter).take(count).collect()
     }
 }
 
@@ -142,12 +119,17 @@ mod tests {
     use super::*;
 
     fn described(name: &str) -> String {
-        let (number, _) = syscall_numbers::all().find(|(_, known)| *known == name).unwrap();
+        let syscalls = &crate::Architecture::X86_64.abi().syscalls;
         let describe = |SyscallParameter { name, kind, compat }| match kind {
             SyscallKind::Word(ty) => format!("{name}:{ty}@{}", compat.position),
             other => format!("{name}:{other:?}@{}", compat.position),
         };
-        parameters(number.into()).into_iter().map(describe).collect::<Vec<_>>().join(" ")
+        syscalls
+            .parameters(syscalls.number(name).unwrap())
+            .into_iter()
+            .map(describe)
+            .collect::<Vec<_>>()
+            .join(" ")
     }
 
     #[test]

@@ -1,71 +1,106 @@
 //! What is true of Linux on x86-64 alone.
 
-/// Offsets in `struct pt_regs`.
-pub mod registers {
-    pub const BP: i16 = 32;
-    pub const BX: i16 = 40;
-    pub const R10: i16 = 56;
-    pub const R9: i16 = 64;
-    pub const R8: i16 = 72;
-    pub const AX: i16 = 80;
-    pub const CX: i16 = 88;
-    pub const DX: i16 = 96;
-    pub const SI: i16 = 104;
-    pub const DI: i16 = 112;
-    pub const SYSCALL_NUMBER: i16 = 120;
-    pub const IP: i16 = 128;
-    pub const CS: i16 = 136;
-    pub const FLAGS: i16 = 144;
-    pub const SP: i16 = 152;
+use std::sync::OnceLock;
 
-    pub const FUNCTION_ARGUMENTS: [i16; 6] = [DI, SI, DX, CX, R8, R9];
-    /// Where the second word of a function's result is.
-    pub const SECOND_RESULT: i16 = DX;
-    pub const SYSCALL_ARGUMENTS: [i16; 6] = [DI, SI, DX, R10, R8, R9];
-    pub const COMPAT_SYSCALL_ARGUMENTS: [i16; 6] = [BX, CX, DX, SI, DI, BP];
-}
+use syscalls::{x86, x86_64};
 
-/// Bits of the flags register. The last is always 0.
-pub const SIGN_FLAG: u32 = 7;
-pub const OVERFLOW_FLAG: u32 = 11;
-pub const SPARE_FLAG: u32 = 3;
+use super::{Abi, Branches, PreemptCount, Registers, Syscalls};
 
-/// For each even condition code, the flags of which one must be set. The next code is its opposite.
-/// [`SPARE_FLAG`] stands for the sign and the overflow flags being different.
-pub const JUMP_CONDITIONS: [u64; 8] = {
-    let (carry, parity, zero, less) = (1, 1 << 2, 1 << 6, 1 << SPARE_FLAG);
-    [1 << OVERFLOW_FLAG, carry, zero, carry | zero, 1 << SIGN_FLAG, parity, less, less | zero]
+const BP: i16 = 32;
+const BX: i16 = 40;
+const R10: i16 = 56;
+const R9: i16 = 64;
+const R8: i16 = 72;
+const AX: i16 = 80;
+const CX: i16 = 88;
+const DX: i16 = 96;
+const SI: i16 = 104;
+const DI: i16 = 112;
+
+pub static ABI: Abi = Abi {
+    registers: Registers {
+        names: &[
+            "15", "14", "13", "12", "bp", "bx", "11", "10", "9", "8", "ax", "cx", "dx", "si", "di", "", "ip",
+            "", "", "sp",
+        ],
+        stack_pointer: 152,
+        instruction_pointer: 128,
+        flags: 144,
+        mode: 136,
+        function_arguments: &[DI, SI, DX, CX, R8, R9],
+        result: AX,
+        second_result: DX,
+        syscall_number: 120,
+        syscall_arguments: [DI, SI, DX, R10, R8, R9],
+        compat_syscall_arguments: [BX, CX, DX, SI, DI, BP],
+    },
+    return_address_size: 8,
+    struct_words_in_registers: 2,
+    syscalls: Syscalls {
+        native_name: |number| Some(x86_64::Sysno::new(number as usize)?.name()),
+        native_number: |name| Some(name.parse::<x86_64::Sysno>().ok()?.id().into()),
+        compat_name,
+        compat_twin,
+        compat_position: |call, position| match (call, position) {
+            ("clone", 3) => 4,
+            ("clone", 4) => 3,
+            _ => position,
+        },
+        same_layout: SAME_LAYOUT,
+        forks: &[56, 57, 58, 435],
+        execs: [59, 322],
+        signal_return: 15,
+        all: OnceLock::new(),
+        twins: OnceLock::new(),
+    },
+    compat_mode: 0x23,
+    compat_syscall_flag: ("status", 1),
+    syscall_filter_flags: ("syscall_work", 0b1101),
+    // Hard and non-maskable interrupts are counted from bit 16 on, or in newer kernels from bit 24. The masks cover
+    // both. The newer kernels have a rarely used count in the old place, for sections that run with interrupts off.
+    preempt_count: PreemptCount {
+        variables: &[("__preempt_count", 0), ("pcpu_hot", 8)],
+        interrupt_bits: 0x7fff_0100,
+        nmi_bits: 0x70f0_0000,
+        nmi_to_hard_shift: 4,
+    },
+    branches: {
+        let (sign_bit, overflow_bit, spare_bit) = (7, 11, 3);
+        let (carry, parity, zero, less) = (1, 1 << 2, 1 << 6, 1 << spare_bit);
+        let conditions =
+            [1 << overflow_bit, carry, zero, carry | zero, 1 << sign_bit, parity, less, less | zero];
+        Branches { sign_bit, overflow_bit, spare_bit, conditions }
+    },
+    library_path: "/lib/x86_64-linux-gnu:/usr/lib/x86_64-linux-gnu:/lib64:/usr/lib64:/usr/local/lib:/lib:/usr/lib",
+    library_cache_flags: 0x0303,
 };
 
-/// The code segment of 32-bit programs.
-pub const COMPAT_CODE_SEGMENT: i32 = 0x23;
+/// The structs that have no `long`, no pointer and no padding that depends on the word size.
+const SAME_LAYOUT: &str = "sockaddr epoll_event sched_param sched_attr timezone sembuf rlimit64 pollfd mnt_id_req \
+    lsm_ctx iocb io_event futex_waitv file_handle statx statmount rseq perf_event_attr open_how new_utsname \
+    mount_attr linux_dirent64 landlock_ruleset_attr io_uring_params clone_args cachestat cachestat_range";
 
-/// The bit of `thread_info.status` that is set during a 32-bit system call.
-pub const COMPAT_STATUS_BIT: i32 = 1;
+fn compat_name(number: u32) -> Option<&'static str> {
+    Some(match x86::Sysno::new(number as usize)?.name() {
+        // These take all their arguments in one structure, so they are not the 64-bit calls of those names.
+        "mmap" => "old_mmap",
+        "select" => "old_select",
+        name => name,
+    })
+}
 
-/// The per-CPU variables that hold the preemption count, in one kernel or another, with its offset in each.
-pub const PREEMPT_COUNTS: [(&str, u32); 2] = [("__preempt_count", 0), ("pcpu_hot", 8)];
-
-/// The bits of the preemption count that are set while a soft, hard or non-maskable interrupt is served.
-///
-/// The last two are counted from bit 16 on, or in newer kernels from bit 24. This mask and the next cover both.
-/// The newer kernels have a rarely used count in the old place, for sections that run with interrupts off.
-pub const INTERRUPT_BITS: i32 = 0x7fff_0100;
-
-/// The bits that count non-maskable interrupts.
-pub const NMI_BITS: i32 = 0x70f0_0000;
-
-/// Each of those is also counted as a hard interrupt, this many bits further down.
-pub const NMI_TO_HARD_SHIFT: i32 = 4;
-
-/// The bits of `thread_info.syscall_work` for seccomp, `PTRACE_SYSCALL` and `PTRACE_SYSEMU`.
-pub const FILTER_WORK_BITS: i32 = 0b1101;
-
-/// `clone`, `fork`, `vfork` and `clone3`.
-pub const FORK_SYSCALLS: [i64; 4] = [56, 57, 58, 435];
-
-/// `execve` and `execveat`. Once the second has succeeded, the kernel takes it for the first.
-pub const EXEC_SYSCALLS: [i64; 2] = [59, 322];
-
-/// It replaces all registers, so at its exit the kernel has -1 for its number.
-pub const SIGNAL_RETURN_SYSCALL: i32 = 15;
+fn compat_twin(name: &str) -> (&str, usize) {
+    match name {
+        "fstatat64" => ("newfstatat", 4),
+        "mmap2" => ("mmap", 5),
+        "waitpid" => ("wait4", 3),
+        "umount" => ("umount2", 1),
+        "ugetrlimit" => ("getrlimit", 2),
+        "_newselect" => ("select", 5),
+        "statfs64" | "fstatfs64" | "truncate64" | "ftruncate64" => (&name[..name.len() - 2], 1),
+        _ => (
+            ["_time64", "32", "64"].iter().find_map(|suffix| name.strip_suffix(suffix)).unwrap_or(name),
+            usize::MAX,
+        ),
+    }
+}

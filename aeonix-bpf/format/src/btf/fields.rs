@@ -5,7 +5,7 @@
 use rustc_hash::FxHashMap;
 
 use super::types::c_type;
-use super::{Btf, CType, Entry};
+use super::{Btf, CType, Entry, Header, blocks};
 use crate::{KernelTypeName, ObjectError, find_section};
 
 /// The one kind of relocation that the compiler writes.
@@ -17,25 +17,19 @@ const POISON: [u8; 8] = [0x85, 0, 0, 0, 0x10, 0x23, 0xad, 0x0b];
 
 impl Btf {
     /// Writes the offsets that this kernel's fields have into an object's instructions.
-    pub fn settle_fields(&self, object: &mut [u8]) -> Result<(), ObjectError> {
+    pub fn apply_field_relocations(&self, object: &mut [u8]) -> Result<(), ObjectError> {
         let (Some(types), Some(tables)) = (find_section(object, ".BTF")?, find_section(object, ".BTF.ext")?)
         else {
             return Ok(());
         };
         let damaged = || ObjectError::Damaged("its list of kernel fields is garbled".into());
         let local = Btf::parse(object[types].to_vec(), None).ok_or_else(damaged)?;
-        let table = relocation_table(&object[tables]).ok_or_else(damaged)?;
-        let mut blocks = match table.split_first() {
-            None => return Ok(()),
-            Some((16, blocks)) => blocks,
-            Some(_) => return Err(damaged()),
-        };
+        let tables = object[tables].to_vec();
+        let [_, _, table] = Header::split(&tables).ok_or_else(damaged)?;
         let mut offsets = FxHashMap::default();
-        while let [section, count, rest @ ..] = blocks {
-            let records;
-            (records, blocks) = rest.split_at_checked(4 * *count as usize).ok_or_else(damaged)?;
-            let code = find_section(object, local.string(*section))?.ok_or_else(damaged)?;
-            for &[at, root, access, kind] in records.as_chunks().0 {
+        for (section, records) in blocks(&tables[table]).ok_or_else(damaged)? {
+            let code = find_section(object, local.string(section))?.ok_or_else(damaged)?;
+            for [at, root, access, kind] in records.iter().map(|record| record.map(u32::from)) {
                 let offset = offsets.entry((root, access)).or_insert_with(|| {
                     let (root, position) = (local.entry(root)?, local.string(access).strip_prefix("0:")?);
                     self.offset_of(root, position.parse().ok()?)
@@ -63,13 +57,6 @@ impl Btf {
         });
         Some(found.map(|found| found.bit_offset / 8))
     }
-}
-
-/// The words of the third table in `.BTF.ext`: the size of a record, then a block of records for each section.
-fn relocation_table(section: &[u8]) -> Option<Vec<u32>> {
-    let word = |at: usize| Some(u32::from_le_bytes(*section.get(at..)?.first_chunk()?) as usize);
-    let table = section.get(word(4)? + word(24)?..)?.get(..word(28)?)?;
-    Some(table.as_chunks().0.iter().map(|&word| u32::from_le_bytes(word)).collect())
 }
 
 /// A load or a store takes it as its displacement, and any other instruction as its immediate.

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::types::c_type;
 use super::{Btf, CType, Entry, kind};
-use crate::arch::x86_64::registers::FUNCTION_ARGUMENTS;
+use crate::arch::Abi;
 use crate::{ParameterContext, WORD};
 
 /// The typedef that gives a raw tracepoint's types starts with this.
@@ -18,9 +18,6 @@ const MOST_WORDS: usize = 12;
 
 /// The most words of arguments that a kprobe reads.
 const MOST_READ: usize = 64;
-
-/// The most words of a struct that is passed or returned in registers.
-const MOST_IN_REGISTERS: usize = 2;
 
 pub struct Prototype {
     pub parameters: Vec<Parameter>,
@@ -54,7 +51,7 @@ impl Btf {
             .filter_map(|entry| entry.name().strip_prefix(RAW_TRACEPOINT))
     }
 
-    pub fn prototype(&self, context: ParameterContext, name: &str) -> Option<Prototype> {
+    pub fn prototype(&self, abi: &Abi, context: ParameterContext, name: &str) -> Option<Prototype> {
         let of_function = |name: &str| self.entry(self.function(name)?)?.target();
         let is_raw = context == ParameterContext::RawTracepoint;
         let prototype = if is_raw {
@@ -68,16 +65,20 @@ impl Btf {
         };
         let result_words = words_of(prototype.target());
         // The caller makes room for a larger result, passes its address before the arguments, and gets that back.
-        let is_in_memory = result_words > MOST_IN_REGISTERS;
-        let registers =
-            if context == ParameterContext::Registers { FUNCTION_ARGUMENTS.len() } else { MOST_WORDS };
+        let is_in_memory = result_words > abi.struct_words_in_registers;
+        let registers = if context == ParameterContext::Registers {
+            abi.registers.function_arguments.len()
+        } else {
+            MOST_WORDS
+        };
         let (mut next_register, mut next_on_stack) = (usize::from(is_in_memory), registers);
         // A raw tracepoint's first parameter is the tracer's own, and a `...` has no type.
         let items = prototype.items().skip(is_raw.into()).filter(|(_, ty, _)| *ty != 0);
         let parameters = items.map(|(name, ty, _)| {
             // A struct is never split: if it does not fit, it leaves the last register to a later parameter.
             let count = words_of(self.entry(ty));
-            let is_in_registers = count <= MOST_IN_REGISTERS && next_register + count <= registers;
+            let is_in_registers =
+                count <= abi.struct_words_in_registers && next_register + count <= registers;
             let next = if is_in_registers { &mut next_register } else { &mut next_on_stack };
             let start = std::mem::replace(next, *next + count);
             let is_reached = is_in_registers || context == ParameterContext::Registers && *next <= MOST_READ;
@@ -88,7 +89,7 @@ impl Btf {
         Some(Prototype {
             parameters: parameters.collect(),
             result: if is_in_memory { CType::Pointer(result.into()) } else { result },
-            has_second_result: result_words == MOST_IN_REGISTERS,
+            has_second_result: result_words == abi.struct_words_in_registers,
         })
     }
 }

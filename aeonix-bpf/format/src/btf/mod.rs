@@ -1,8 +1,9 @@
-//! Reads a kernel's BTF. Opening it only notes where each type starts, and a type is decoded when it is asked for.
+//! Reads a kernel's BTF. Opening it only records where each type starts, and a type is decoded when it is asked for.
 //!
 //! The file may be damaged: past its end every word is zero, and no chain of types is followed without a bound.
 
 mod c_types;
+mod encoding;
 mod fields;
 mod functions;
 mod objects;
@@ -23,36 +24,13 @@ use object::{LittleEndian, Object, ObjectSection};
 use rustc_hash::FxBuildHasher;
 
 pub use self::c_types::{CType, EnumId, Structure};
+pub use self::encoding::{Header, MAGIC, Record, blocks, kind};
 pub use self::functions::{Parameter, Prototype};
 pub use self::objects::MapDefinition;
 pub use self::records::{Field, Stored};
 
-const MAGIC: [u8; 3] = [0x9f, 0xeb, 1];
-
 /// Far more than any kernel has, even inside an ELF file with debugging information.
 const LARGEST_FILE: u64 = 2 << 30;
-
-mod kind {
-    pub const INTEGER: u32 = 1;
-    pub const POINTER: u32 = 2;
-    pub const ARRAY: u32 = 3;
-    pub const STRUCT: u32 = 4;
-    pub const UNION: u32 = 5;
-    pub const ENUM: u32 = 6;
-    pub const FORWARD: u32 = 7;
-    pub const TYPEDEF: u32 = 8;
-    pub const VOLATILE: u32 = 9;
-    pub const CONST: u32 = 10;
-    pub const RESTRICT: u32 = 11;
-    pub const FUNCTION: u32 = 12;
-    pub const PROTOTYPE: u32 = 13;
-    pub const VARIABLE: u32 = 14;
-    pub const SECTION: u32 = 15;
-    pub const FLOAT: u32 = 16;
-    pub const DECLARATION_TAG: u32 = 17;
-    pub const TYPE_TAG: u32 = 18;
-    pub const ENUM64: u32 = 19;
-}
 
 /// The types of a kernel, or those that a module adds to them.
 pub struct Btf {
@@ -90,7 +68,7 @@ impl Btf {
         let mut file = std::fs::File::open(path)?;
         let mut bytes = Vec::with_capacity(file.metadata()?.len().min(LARGEST_FILE) as usize);
         (&mut file).take(4).read_to_end(&mut bytes)?;
-        if bytes.starts_with(&MAGIC) || bytes == b"\x7fELF" {
+        if bytes.starts_with(&MAGIC.to_le_bytes()[..3]) || bytes == b"\x7fELF" {
             file.take(LARGEST_FILE).read_to_end(&mut bytes)?;
         }
         let elf = ElfFile64::<LittleEndian>::parse(&bytes[..]).ok();
@@ -113,11 +91,7 @@ impl Btf {
             functions,
             variables,
         };
-        let section = |at| {
-            let start = btf.word(4) as usize + btf.word(at) as usize;
-            Some(start..start + btf.word(at + 4) as usize).filter(|range| range.end <= btf.bytes.len())
-        };
-        let (types, strings) = (section(8)?, section(16).filter(|_| btf.bytes.starts_with(&MAGIC))?);
+        let [types, strings] = Header::split(&btf.bytes)?;
         btf.starts.reserve(types.len() / 12);
         let mut at = types.start;
         while at < types.end {

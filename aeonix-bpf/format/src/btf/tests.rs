@@ -1,10 +1,9 @@
 use std::sync::Arc;
 
-use aeonix_bpf::kernel::Kernel;
 use proptest::prelude::*;
 
 use super::{Btf, CType, kind};
-use crate::{Member, MemberKind, ParameterContext, Subject};
+use crate::{Architecture, ParameterContext};
 
 const STRINGS: &str =
     "\0int\0char\0outer\0flag\0name\0counter_t\0count\0mode\0OFF\0ON\0poke\0who\0unsigned char\0";
@@ -55,7 +54,7 @@ fn describe(btf: &Btf) -> Vec<String> {
     }
     lines.extend(btf.all_enumerators().map(|(owner, name, value)| format!("{owner} {name} {value}")));
     let parameters = btf
-        .prototype(ParameterContext::Registers, "poke")
+        .prototype(Architecture::X86_64.abi(), ParameterContext::Registers, "poke")
         .into_iter()
         .flat_map(|prototype| prototype.parameters);
     lines.extend(parameters.map(|parameter| format!("{} {:?}", parameter.ty, parameter.words)));
@@ -85,38 +84,12 @@ fn a_module_numbers_its_types_and_strings_on_from_the_kernel() {
         Btf::parse(file(&[STRINGS.len() as u32, kind::FUNCTION << 24, 10], "prod\0"), Some(base)).unwrap();
     assert_eq!(module.function_names().collect::<Vec<_>>(), ["prod"]);
     assert_eq!(module.function("prod"), Some(12));
-    assert_eq!(module.prototype(ParameterContext::Registers, "prod").unwrap().parameters[1].name, "who");
-}
-
-/// The modules `a` and `b` have equal copies of `struct own { int count; }` and `enum { LIMIT }`. `c` has others.
-#[test]
-fn modules_share_a_name_only_if_they_agree() {
-    let folder = tempfile::tempdir().unwrap();
-    let (own, limit) = (STRINGS.len() as u32, STRINGS.len() as u32 + 4);
-    let module = |offset: u32| {
-        let structure = [own, kind::STRUCT << 24 | 1, 8, name("count"), 1, 8 * offset];
-        file(&[&structure[..], &[0, kind::ENUM << 24 | 1, 4, limit, offset]].concat(), "own\0LIMIT\0")
-    };
-    let describe = |files: &[(&str, Vec<u8>)]| {
-        files.iter().for_each(|(name, bytes)| std::fs::write(folder.path().join(name), bytes).unwrap());
-        Kernel::described(Some(folder.path().into()), None)
-    };
-    let kernel = describe(&[("vmlinux", sample()), ("a", module(0)), ("b", module(0))]);
-    let found = |kernel: &Kernel, module| kernel.named_type(module, "own").unwrap().unwrap();
-    assert_eq!(found(&kernel, None), found(&kernel, Some("b")));
-
-    let kernel = describe(&[("c", module(4))]);
-    assert_eq!(kernel.named_type(None, "own").unwrap_err().help, "write `kernel.a.own` or `kernel.c.own`");
-    assert!(kernel.enumerator(None, "LIMIT").is_err());
-    for (module, expected) in [("b", 0), ("c", 4)] {
-        let root = found(&kernel, Some(module)).name().unwrap().clone();
-        let field =
-            Subject::Field { root, path: vec![Member { name: "count".into(), kind: MemberKind::Integer }] };
-        let limit = kernel.enumerator(Some(module), "LIMIT").unwrap().unwrap();
-        let values: Vec<u64> =
-            kernel.answers(&[&field, &limit]).unwrap().iter().map(|words| words[1]).collect();
-        assert_eq!(values, [expected; 2]);
-    }
+    assert_eq!(
+        module.prototype(Architecture::X86_64.abi(), ParameterContext::Registers, "prod").unwrap().parameters
+            [1]
+        .name,
+        "who"
+    );
 }
 
 proptest! {

@@ -1,5 +1,8 @@
 //! Instructions as the eight bytes that the kernel reads, and back.
 
+use zerocopy::little_endian::{I16, I32};
+use zerocopy::{FromBytes, IntoBytes};
+
 use super::{Alu, Atomic, Condition, Helper, Instruction, R0, R10, Register, Size, Source};
 use crate::MapKind;
 
@@ -27,6 +30,17 @@ const WIDE: u8 = LOAD_WIDE | Size::Bits64 as u8;
 
 /// In a call's source field: the target is a routine, not a helper.
 const ROUTINE: Register = Register(1);
+
+/// `struct bpf_insn`
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+struct Slot {
+    opcode: u8,
+    /// The destination is in the low four bits, and the source in the high ones.
+    registers: u8,
+    offset: I16,
+    immediate: I32,
+}
 
 impl Instruction {
     /// The size of a slot in bytes.
@@ -68,11 +82,10 @@ impl Instruction {
 
     /// The instruction that encodes to exactly these bytes, if there is one.
     pub fn decode(bytes: [u8; Self::SIZE]) -> Option<Instruction> {
-        let [opcode, registers, offset_low, offset_high, immediate @ ..] = bytes;
+        let Slot { opcode, registers, offset, immediate } = zerocopy::transmute!(bytes);
         let register = |number| (number <= R10.0).then_some(Register(number));
         let (first, second) = (register(registers & 0x0f)?, register(registers >> 4)?);
-        let offset = i16::from_le_bytes([offset_low, offset_high]);
-        let immediate = i32::from_le_bytes(immediate);
+        let (offset, immediate) = (offset.get(), immediate.get());
 
         let operand: Source = if opcode & FROM_REGISTER == 0 { immediate.into() } else { second.into() };
         let operation = i32::from(opcode & OPERATION);
@@ -123,10 +136,8 @@ fn slot(
     offset: i16,
     immediate: i32,
 ) -> [u8; Instruction::SIZE] {
-    let mut bytes = [opcode, second.0 << 4 | first.0, 0, 0, 0, 0, 0, 0];
-    bytes[2..4].copy_from_slice(&offset.to_le_bytes());
-    bytes[4..].copy_from_slice(&immediate.to_le_bytes());
-    bytes
+    let registers = second.0 << 4 | first.0;
+    zerocopy::transmute!(Slot { opcode, registers, offset: offset.into(), immediate: immediate.into() })
 }
 
 fn with_operand(opcode: u8, first: Register, operand: Source, offset: i16) -> [u8; Instruction::SIZE] {

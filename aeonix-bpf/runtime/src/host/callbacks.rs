@@ -9,7 +9,7 @@ use aeonix_format::{HostCall, Interface, Request, SourceFile};
 
 use super::{Result, RuntimeError};
 use crate::owned::Value;
-use crate::{Place, Values};
+use crate::{SourceLine, Values};
 
 /// Why a callback has failed.
 pub type Failure = Box<dyn std::error::Error + Send + Sync>;
@@ -56,14 +56,20 @@ impl Callbacks {
     pub fn refuse_unanswered(&self, interface: &Interface, sources: &[SourceFile]) -> Result {
         interface.requests.iter().try_for_each(|request| match request.call {
             HostCall::Extern(position) => self
-                .find(&interface.externs[position as usize], Place::new(request.location, sources))
+                .find(&interface.externs[position as usize], SourceLine::new(request.location, sources))
                 .map(drop),
             _ => Ok(()),
         })
     }
 
     /// Replaces the arguments in `buffer` by the answer.
-    pub(super) fn answer(&self, name: &str, at: Place<'_>, request: &Request, buffer: &mut [u8]) -> Result {
+    pub(super) fn answer(
+        &self,
+        name: &str,
+        at: SourceLine<'_>,
+        request: &Request,
+        buffer: &mut [u8],
+    ) -> Result {
         let mismatch = || RuntimeError::Mismatch("a host call's buffer");
         let arguments = Values::read(&request.arguments, buffer).ok_or_else(mismatch)?;
         let answer = (self.find(name, at)?.call(&Vec::from_iter(arguments.map(Value::from))))
@@ -73,7 +79,7 @@ impl Callbacks {
         Ok(())
     }
 
-    fn find(&self, name: &str, at: Place<'_>) -> Result<&Callback<Value, Value>> {
+    fn find(&self, name: &str, at: SourceLine<'_>) -> Result<&Callback<Value, Value>> {
         self.externs
             .get(name)
             .ok_or_else(|| RuntimeError::Unanswered { at: at.to_string(), name: name.into() })

@@ -43,7 +43,7 @@ impl Children {
         mut values: Values<'_>,
         instead: Option<&Callback<OsString, ()>>,
     ) -> Result<(), Cause> {
-        if self.settings.patience.is_spent() {
+        if self.settings.shutdown_deadline.is_spent() {
             return Err(Cause { sort: ENDING, message: "the trace was ending".into() });
         }
         if self.is_full() {
@@ -86,10 +86,10 @@ impl Children {
 
     /// Returns when no child is left.
     pub fn wait(&mut self) {
-        self.settings.patience.renew();
+        self.settings.shutdown_deadline.renew();
         wait_until(|| {
             self.reap();
-            self.running.is_empty() || self.settings.patience.is_spent()
+            self.running.is_empty() || self.settings.shutdown_deadline.is_spent()
         });
         terminate(&mut self.running);
         self.running.clear();

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 /// How long each step of ending a trace may wait for others. It starts unlimited, and clones share it.
 #[derive(Clone, Debug, Default)]
-pub struct Patience(Arc<Limits>);
+pub struct ShutdownDeadline(Arc<Limits>);
 
 #[derive(Debug, Default)]
 struct Limits {
@@ -19,7 +19,7 @@ struct Allowance {
     since: Instant,
 }
 
-impl Patience {
+impl ShutdownDeadline {
     /// Allows `length` from now on, unless the limit is that tight already.
     pub fn limit(&self, length: Duration) {
         let mut allowance = self.lock();

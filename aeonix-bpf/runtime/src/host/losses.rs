@@ -6,7 +6,7 @@ use std::{io, mem};
 
 use aeonix_format::{Counted, Location, LossId, LossKind, LossSite, SourceFile};
 
-use crate::{Loss, Place, Sink};
+use crate::{Loss, Sink, SourceLine};
 
 /// What a program has counted at one site.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -78,7 +78,7 @@ impl Ledger {
         }
     }
 
-    /// Counts the runs that were put off and, now that the hooks are gone, will never be taken up.
+    /// Counts the runs that were deferred and, now that the hooks are gone, will never be resumed.
     pub fn count_abandoned(&mut self, sites: &[LossSite], counts: &[LossCount]) {
         let counters = |wanted| {
             let all = sites.iter().zip(counts).enumerate();
@@ -86,8 +86,8 @@ impl Ledger {
                 .map(|(site, (_, each))| (site, each.count))
         };
         let total = |wanted| counters(wanted).fold(0, |sum: u64, (_, count)| sum.saturating_add(count));
-        if let Some((busiest, _)) = counters(Counted::PutOff).max_by_key(|&(_, count)| count) {
-            let waiting = total(Counted::PutOff).saturating_sub(total(Counted::TakenUp));
+        if let Some((busiest, _)) = counters(Counted::Deferred).max_by_key(|&(_, count)| count) {
+            let waiting = total(Counted::Deferred).saturating_sub(total(Counted::Resumed));
             self.count(LossId::new(busiest), waiting, Cause::default());
         }
     }
@@ -108,12 +108,12 @@ impl Ledger {
     ) -> io::Result<()> {
         for ((site, counted), reported) in sites.iter().zip(counts).zip(&mut self.reported) {
             if site.counted == Counted::Hidden && counted.count != 0 && mem::replace(reported, 1) == 0 {
-                sink.notice(&format!("{}: {}", Place::new(site.location, files), site.message))?;
+                sink.notice(&format!("{}: {}", SourceLine::new(site.location, files), site.message))?;
             }
         }
         let mut report = |site: &LossSite, count: u64, message: &str| {
             self.total = self.total.saturating_add(count);
-            sink.loss(&Loss { kind: site.kind, count, at: Place::new(site.location, files), message })
+            sink.loss(&Loss { kind: site.kind, count, at: SourceLine::new(site.location, files), message })
         };
         for ((site, counted), reported) in sites.iter().zip(counts).zip(&mut self.reported) {
             if site.counted == Counted::Losses && counted.count > *reported {

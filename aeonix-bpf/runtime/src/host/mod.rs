@@ -28,11 +28,11 @@ use self::files::Files;
 use self::losses::Ledger;
 use crate::addresses::Names;
 use crate::cursor::Cursor;
-use crate::{Line, Loss, Place, Sink, Symboliser, Value, Values};
+use crate::{Line, Loss, Sink, SourceLine, Symboliser, Value, Values};
 
 pub use self::callbacks::{Callback, Callbacks, Failure};
 pub use self::children::terminate;
-pub use self::deadline::Patience;
+pub use self::deadline::ShutdownDeadline;
 pub use self::files::{MOST_OPEN_FILES, Reply, SystemCall};
 pub use self::losses::LossCount;
 pub use self::observer::{LossTotal, Observer};
@@ -61,7 +61,7 @@ pub struct Settings {
     /// Whether `spawn` may start a program whose name is computed at run time.
     pub allow_unsafe: bool,
     /// While this is spent, `spawn` is refused, and children are ended where they would be waited for.
-    pub patience: Patience,
+    pub shutdown_deadline: ShutdownDeadline,
     /// Adjusts each command before it is spawned.
     pub prepare: Option<Prepare>,
 }
@@ -147,7 +147,7 @@ impl Runtime {
         if !settings.allow_unsafe
             && let Some(output) = interface.outputs.iter().find(|output| computed(&output.action))
         {
-            return Err(RuntimeError::Unsafe { at: Place::new(output.location, &sources).to_string() });
+            return Err(RuntimeError::Unsafe { at: SourceLine::new(output.location, &sources).to_string() });
         }
         let ledger = Ledger::new(&interface.losses);
         Ok(Runtime {
@@ -323,8 +323,8 @@ impl Runtime {
     }
 
     /// A location's file and line.
-    pub fn place(&self, location: Location) -> Place<'_> {
-        Place::new(location, &self.sources)
+    pub fn place(&self, location: Location) -> SourceLine<'_> {
+        SourceLine::new(location, &self.sources)
     }
 
     /// Counts, at an entry's site if it has one, hits that the kernel skipped or runs that a timer left out.
@@ -357,7 +357,7 @@ impl Runtime {
             (output.location, (LossKind::Events, std::mem::take(count), cause.into()))
         });
         for (location, (kind, count, message)) in unnamed.chain(skipped) {
-            let loss = Loss { kind, count, at: Place::new(location, &self.sources), message: &message };
+            let loss = Loss { kind, count, at: SourceLine::new(location, &self.sources), message: &message };
             self.ledger.report_one(location, &loss, sink).map_err(RuntimeError::Output)?;
         }
         let counts = machine.read_losses().map_err(RuntimeError::Machine)?;

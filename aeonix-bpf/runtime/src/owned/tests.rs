@@ -19,7 +19,7 @@ fn fields(fields: &[(&str, i64)]) -> Value {
 fn stored(value: &Value, layout: &Layout) -> Value {
     let bytes = value.encode(layout).unwrap();
     assert_eq!(bytes.len(), layout.size() as usize);
-    aeonix_runtime::Value::read(layout, &bytes).unwrap().into()
+    crate::Value::read(layout, &bytes).unwrap().into()
 }
 
 #[test]

@@ -43,13 +43,13 @@ fn at(addresses: &[i64]) -> Vec<u8> {
 
 /// Handles one record, and gives the text and the JSON.
 fn print(interface: &Interface, record: &[u8], entries: &[(Vec<u8>, Vec<u8>)], named: bool) -> [String; 2] {
-    [flags::OutputFormat::Text, flags::OutputFormat::Json].map(|format| {
+    [false, true].map(|is_json| {
         let mut runtime = Runtime::new(interface.clone(), sources(), Default::default()).unwrap();
         if named {
             runtime.use_symboliser(Box::new(Regular));
         }
         let mut output = Vec::new();
-        let mut sink = format.sink(&mut output, std::io::sink(), "ax", interface, Style::default());
+        let mut sink = text_or_json(is_json, &mut output);
         runtime.record(&[&words(&[0]), record].concat(), &mut Entries(entries.to_vec()), &mut *sink).unwrap();
         sink.flush().unwrap();
         drop(sink);

@@ -68,3 +68,10 @@ fn interface() -> Interface {
         configs: Vec::new(),
     }
 }
+
+fn text_or_json(is_json: bool, output: &mut Vec<u8>) -> Box<dyn Sink + '_> {
+    match is_json {
+        false => Box::new(TextSink::new(output, std::io::sink(), "ax")),
+        true => Box::new(JsonSink::new(output, std::io::sink(), "ax")),
+    }
+}

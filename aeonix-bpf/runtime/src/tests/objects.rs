@@ -1,5 +1,5 @@
-use object::write::Object;
-use object::{Architecture, BinaryFormat, Endianness, SectionKind};
+use ::object::write::Object;
+use ::object::{Architecture, BinaryFormat, Endianness, SectionKind};
 
 use super::*;
 
@@ -9,6 +9,7 @@ fn manifest() -> Manifest {
         version: MANIFEST_VERSION,
         files: sources(),
         build: Build::default(),
+        architecture: Default::default(),
         interface: interface(),
         storage: vec![Storage::Data { offset: 0 }, Storage::Data { offset: 8 }],
         entries: vec![Entry {
@@ -17,7 +18,7 @@ fn manifest() -> Manifest {
             programs,
             program_array: None,
             missed: None,
-            necessity: Default::default(),
+            policy: Default::default(),
             targets: Default::default(),
             traits: Default::default(),
             steps: Default::default(),
@@ -72,7 +73,7 @@ fn inconsistent_manifests_are_refused() {
         Layout::Array { element: Box::new(record), length: 100_000 }
     }
     fn without_patterns() -> Trigger {
-        Trigger::Probe(Probe::Set { kind: SetKind::Uprobe, patterns: Vec::new() })
+        Trigger::Probe(Probe::MultiAttach { kind: HookKind::Uprobe, patterns: Vec::new() })
     }
     type Damage = fn(&mut Manifest);
     let cases: [(Damage, &str); _] = [

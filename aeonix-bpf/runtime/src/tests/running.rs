@@ -116,7 +116,7 @@ fn refused_and_failed_spawns_are_counted() {
     let (_, reports) = run(settings.clone(), |runtime, memory, sink| {
         runtime.record(&command("/no\nsuch", b""), memory, sink).unwrap();
         (0..70).for_each(|_| runtime.record(&command("sleep", b"600"), memory, sink).unwrap());
-        settings.patience.limit(Duration::ZERO);
+        settings.shutdown_deadline.limit(Duration::ZERO);
     });
     assert_eq!(
         reports,

@@ -26,10 +26,9 @@ fn snapshot<'a>(state: &'a State, parts: &[(Vec<u8>, Vec<u8>)]) -> Snapshot<'a> 
 
 /// As text and as JSON.
 fn print(steps: impl Fn(&mut dyn Sink) -> std::io::Result<()>) -> [String; 2] {
-    [flags::OutputFormat::Text, flags::OutputFormat::Json].map(|format| {
+    [false, true].map(|is_json| {
         let mut output = Vec::new();
-        let mut sink =
-            format.sink(&mut output, std::io::sink(), "ax", &Interface::default(), Style::default());
+        let mut sink = text_or_json(is_json, &mut output);
         steps(&mut *sink).and_then(|()| sink.flush()).unwrap();
         drop(sink);
         String::from_utf8(output).unwrap()

@@ -2,18 +2,20 @@
 
 use std::collections::BTreeMap;
 
+use aeonix_format::arch::Abi;
 use aeonix_format::memory::{self, loss, run};
-use aeonix_format::{Answer, LossId, Map, MapKind, WORD};
+use aeonix_format::{LossId, Map, MapKind, RelocationValue, WORD};
 
 use crate::bpf::isa::assembler::Assembler;
 use crate::bpf::isa::image::{Image, MapId, RoutineId, RoutineKind, Section};
-use crate::bpf::routines::Library;
+use crate::bpf::routines::RuntimeRoutine;
 use crate::bpf::storage::StoragePlan;
 use crate::ir::Module;
 
 pub struct Builder {
+    pub abi: &'static Abi,
     pub image: Image,
-    pub library: BTreeMap<Library, RoutineId>,
+    pub runtime_routines: BTreeMap<RuntimeRoutine, RoutineId>,
     pub events: MapId,
     pub scope: MapId,
     pub hook_frames: MapId,
@@ -31,7 +33,7 @@ impl Builder {
             constants: module.constants.clone(),
             data: storage.data.clone(),
             loss_size: zeros + WORD,
-            relocation_size: module.interface.relocations.len() as u32 * Answer::SIZE,
+            relocation_size: module.interface.relocations.len() as u32 * RelocationValue::SIZE,
             storage: storage.describe(),
             losses: storage.losses.clone(),
             ..Default::default()
@@ -46,8 +48,9 @@ impl Builder {
         let hook_frames = add(memory::HOOK_FRAMES_MAP, MapKind::Array, WORD, 1, 0);
         let run_frame = add(memory::RUN_FRAME_MAP, MapKind::Array, run::SIZE, 1, Map::MAPPABLE);
         let mut builder = Builder {
+            abi: module.architecture.abi(),
             image,
-            library: BTreeMap::new(),
+            runtime_routines: BTreeMap::new(),
             events,
             scope,
             hook_frames,
@@ -67,7 +70,7 @@ impl Builder {
     /// Takes back the routines from `first` on.
     pub fn discard_routines(&mut self, first: usize) {
         self.image.routines.truncate(first);
-        self.library.retain(|_, routine| routine.index() < first);
+        self.runtime_routines.retain(|_, routine| routine.index() < first);
     }
 
     pub fn task_frames(&mut self) -> MapId {

@@ -15,7 +15,7 @@ use crate::bpf::limits::{Limit, MOST_OBJECT_ROUTINES, MOST_STEPS, SparePrograms,
 use crate::bpf::routines::task_frames::{FRAME_START, joins_pool};
 use crate::bpf::segment::{PATH_LIMITS, Segmenter, Slots, adapt_entry, split_at_dispatches};
 use crate::bpf::storage::StoragePlan;
-use crate::ir::{Entry, Fact, Function, Module, Operation};
+use crate::ir::{Entry, Function, Intrinsic, Module, Operation};
 use crate::refusal::Refusal;
 
 /// A program is cut more finely than it has to be if that brings its estimate below this, so that it loads fast.
@@ -99,7 +99,7 @@ impl<'a> EntryCompiler<'a> {
             steps,
             program_array: programs.array.map(|array| image.maps[array.index()].name.clone()),
             missed: entry.missed,
-            necessity: entry.necessity.clone(),
+            policy: entry.policy.clone(),
             targets: entry.targets,
             traits,
         });
@@ -190,7 +190,7 @@ impl<'a> EntryCompiler<'a> {
             };
             let mut cost = writer.write(programs.names[number].clone(), number, &segments[0], placed);
             let (routines, maps) = self.linked_with_last_program();
-            cost.steps = cost.steps.saturating_add(self.builder.library_steps(&routines));
+            cost.steps = cost.steps.saturating_add(self.builder.runtime_steps(&routines));
             if maps > MOST_MAPS {
                 return Err(Limit::Maps.passed_at(programs.location));
             }
@@ -217,8 +217,8 @@ impl<'a> EntryCompiler<'a> {
         let mut traits = programs.entry.traits.clone();
         traits.emits =
             operations().any(|each| matches!(each, Operation::Emit { .. } | Operation::EmitBuffer { .. }));
-        traits.reads_context =
-            operations().any(|each| matches!(each, Operation::Fact(Fact::Argument(_) | Fact::Context)));
+        traits.reads_context = operations()
+            .any(|each| matches!(each, Operation::Intrinsic(Intrinsic::Argument(_) | Intrinsic::Context)));
         Ok(Attempt::Fits { steps, traits })
     }
 

@@ -1,5 +1,6 @@
 //! The code that decides whether a hit is traced at all.
 
+use aeonix_format::hook_kinds::Attachment;
 use aeonix_format::isa::{Alu, Atomic, Condition, Helper, R0, R1, R2, R6, R10};
 use aeonix_format::memory::{control, settings};
 use aeonix_format::{Probe, Traits};
@@ -8,7 +9,7 @@ use super::builder::{Builder, loss_entry};
 use super::placement::reserved;
 use crate::bpf::isa::assembler::{Assembler, Label};
 use crate::bpf::isa::image::Section;
-use crate::bpf::routines::Library;
+use crate::bpf::routines::RuntimeRoutine;
 use crate::bpf::routines::kernel_memory::integer_field;
 
 impl Builder {
@@ -60,11 +61,11 @@ impl Builder {
             self.ask_for_interrupt(code, probe);
         }
         code.copy(R1, R0);
-        code.call(self.library_routine(Library::InScope, code.location));
+        code.call(self.runtime_routine(RuntimeRoutine::InScope, code.location));
         code.bind_after_setting(done, paths);
     }
 
-    /// The whole of [`Library::InScope`].
+    /// The whole of [`RuntimeRoutine::InScope`].
     pub fn in_scope(&mut self, code: &mut Assembler) {
         let outside = code.label();
         code.branch(R1, Condition::NotEqual, 0, outside);
@@ -77,17 +78,18 @@ impl Builder {
     }
 
     fn ask_for_interrupt(&mut self, code: &mut Assembler, probe: &Probe) {
-        match probe {
-            Probe::Trampoline { .. } => code.load_from_section(R1, Section::Constants, settings::STAND_IN),
-            _ => code.copy(R1, i32::from(matches!(probe, Probe::Set { .. }))),
+        // The routine must know whether it runs on a kprobe.
+        match probe.spec().attachment {
+            Attachment::Trampoline => code.load_from_section(R1, Section::Constants, settings::STAND_IN),
+            other => code.copy(R1, i32::from(matches!(other, Attachment::Kprobes | Attachment::Uprobes))),
         }
-        code.call(self.library_routine(Library::InInterrupt, code.location));
+        code.call(self.runtime_routine(RuntimeRoutine::InInterrupt, code.location));
     }
 }
 
-/// Marks the site of each scoped unit that the hit is meant for. It has no branch, since a set may have many units.
+/// Marks the site of each scoped unit that the hit is meant for. It has no branch, since a probe may have many units.
 fn count_hidden(code: &mut Assembler, probe: &Probe, traits: &Traits) {
-    if matches!(probe, Probe::Set { .. }) {
+    if matches!(probe, Probe::MultiAttach { .. }) {
         code.load(R1, R10, reserved::CONTEXT);
         code.helper(Helper::GetAttachCookie);
         code.alu(R0, Alu::ShiftRight, 32);

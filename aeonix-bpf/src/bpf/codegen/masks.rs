@@ -59,7 +59,7 @@ impl Masks {
             Operation::Load { width: Width::Byte, .. } => Knowledge::Narrow,
             // A slot may lie on the stack, where the verifier remembers what was stored.
             Operation::Load { from, .. } if matches!(from.space, Space::Slot(_)) => return,
-            Operation::Load { .. } | Operation::Fact(_) => Knowledge::BitsOnly(self.block),
+            Operation::Load { .. } | Operation::Intrinsic(_) => Knowledge::BitsOnly(self.block),
             _ => return,
         };
         self.known.insert(result, knowledge);

@@ -42,7 +42,7 @@ const LARGEST_STACK_SLOT: u32 = 128;
 /// has the first two only once, in shared routines, and hides from the verifier what its branches depend on.
 const LARGE_PROGRAM: usize = 4_000;
 
-/// A segment with its registers and stack settled.
+/// A segment with its registers and stack allocated.
 pub struct Placed<'a> {
     pub selection: Selection<'a>,
     pub allocation: Output,

@@ -1,8 +1,8 @@
 //! Writes the function that a program starts in.
 
+use aeonix_format::Probe;
 use aeonix_format::isa::{Alu, Condition, Helper, R0, R1, R2, R3, R6, R7, R10, Size, Source};
 use aeonix_format::memory::{control, run};
-use aeonix_format::{Probe, SetKind, Tracepoint};
 
 use super::builder::Builder;
 use super::driver::{Cost, Driver};
@@ -11,9 +11,9 @@ use super::placement::{Placed, reserved};
 use super::registers::FRAME;
 use crate::bpf::isa::assembler::Assembler;
 use crate::bpf::isa::image::{MapId, RoutineId, RoutineKind, Section};
-use crate::bpf::routines::Library;
+use crate::bpf::routines::RuntimeRoutine;
 use crate::bpf::segment::code;
-use crate::ir::{Entry, Fact, Function, Operation};
+use crate::ir::{Entry, Function, Intrinsic, Operation};
 
 /// The section of the programs that the loader runs itself. A raw tracepoint program can be run unattached.
 pub const RUN_SECTION: &str = "raw_tp/aeonix";
@@ -40,7 +40,7 @@ impl ProgramWriter<'_> {
             Some(probe) => {
                 let drive = (placed.len() > 1).then(|| driver.write(&placed[1..], 1));
                 self.probe(&mut code, number, first, &placed[0], drive);
-                section_for(probe, self.setting.can_sleep)
+                probe.section(self.setting.can_sleep)
             }
             None => {
                 let drive = driver.write(placed, 0);
@@ -62,18 +62,19 @@ impl ProgramWriter<'_> {
         placed: &Placed,
         drive: Option<RoutineId>,
     ) {
-        let reads = |test: fn(Fact) -> bool| {
-            first.instructions().any(|each| matches!(each.operation, Operation::Fact(fact) if test(fact)))
+        let reads = |test: fn(Intrinsic) -> bool| {
+            first
+                .instructions()
+                .any(|each| matches!(each.operation, Operation::Intrinsic(intrinsic) if test(intrinsic)))
         };
         let (later, missed, done) = (code.label(), code.label(), code.label());
         let takes_stack = first.instructions().any(|each| matches!(each.operation, Operation::Stack { .. }));
         let probe = self.setting.probe.expect("only a probe is written this way");
-        let is_set = matches!(probe, Probe::Set { .. });
-        if reads(needs_context) || takes_stack || is_set || self.program_array.is_some() {
+        let has_cookie = matches!(probe, Probe::MultiAttach { .. });
+        if reads(needs_context) || takes_stack || has_cookie || self.program_array.is_some() {
             code.store(R10, reserved::CONTEXT, R1);
         }
-        // After a 0, the kernel would keep the hit from every perf event on the tracepoint.
-        let verdict = i32::from(matches!(probe, Probe::RawTracepoint(_) | Probe::Tracepoint(_)));
+        let verdict = probe.spec().return_value;
         if probe.is_in_user_code() {
             code.keep_task_stack();
         }
@@ -92,7 +93,7 @@ impl ProgramWriter<'_> {
         let can_sleep = self.setting.can_sleep;
         let claims = frames != self.builder.hook_frames && (placed.has_frame || drive.is_some() || can_sleep);
         if claims {
-            code.call(self.builder.library_routine(Library::ClaimFrame(frames), code.location));
+            code.call(self.builder.runtime_routine(RuntimeRoutine::ClaimFrame(frames), code.location));
             code.store_sized(Size::Bits32, R10, reserved::CLAIMED, R0);
         } else if placed.has_frame {
             code.helper(Helper::GetSmpProcessorId);
@@ -174,22 +175,6 @@ impl ProgramWriter<'_> {
         tail_call(code, self.program_array, R3.into());
         code.bind(done);
         code.exit_with(0);
-    }
-}
-
-/// The loading libraries tell a program's type from its section's name.
-fn section_for(probe: &Probe, can_sleep: bool) -> String {
-    let mark = if can_sleep { ".s" } else { "" };
-    match probe {
-        Probe::RawTracepoint(name) => format!("raw_tp/{name}"),
-        Probe::Tracepoint(Tracepoint { category, name }) => format!("tp/{category}/{name}"),
-        Probe::Trampoline { function, on_return: false } => format!("fentry/{function}"),
-        Probe::Trampoline { function, on_return: true } => format!("fexit/{function}"),
-        Probe::Set { kind: SetKind::Kprobe, .. } => "kprobe/aeonix".into(),
-        Probe::Set { kind: SetKind::Kretprobe, .. } => "kretprobe/aeonix".into(),
-        Probe::Set { kind: SetKind::Uprobe | SetKind::Usdt, .. } => format!("uprobe{mark}/aeonix"),
-        Probe::Set { kind: SetKind::Uretprobe, .. } => format!("uretprobe{mark}/aeonix"),
-        Probe::Sampler(_) => "perf_event".into(),
     }
 }
 

@@ -21,7 +21,7 @@ pub struct Image {
     pub data: Vec<u8>,
     /// The size of the section that starts with the loss entries. It is all zeros at first.
     pub loss_size: u32,
-    /// The size of the section for the answers to relocations, which is also all zeros at first.
+    /// The size of the section for relocation values, which is also all zeros at first.
     pub relocation_size: u32,
     pub storage: Vec<aeonix_format::Storage>,
     /// The sites that follow the module's own.
@@ -69,7 +69,7 @@ pub enum Reference {
     Call(RoutineId),
     /// On a wide load: a static function, as a callback.
     Callback(RoutineId),
-    /// On an instruction whose immediate is 0: the offset of a kernel structure's field, settled at load time.
+    /// On an instruction whose immediate is 0: the offset of a kernel structure's field, relocated at load time.
     FieldOffset(KernelField),
 }
 

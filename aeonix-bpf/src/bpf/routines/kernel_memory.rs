@@ -1,10 +1,8 @@
 //! The library's routines that look into the kernel's memory.
 
 use aeonix_format::WORD;
-use aeonix_format::arch::syscall_numbers::{COMPAT_COUNT, COMPAT_START, from_compat};
-use aeonix_format::arch::x86_64::{
-    COMPAT_STATUS_BIT, INTERRUPT_BITS, NMI_BITS, NMI_TO_HARD_SHIFT, SIGNAL_RETURN_SYSCALL, registers,
-};
+use aeonix_format::arch::syscall_numbers::{COMPAT_COUNT, COMPAT_START};
+use aeonix_format::arch::{Abi, PreemptCount};
 use aeonix_format::isa::{
     Alu, Atomic, Condition, Helper, Instruction, R0, R1, R2, R3, R6, R7, R8, R10, Register, Size,
 };
@@ -28,7 +26,7 @@ const ID_ENTRY_SIZE: i32 = 16;
 const ID_NAMESPACE: i32 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Inquiry {
+pub enum KernelRoutine {
     /// `(address, size, loss entry) -> bytes`
     Peek,
     /// `(address, size)`: has the kernel bring in the user pages of at most [`MOST_FETCHED`] bytes. It may sleep.
@@ -51,25 +49,25 @@ pub fn integer_field(structure: &'static str, name: &'static str) -> KernelField
 
 impl Builder {
     /// Writes the routine, and gives its name and its number of parameters.
-    pub fn inquiry(&mut self, code: &mut Assembler, inquiry: Inquiry) -> (&'static str, usize) {
-        match inquiry {
-            Inquiry::Peek => {
+    pub fn kernel_routine(&mut self, code: &mut Assembler, routine: KernelRoutine) -> (&'static str, usize) {
+        match routine {
+            KernelRoutine::Peek => {
                 self.peek(code);
                 ("peek", 3)
             }
-            Inquiry::FetchPages => {
+            KernelRoutine::FetchPages => {
                 fetch_pages(code);
                 ("fetch_pages", 2)
             }
-            Inquiry::TaskId => {
+            KernelRoutine::TaskId => {
                 task_id(code);
                 ("task_id", 2)
             }
-            Inquiry::CompatSyscallNumber => {
+            KernelRoutine::CompatSyscallNumber => {
                 self.finish_with_compat_number(code, R1);
                 ("compat_number", 1)
             }
-            Inquiry::SavedSyscallNumber => {
+            KernelRoutine::SavedSyscallNumber => {
                 self.saved_syscall_number(code);
                 ("syscall_number", 1)
             }
@@ -101,9 +99,10 @@ impl Builder {
 
     fn finish_with_compat_number(&mut self, code: &mut Assembler, number: Register) {
         let table = self.image.constants.len() as u32;
-        self.image
-            .constants
-            .extend((0..COMPAT_COUNT).flat_map(|number| (from_compat(number) as u16).to_le_bytes()));
+        self.image.constants.extend(
+            (0..COMPAT_COUNT)
+                .flat_map(|number| (self.abi.syscalls.number_of_compat(number) as u16).to_le_bytes()),
+        );
         let unknown = code.label();
         code.branch(number, Condition::AboveOrEqual, COMPAT_COUNT as i32, unknown);
         code.alu(number, Alu::ShiftLeft, 1);
@@ -121,14 +120,14 @@ impl Builder {
         let (numbered, native) = (code.label(), code.label());
         let (saved, number) = (R6, R7);
         code.copy(saved, R1);
-        code.read_kernel(number, saved, registers::SYSCALL_NUMBER.into(), Size::Bits64);
+        code.read_kernel(number, saved, self.abi.registers.syscall_number.into(), Size::Bits64);
         code.branch(number, Condition::NotEqual, -1, numbered);
-        code.read_kernel(R0, saved, registers::AX.into(), Size::Bits64);
+        code.read_kernel(R0, saved, self.abi.registers.result.into(), Size::Bits64);
         code.branch(R0, Condition::Equal, NO_SUCH_SYSCALL, native);
-        code.exit_with(SIGNAL_RETURN_SYSCALL);
+        code.exit_with(self.abi.syscalls.signal_return);
         code.bind(numbered);
         code.helper(Helper::GetCurrentTaskBtf);
-        code.compat_mask(R0, R0);
+        code.compat_mask(self.abi, R0, R0);
         code.branch(R0, Condition::Equal, 0, native);
         self.finish_with_compat_number(code, number);
         code.bind(native);
@@ -187,14 +186,15 @@ impl Assembler {
     }
 
     /// Gives -1 during a 32-bit system call, else 0. `thread_info` is the start of a task.
-    pub fn compat_mask(&mut self, destination: Register, task: Register) {
-        self.load_field(destination, task, integer_field("thread_info", "status"));
-        self.alu(destination, Alu::ShiftLeft, 63 - COMPAT_STATUS_BIT);
+    pub fn compat_mask(&mut self, abi: &Abi, destination: Register, task: Register) {
+        let (field, bit) = abi.compat_syscall_flag;
+        self.load_field(destination, task, integer_field("thread_info", field));
+        self.alu(destination, Alu::ShiftLeft, 63 - bit);
         self.alu(destination, Alu::ShiftRightSigned, 63);
     }
 
     /// The whole of [`INTERRUPT_FUNCTION`](aeonix_format::memory::INTERRUPT_FUNCTION).
-    pub fn in_interrupt(&mut self) {
+    pub fn in_interrupt(&mut self, count: &PreemptCount) {
         let unknown = self.label();
         let (is_kprobe, offset) = (R6, R7);
         self.wide(R2, 0);
@@ -208,12 +208,12 @@ impl Assembler {
         self.read_kernel(R0, R0, -1, Size::Bits32);
         // A kprobe that is a breakpoint counts as a non-maskable interrupt itself.
         self.copy(R1, R0);
-        self.alu(R1, Alu::And, NMI_BITS);
+        self.alu(R1, Alu::And, count.nmi_bits);
         self.alu(R1, Alu::Multiply, is_kprobe);
         self.alu(R0, Alu::Subtract, R1);
-        self.alu(R1, Alu::ShiftRight, NMI_TO_HARD_SHIFT);
+        self.alu(R1, Alu::ShiftRight, count.nmi_to_hard_shift);
         self.alu(R0, Alu::Subtract, R1);
-        self.alu(R0, Alu::And, INTERRUPT_BITS);
+        self.alu(R0, Alu::And, count.interrupt_bits);
         self.exit();
         self.bind(unknown);
         self.exit_with(0);
@@ -225,7 +225,7 @@ impl Assembler {
         self.alu(register, Alu::Negate, 0);
     }
 
-    /// Reads r2 bytes from r3 to r1. On x86-64 the kernel's addresses are the negative ones.
+    /// Reads r2 bytes from r3 to r1. The kernel's addresses are the negative ones.
     pub fn read_either_side(&mut self, until_zero: bool) {
         let (kernel, done) = (self.label(), self.label());
         self.branch(R3, Condition::Less, 0, kernel);

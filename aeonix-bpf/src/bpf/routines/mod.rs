@@ -5,7 +5,7 @@
 
 pub mod kernel_memory;
 pub mod maps;
-mod support;
+pub(super) mod support;
 pub mod task_frames;
 
 use std::collections::BTreeSet;
@@ -14,7 +14,7 @@ use aeonix_format::isa::{Alu, Atomic, Condition, Helper, R0, R1, R2, R3, R5, R6,
 use aeonix_format::memory::INTERRUPT_FUNCTION;
 use aeonix_format::{Location, summary};
 
-use self::kernel_memory::Inquiry;
+use self::kernel_memory::KernelRoutine;
 use self::maps::MapRoutine;
 use super::codegen::builder::Builder;
 use super::isa::assembler::Assembler;
@@ -25,13 +25,13 @@ use super::isa::image::{MapId, Parameter, RoutineId, RoutineKind};
 const ROUTINE_STEPS: u64 = 500;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Library {
+pub enum RuntimeRoutine {
     /// `(summary, value)`: records the value, buckets apart.
     Record {
         atomic: bool,
     },
     Map(MapRoutine),
-    Inquiry(Inquiry),
+    Kernel(KernelRoutine),
     /// `() -> index`: claims a frame of this pool.
     ClaimFrame(MapId),
     /// `(whether on a kprobe) -> nonzero`, if an interrupt is being served.
@@ -45,44 +45,44 @@ pub enum Library {
 }
 
 impl Builder {
-    pub fn library_routine(&mut self, routine: Library, location: Location) -> RoutineId {
-        if let Some(&known) = self.library.get(&routine) {
+    pub fn runtime_routine(&mut self, routine: RuntimeRoutine, location: Location) -> RoutineId {
+        if let Some(&known) = self.runtime_routines.get(&routine) {
             return known;
         }
         let mut code = Assembler::new(location);
         let global = |parameters: &[Parameter]| RoutineKind::Global { parameters: parameters.into() };
         let (name, kind) = match routine {
-            Library::Record { atomic } => {
+            RuntimeRoutine::Record { atomic } => {
                 self.record(&mut code, atomic);
                 ("record", global(&[Parameter::Memory(summary::BUCKETS), Parameter::Scalar]))
             }
-            Library::Map(routine) => {
+            RuntimeRoutine::Map(routine) => {
                 let (name, parameters) = self.map_routine(&mut code, routine);
                 (name, global(&parameters))
             }
-            Library::Inquiry(inquiry) => {
-                let (name, parameters) = self.inquiry(&mut code, inquiry);
+            RuntimeRoutine::Kernel(routine) => {
+                let (name, parameters) = self.kernel_routine(&mut code, routine);
                 (name, global(&vec![Parameter::Scalar; parameters]))
             }
-            Library::ClaimFrame(pool) => {
+            RuntimeRoutine::ClaimFrame(pool) => {
                 self.claim_frame(&mut code, pool);
                 ("claim_frame", global(&[]))
             }
-            Library::InInterrupt => {
-                code.in_interrupt();
+            RuntimeRoutine::InInterrupt => {
+                code.in_interrupt(&self.abi.preempt_count);
                 (INTERRUPT_FUNCTION, global(&[Parameter::Scalar]))
             }
-            Library::InScope => {
+            RuntimeRoutine::InScope => {
                 self.in_scope(&mut code);
                 ("in_scope", global(&[Parameter::Scalar]))
             }
-            Library::Divide => {
+            RuntimeRoutine::Divide => {
                 code.copy(R0, R1);
                 code.alu(R0, Alu::Divide, R2);
                 code.exit();
                 ("divide", global(&[Parameter::Scalar; 2]))
             }
-            Library::Wrapper(helper) => {
+            RuntimeRoutine::Wrapper(helper) => {
                 code.helper(helper);
                 code.exit();
                 ("helper", RoutineKind::Static)
@@ -90,16 +90,17 @@ impl Builder {
         };
         let id = match routine {
             // The loader finds this one by its name.
-            Library::InInterrupt => self.add_routine(name.into(), kind, code),
+            RuntimeRoutine::InInterrupt => self.add_routine(name.into(), kind, code),
             _ => self.add_numbered(name, kind, code),
         };
-        self.library.insert(routine, id);
+        self.runtime_routines.insert(routine, id);
         id
     }
 
     /// The verifier's steps for those of a program's routines that are the library's.
-    pub fn library_steps(&self, linked: &BTreeSet<RoutineId>) -> u64 {
-        self.library.values().filter(|routine| linked.contains(routine)).count() as u64 * ROUTINE_STEPS
+    pub fn runtime_steps(&self, linked: &BTreeSet<RoutineId>) -> u64 {
+        self.runtime_routines.values().filter(|routine| linked.contains(routine)).count() as u64
+            * ROUTINE_STEPS
     }
 
     pub fn add_numbered(&mut self, name: &str, kind: RoutineKind, code: Assembler) -> RoutineId {

@@ -6,13 +6,13 @@ use aeonix_format::{MOST_FRAMES, WORD};
 
 use super::{Slots, load, store};
 use crate::bpf::codegen::emit::needs_context;
-use crate::ir::{Fact, Function, Instruction, Operation, Place};
+use crate::ir::{Function, Instruction, Intrinsic, Operation, Place};
 
 const STACK_SIZE: u32 = MOST_FRAMES * WORD;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Wanted {
-    Fact(Fact),
+    Intrinsic(Intrinsic),
     Stack { user: bool },
 }
 
@@ -23,7 +23,9 @@ pub fn read_context_first(segments: &mut [Function], slots: &mut Slots) {
     for block in others.iter_mut().flat_map(|segment| &mut segment.blocks) {
         for instruction in std::mem::take(&mut block.instructions) {
             let (wanted, size) = match instruction.operation {
-                Operation::Fact(fact) if needs_context(fact) => (Wanted::Fact(fact), WORD),
+                Operation::Intrinsic(intrinsic) if needs_context(intrinsic) => {
+                    (Wanted::Intrinsic(intrinsic), WORD)
+                }
                 Operation::Stack { user, .. } => (Wanted::Stack { user }, WORD + STACK_SIZE),
                 _ => {
                     block.instructions.push(instruction);
@@ -42,7 +44,7 @@ pub fn read_context_first(segments: &mut [Function], slots: &mut Slots) {
     for (wanted, place) in saved {
         let (value, location) = (first.new_value(), first.location);
         let operation = match wanted {
-            Wanted::Fact(fact) => Operation::Fact(fact),
+            Wanted::Intrinsic(intrinsic) => Operation::Intrinsic(intrinsic),
             Wanted::Stack { user } => Operation::Stack { to: place.plus(WORD), user },
         };
         let read = Instruction { results: [value].into_iter().collect(), operation, location };

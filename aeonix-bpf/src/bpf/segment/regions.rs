@@ -1,7 +1,7 @@
 //! Divides a function's blocks into regions, and makes each region a function of its own.
 //!
 //! A region is entered only at its first block, its *head*. Every edge to a head is cut, and a value that is
-//! used outside its region gets a *home* slot: it is stored where it is defined and loaded where it is used,
+//! used outside its region gets a frame slot: it is spilled where it is defined and loaded where it is used,
 //! so a cut costs nothing for the values that merely live across it.
 
 use rustc_hash::FxHashMap;
@@ -58,14 +58,14 @@ impl Regions {
     /// One function for each region, its blocks in reverse postorder but for those added on cut edges. A cut
     /// edge returns `first_code` plus the number of the region that it leads to.
     pub fn extract(&self, function: &Function, slots: &mut Slots, first_code: i64) -> Vec<Function> {
-        let homes = self.homes(function, slots);
+        let frame_slots = self.frame_slots(function, slots);
         let extract_one = |members: &Vec<BlockId>| {
             let mut piece = Function::new(function.name.clone(), function[members[0]].location, 1);
             piece.blocks = vec![Block::new(function.location); members.len()];
             let mut extractor = Extractor {
                 function,
                 regions: self,
-                homes: &homes,
+                frame_slots: &frame_slots,
                 first_code,
                 piece,
                 defined: FxHashMap::default(),
@@ -81,7 +81,7 @@ impl Regions {
         self.members.iter().map(extract_one).collect()
     }
 
-    fn homes(&self, function: &Function, slots: &mut Slots) -> Vec<Option<SlotId>> {
+    fn frame_slots(&self, function: &Function, slots: &mut Slots) -> Vec<Option<SlotId>> {
         // A head's parameters count as defined nowhere, since the edges to it store them.
         let mut defined_in = vec![None; function.value_count as usize];
         for (region, members) in self.members.iter().enumerate() {
@@ -93,12 +93,12 @@ impl Regions {
                 }
             }
         }
-        let mut homes = vec![None; defined_in.len()];
+        let mut frame_slots = vec![None; defined_in.len()];
         for (region, members) in self.members.iter().enumerate() {
             let mut note_use = |operand: Operand| {
                 if let Some(value) = operand.value().filter(|value| defined_in[value.index()] != Some(region))
                 {
-                    homes[value.index()].get_or_insert_with(|| slots.add_word());
+                    frame_slots[value.index()].get_or_insert_with(|| slots.add_word());
                 }
             };
             for &block in members {
@@ -109,21 +109,21 @@ impl Regions {
                 function[block].terminator.for_each_operand(&mut note_use);
             }
         }
-        homes
+        frame_slots
     }
 }
 
 struct Extractor<'a> {
     function: &'a Function,
     regions: &'a Regions,
-    homes: &'a [Option<SlotId>],
+    frame_slots: &'a [Option<SlotId>],
     first_code: i64,
     piece: Function,
     /// The new names of the values that the region defines.
     defined: FxHashMap<Value, Value>,
 }
 
-/// The values that one block has loaded from their homes.
+/// The values that one block has loaded from their frame slots.
 type Loaded = FxHashMap<Value, Value>;
 
 impl Extractor<'_> {
@@ -132,7 +132,7 @@ impl Extractor<'_> {
         let mut loaded = Loaded::default();
         if !is_head {
             new.parameters = old.parameters.iter().map(|&value| self.define(value)).collect();
-            self.send_home(&old.parameters, &mut new);
+            self.spill(&old.parameters, &mut new);
         }
         for instruction in &old.instructions {
             new.location = instruction.location;
@@ -141,7 +141,7 @@ impl Extractor<'_> {
                 .for_each_operand_mut(|operand| *operand = self.fetch(*operand, &mut new, &mut loaded));
             copy.results.iter_mut().for_each(|result| *result = self.define(*result));
             new.instructions.push(copy);
-            self.send_home(&instruction.results, &mut new);
+            self.spill(&instruction.results, &mut new);
         }
         new.location = old.location;
 
@@ -168,12 +168,12 @@ impl Extractor<'_> {
         self.regions.place(target.block).1 == 0
     }
 
-    /// Ends `block` by passing the target's arguments through their parameters' homes.
+    /// Ends `block` by passing the target's arguments through their parameters' frame slots.
     fn leave(&mut self, target: &Target, mut block: Block, mut loaded: Loaded) -> Block {
         let parameters = &self.function[target.block].parameters;
         let changed: FxHashMap<Value, SlotId> = std::iter::zip(parameters, &target.arguments)
             .filter(|(parameter, argument)| argument.value() != Some(**parameter))
-            .filter_map(|(parameter, _)| Some((*parameter, self.homes[parameter.index()]?)))
+            .filter_map(|(parameter, _)| Some((*parameter, self.frame_slots[parameter.index()]?)))
             .collect();
         // On a back edge, one parameter's new value may be another's old one.
         for argument in &target.arguments {
@@ -182,9 +182,9 @@ impl Extractor<'_> {
             }
         }
         for (parameter, argument) in std::iter::zip(parameters, &target.arguments) {
-            if let Some(&home) = changed.get(parameter) {
+            if let Some(&slot) = changed.get(parameter) {
                 let value = self.fetch(*argument, &mut block, &mut loaded);
-                block.instructions.push(store(home, value, block.location));
+                block.instructions.push(store(slot, value, block.location));
             }
         }
         let code = self.first_code + self.regions.of(target.block) as i64;
@@ -198,10 +198,10 @@ impl Extractor<'_> {
         new
     }
 
-    fn send_home(&mut self, values: &[Value], block: &mut Block) {
+    fn spill(&mut self, values: &[Value], block: &mut Block) {
         for value in values {
-            if let Some(home) = self.homes[value.index()] {
-                block.instructions.push(store(home, self.defined[value], block.location));
+            if let Some(slot) = self.frame_slots[value.index()] {
+                block.instructions.push(store(slot, self.defined[value], block.location));
             }
         }
     }
@@ -211,9 +211,9 @@ impl Extractor<'_> {
         if let Some(&new) = self.defined.get(&old).or_else(|| loaded.get(&old)) {
             return new.into();
         }
-        let home = self.homes[old.index()].expect("a value from another region has a home");
+        let slot = self.frame_slots[old.index()].expect("a value from another region has a frame slot");
         let new = self.piece.new_value();
-        block.instructions.push(load(new, home, block.location));
+        block.instructions.push(load(new, slot, block.location));
         loaded.insert(old, new);
         new.into()
     }

@@ -4,7 +4,7 @@
 //! again, more finely.
 
 use crate::bpf::storage::StoragePlan;
-use crate::ir::{Arithmetic, Block, CollectionOperation, Fact, Operation, Space};
+use crate::ir::{Arithmetic, Block, CollectionOperation, Intrinsic, Operation, Space};
 
 #[derive(Clone, Copy)]
 pub struct Weight {
@@ -39,15 +39,19 @@ impl Weight {
                 }
                 _ => straight(6),
             },
-            Operation::Fact(Fact::SyscallNumber | Fact::Argument(_) | Fact::CallFrame)
+            Operation::Intrinsic(
+                Intrinsic::SyscallNumber | Intrinsic::Argument(_) | Intrinsic::CallFrame,
+            )
             | Operation::ReadMemory { .. }
             | Operation::Stack { .. } => Weight { length: 16, paths: 2 },
-            Operation::Fact(Fact::ProcessId | Fact::ThreadId | Fact::SyscallArgument(_)) => straight(14),
+            Operation::Intrinsic(
+                Intrinsic::ProcessId | Intrinsic::ThreadId | Intrinsic::SyscallArgument(_),
+            ) => straight(14),
             Operation::Compare(..)
             | Operation::Replace { .. }
             | Operation::Peek { .. }
             | Operation::TaskId { .. }
-            | Operation::Fact(_)
+            | Operation::Intrinsic(_)
             | Operation::Call { .. }
             | Operation::Request { .. }
             | Operation::Loss { .. }

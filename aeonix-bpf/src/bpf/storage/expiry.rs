@@ -9,15 +9,15 @@
 
 use aeonix_format::memory::settings;
 use aeonix_format::{
-    Answer, Content, Counted, DEFAULT_CAPACITY, KernelTypeName, Keys, Layout, Location, LossId, LossKind,
-    LossSite, Member, MemberKind, Necessity, Probe, Relocation, RelocationId, State, StateId, Subject,
-    Targets, ThreadIds, Traits, Trigger, WORD,
+    AttachPolicy, Content, Counted, DEFAULT_CAPACITY, KernelTypeName, Keys, Layout, Location, LossId,
+    LossKind, LossSite, Member, MemberKind, Probe, Relocation, RelocationId, RelocationValue, State, StateId,
+    Subject, Targets, ThreadIds, Traits, Trigger, WORD,
 };
 
 use super::StoragePlan;
 use crate::ir::{
-    Arithmetic, Block, BlockId, CollectionOperation, Comparison, Entry, Fact, Function, FunctionId,
-    Instruction, Module, Offset, Operand, Operation, Place, SlotId, Space, Terminator, Width, status,
+    Arithmetic, Block, BlockId, CollectionOperation, Comparison, Entry, Function, FunctionId, Instruction,
+    Intrinsic, Module, Offset, Operand, Operation, Place, SlotId, Space, Terminator, Width, status,
 };
 
 const TASK_DEAD: i64 = 0x80;
@@ -98,14 +98,14 @@ struct Writer<'a> {
 
 impl Writer<'_> {
     fn on_creation(&mut self, group: &Group, done: BlockId) {
-        let child = self.fact(Fact::Argument(0));
+        let child = self.intrinsic(Intrinsic::Argument(0));
         let id = self.id_of(child, group, done);
         self.remove(&[group.exiting], id);
         self.remove(&group.maps, id);
     }
 
     fn on_exit(&mut self, group: &Group, done: BlockId) {
-        let task = self.fact(Fact::Task);
+        let task = self.intrinsic(Intrinsic::Task);
         let id = self.id_of(task, group, done);
         self.record(group, task, id);
         self.record(group, id, task);
@@ -123,9 +123,9 @@ impl Writer<'_> {
     }
 
     fn on_switch(&mut self, group: &Group, done: BlockId) {
-        let (state, unrecorded) = (self.fact(Fact::Argument(3)), self.new_block());
+        let (state, unrecorded) = (self.intrinsic(Intrinsic::Argument(3)), self.new_block());
         self.leave_if(state, Comparison::NotEqual, TASK_DEAD, done);
-        let task = self.fact(Fact::Task);
+        let task = self.intrinsic(Intrinsic::Task);
         let (id, before_exec) = (self.recorded(group, task), self.past(task));
         self.remove(&[group.exiting], before_exec);
         self.leave_if(id, Comparison::Equal, 0, unrecorded);
@@ -143,7 +143,7 @@ impl Writer<'_> {
     }
 
     fn on_exec(&mut self, group: &Group, done: BlockId) {
-        let task = self.fact(Fact::Task);
+        let task = self.intrinsic(Intrinsic::Task);
         let new = self.id_of(task, group, done);
         if group.ids == ThreadIds::Loader {
             let (is_nested, initial, key) = (self.is_nested(), self.new_block(), self.past(task));
@@ -155,7 +155,7 @@ impl Writer<'_> {
             self.enter(done);
             self.current = initial;
         }
-        let old = self.fact(Fact::Argument(1));
+        let old = self.intrinsic(Intrinsic::Argument(1));
         self.take_over(group, old, new, done);
     }
 
@@ -204,7 +204,7 @@ impl Writer<'_> {
         let relocations = &mut self.module.interface.relocations;
         relocations.push(Relocation { location: self.function.location, subject, optional: false });
         let relocation = RelocationId::new(relocations.len() - 1);
-        let offset = self.fact(Fact::Relocated(relocation, Answer::Value));
+        let offset = self.intrinsic(Intrinsic::Relocated(relocation, RelocationValue::Value));
         let address = self.compute(Operation::Arithmetic(Arithmetic::Add, base, offset));
         self.compute(Operation::Peek { address, size: size.into(), loss: None })
     }
@@ -259,8 +259,8 @@ impl Writer<'_> {
         LossId::new(sites.len() - 1)
     }
 
-    fn fact(&mut self, fact: Fact) -> Operand {
-        self.compute(Operation::Fact(fact))
+    fn intrinsic(&mut self, intrinsic: Intrinsic) -> Operand {
+        self.compute(Operation::Intrinsic(intrinsic))
     }
 
     fn compute(&mut self, operation: Operation) -> Operand {
@@ -300,7 +300,7 @@ impl Writer<'_> {
             trigger: Trigger::Probe(Probe::RawTracepoint(tracepoint.into())),
             function: FunctionId::new(self.module.functions.len() - 1),
             missed,
-            necessity: Necessity::Required,
+            policy: AttachPolicy::Required,
             targets: Targets::default(),
             // A key may be the id of any thread.
             traits: Traits { is_unscoped: true, ..Traits::default() },

@@ -1,6 +1,7 @@
 //! Finds the maps to which hooks add keys while interrupts may be off, when the kernel cannot fetch memory.
 
-use aeonix_format::{Necessity, Probe, StateId, Trigger};
+use aeonix_format::hook_kinds::Task;
+use aeonix_format::{AttachPolicy, Probe, StateId, Trigger};
 use rustc_hash::FxHashSet;
 
 use crate::ir::flow::Flow;
@@ -13,10 +14,10 @@ const WITH_INTERRUPTS: [&str; 4] =
 pub fn can_run_without_interrupts(entry: &Entry) -> bool {
     match &entry.trigger {
         // These stand in for `sys_enter` during `execve`.
-        _ if matches!(entry.necessity, Necessity::Optional | Necessity::Fallback) => false,
+        _ if matches!(entry.policy, AttachPolicy::Optional | AttachPolicy::Fallback) => false,
         Trigger::Probe(Probe::RawTracepoint(name)) if WITH_INTERRUPTS.contains(&name.as_str()) => false,
         Trigger::Probe(Probe::Tracepoint(tracepoint)) => !WITH_INTERRUPTS.contains(&tracepoint.name.as_str()),
-        Trigger::Probe(probe) => probe.syscall_side().is_none() && !probe.is_in_user_code(),
+        Trigger::Probe(probe) => probe.spec().task != Task::Caller,
         _ => false,
     }
 }

@@ -1,12 +1,14 @@
 //! Finds out how a program uses each state.
 
-use aeonix_format::{Action, HostCall, Necessity, StateId, Trigger};
+use aeonix_format::{Action, AttachPolicy, HostCall, StateId, Trigger};
 use rustc_hash::FxHashMap;
 
 use super::growth::{Growth, can_run_without_interrupts};
 use crate::bpf::segment::callees;
 use crate::ir::flow::Flow;
-use crate::ir::{Arithmetic, Change, CollectionOperation, Fact, Function, Module, Operand, Operation, Place};
+use crate::ir::{
+    Arithmetic, Change, CollectionOperation, Function, Intrinsic, Module, Operand, Operation, Place,
+};
 
 /// An array for small keys has this many elements.
 pub const SMALL_KEYS: u32 = 512;
@@ -78,7 +80,7 @@ pub fn usage_of_states(module: &Module) -> Vec<Usage> {
                 usage.is_used_in_user_code |= probe.is_in_user_code();
                 // The entries that are not required stand in for `sys_enter` during `execve`.
                 let is_on_syscall = probe.syscall_side().is_some()
-                    || matches!(entry.necessity, Necessity::Optional | Necessity::Fallback);
+                    || matches!(entry.policy, AttachPolicy::Optional | AttachPolicy::Fallback);
                 usage.is_used_on_other_hooks |= !is_on_syscall;
             }
         }
@@ -153,9 +155,11 @@ fn note_uses(function: &Function, usage: &mut [Usage]) -> Vec<StateId> {
 }
 
 fn note_key(definition: Option<&Operation>, usage: &mut Usage) {
-    usage.has_key_besides_thread |= definition != Some(&Operation::Fact(Fact::ThreadId));
+    usage.has_key_besides_thread |= definition != Some(&Operation::Intrinsic(Intrinsic::ThreadId));
     usage.has_large_key |= match definition {
-        Some(Operation::Fact(Fact::SyscallNumber | Fact::Cpu) | Operation::Compare(..)) => false,
+        Some(Operation::Intrinsic(Intrinsic::SyscallNumber | Intrinsic::Cpu) | Operation::Compare(..)) => {
+            false
+        }
         Some(Operation::Arithmetic(
             Arithmetic::And | Arithmetic::RemainderUnsigned,
             _,

@@ -4,7 +4,7 @@ use aeonix_format::StateId;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::graph::Graph;
-use crate::check::resolve::globals::StateFacts;
+use crate::check::resolve::globals::StateDeclaration;
 use crate::check::resolve::modules::ROOT;
 use crate::diagnostics::Reporter;
 use crate::hir::types::Type;
@@ -142,8 +142,8 @@ pub fn is_same(one: &Expression, other: &Expression) -> bool {
         (Kind::Text(one), Kind::Text(other)) => one == other,
         (Kind::Local(one), Kind::Local(other)) => one == other,
         (Kind::Config(one), Kind::Config(other)) => one == other,
-        (Kind::Fact(one), Kind::Fact(other)) => one == other,
-        (Kind::Offer(one), Kind::Offer(other)) => one == other,
+        (Kind::Intrinsic(one), Kind::Intrinsic(other)) => one == other,
+        (Kind::ContextValue(one), Kind::ContextValue(other)) => one == other,
         (Kind::KernelField(_, one), Kind::KernelField(_, other)) => one == other,
         (Kind::State(one), Kind::State(other)) => one.state == other.state,
         (Kind::Field(_, one), Kind::Field(_, other)) => one == other,
@@ -169,7 +169,7 @@ pub fn is_same(one: &Expression, other: &Expression) -> bool {
 }
 
 /// Modules are left out, since a program need not use all that they offer.
-pub fn warn_of_unread_state(program: &Program, facts: &[StateFacts], reporter: &mut Reporter) {
+pub fn warn_of_unread_state(program: &Program, declaration: &[StateDeclaration], reporter: &mut Reporter) {
     let mut reads = vec![0; program.states.len()];
     let mut is_written = vec![false; program.states.len()];
     for unit in &program.units {
@@ -193,15 +193,15 @@ pub fn warn_of_unread_state(program: &Program, facts: &[StateFacts], reporter: &
             }
         });
     }
-    for (position, (state, facts)) in program.states.iter().zip(facts).enumerate() {
+    for (position, (state, declaration)) in program.states.iter().zip(declaration).enumerate() {
         if is_written[position]
             && reads[position] == 0
             && !state.exposed
             && !state.is_reg
-            && facts.site.file == ROOT
+            && declaration.site.file == ROOT
         {
             let help = "declare it with `expose state` to print it when the trace ends";
-            reporter.warn(facts.site, format!("`{}` is written but never read", state.name), help);
+            reporter.warn(declaration.site, format!("`{}` is written but never read", state.name), help);
         }
     }
 }

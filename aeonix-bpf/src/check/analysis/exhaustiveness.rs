@@ -17,7 +17,7 @@ const STEPS: usize = 2_000_000;
 
 pub const ANY: &str = "_";
 
-pub struct Coverage {
+pub struct Exhaustiveness {
     ty: Type,
     /// From the least value of each range to its greatest.
     ranges: BTreeMap<i128, (i128, Span)>,
@@ -37,10 +37,10 @@ pub enum Clash {
     Covered,
 }
 
-impl Coverage {
-    pub fn new(ty: &Type) -> Coverage {
+impl Exhaustiveness {
+    pub fn new(ty: &Type) -> Exhaustiveness {
         let (ranges, texts, nested) = Default::default();
-        Coverage { ty: ty.clone(), ranges, texts, nested, steps: STEPS, rest: None, in_doubt: false }
+        Exhaustiveness { ty: ty.clone(), ranges, texts, nested, steps: STEPS, rest: None, in_doubt: false }
     }
 
     pub fn add(&mut self, pattern: &Pattern, span: Span) -> Option<Clash> {

@@ -29,7 +29,7 @@ pub struct Call {
     pub span: Span,
 }
 
-/// A use of a builtin that not every place offers.
+/// A use of a builtin that not every entry point provides.
 #[derive(Clone, Copy)]
 pub struct Use {
     pub need: Need,
@@ -56,7 +56,7 @@ pub struct Graph {
 
 impl Graph {
     pub fn can_run(&self, unit: UnitId, start: &Start) -> bool {
-        self.needs[unit.index()].keys().all(|need| start.offers(*need))
+        self.needs[unit.index()].keys().all(|need| start.provides(*need))
     }
 
     pub fn needs(&self, unit: UnitId, need: Need) -> bool {
@@ -172,10 +172,10 @@ impl Checker<'_> {
         self.reporter.error(Some(site), message, "every run must end, so repeat the work with a `loop`");
     }
 
-    /// Reports each statement of a unit that needs what `start` does not offer.
+    /// Reports each statement of a unit that needs what `start` does not provide.
     pub fn refuse_unmet_needs(&mut self, graph: &Graph, id: UnitId, start: &Start) {
         let unit = &self.units[id.index()];
-        for usage in unit.effects.uses.iter().filter(|usage| !start.offers(usage.need)) {
+        for usage in unit.effects.uses.iter().filter(|usage| !start.provides(usage.need)) {
             let written = &self.reporter.files()[unit.site.file as usize].text[usage.span.range()];
             let (message, help) =
                 usage.need.refusal(if usage.name.starts_with("args") { written } else { usage.name }, start);
@@ -183,7 +183,7 @@ impl Checker<'_> {
         }
         for call in &unit.effects.calls {
             for (usage, user) in
-                graph.needs[call.unit.index()].values().filter(|(usage, _)| !start.offers(usage.need))
+                graph.needs[call.unit.index()].values().filter(|(usage, _)| !start.provides(usage.need))
             {
                 let origin =
                     self.reporter.location(Site { span: usage.span, ..self.units[user.index()].site });

@@ -81,7 +81,12 @@ impl<'a> Checker<'a> {
                         Some(order) => order,
                         None => {
                             let kind = ExpressionKind::Bool(*operator == CompareOperator::NotEqual);
-                            return Some(Expression { kind, ty: Type::Bool, location: expression.location });
+                            return Some(Expression {
+                                kind,
+                                ty: Type::Bool,
+                                location: expression.location,
+                                span: expression.span,
+                            });
                         }
                     },
                     Type::Text(_) => self.text_of(left)?.cmp(&self.text_of(right)?),
@@ -97,14 +102,14 @@ impl<'a> Checker<'a> {
             }
             _ => return None,
         };
-        Some(Expression { kind, ty: ty.clone(), location: expression.location })
+        Some(Expression { kind, ty: ty.clone(), location: expression.location, span: expression.span })
     }
 
     /// The literal that a path into a constant leads to. Only what is not yet a literal is copied.
     pub(super) fn known(&self, path: &Expression) -> Option<Cow<'_, Expression>> {
         let (base, position) = match &path.kind {
             ExpressionKind::Local(local) => return self.body.constants.get(local).map(Cow::Borrowed),
-            ExpressionKind::State(entry) if self.state_facts[entry.state.index()].is_settled => {
+            ExpressionKind::State(entry) if self.declarations[entry.state.index()].is_constant_at_load => {
                 return self.states[entry.state.index()].initial.as_ref().map(Cow::Borrowed);
             }
             ExpressionKind::Field(base, position) => (base, *position),

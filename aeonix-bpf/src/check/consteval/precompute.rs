@@ -96,9 +96,11 @@ impl<'a> Checker<'a> {
             Kind::Builtin(Builtin::Assert | Builtin::Test(_), _) => true,
             Kind::Builtin(builtin, _) => expression.is_pure_itself() && !builtin.observes(),
             Kind::Loop(iteration, _) => !matches!(**iteration, Iteration::Entries { .. }),
-            Kind::Config(_) | Kind::Fact(_) | Kind::Offer(_) | Kind::KernelField(..) | Kind::Access(..) => {
-                false
-            }
+            Kind::Config(_)
+            | Kind::Intrinsic(_)
+            | Kind::ContextValue(_)
+            | Kind::KernelField(..)
+            | Kind::Access(..) => false,
             Kind::Emit(_) | Kind::EmitRow(_) | Kind::Show { .. } | Kind::Spawn { .. } => false,
             _ => true,
         }

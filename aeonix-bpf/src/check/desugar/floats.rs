@@ -34,7 +34,9 @@ impl Checker<'_> {
     pub fn literal_as_float(&mut self, literal: &Expression, span: Span) -> Expression {
         let integer = literal.ty.true_value(self.bits(literal).unwrap_or_default());
         match float::exactly(integer) {
-            Some(number) => Expression { location: literal.location, ..self.float(number, span) },
+            Some(number) => {
+                Expression { location: literal.location, span: literal.span, ..self.float(number, span) }
+            }
             None => self.error(span, format!("no `float` is exactly {integer}"), "round it with `as float`"),
         }
     }
@@ -147,7 +149,7 @@ impl Checker<'_> {
     ) -> Expression {
         let mut statements = Vec::new();
         let operand = self.keep_operand(operand, &mut statements);
-        let old = self.body.add_local("old", Type::Float, false);
+        let old = self.body.add_local(Type::Float, false);
         let new =
             self.combine(operator, self.node(ExpressionKind::Local(old), Type::Float, span), operand, span);
         self.after(statements, self.replacement(target, old, new, span), span)
@@ -158,13 +160,13 @@ impl Checker<'_> {
     pub fn assign_float(&mut self, target: Expression, mut value: Expression, span: Span) -> Expression {
         let (mut can_repeat, mut reads_target) = (target.is_pure(), false);
         value.walk(&mut |part| {
-            can_repeat &= self.only_computes(part) || matches!(part.kind, ExpressionKind::Fact(_));
+            can_repeat &= self.only_computes(part) || matches!(part.kind, ExpressionKind::Intrinsic(_));
             reads_target |= can_repeat && is_same(part, &target);
         });
         if !(can_repeat && reads_target) {
             return self.assignment(target, None, value, span);
         }
-        let old = self.body.add_local("old", Type::Float, false);
+        let old = self.body.add_local(Type::Float, false);
         value.walk_mut(&mut |part| {
             if is_same(part, &target) {
                 part.kind = ExpressionKind::Local(old);

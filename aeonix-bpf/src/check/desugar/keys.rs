@@ -76,15 +76,15 @@ pub struct RangeCheck {
 impl RangeCheck {
     /// Leaves the computed key in place of `key`. Gives nothing if it always fits.
     pub fn of(key: &mut Expression, locals: &mut Vec<Local>) -> Option<RangeCheck> {
-        let (location, mut narrowed) = (key.location, Vec::new());
+        let (location, span, mut narrowed) = (key.location, key.span, Vec::new());
         narrowed_parts(key, &mut narrowed);
         if narrowed.is_empty() {
             return None;
         }
-        let node = |kind, ty| Expression { kind, ty, location };
+        let node = |kind, ty| Expression { kind, ty, location, span };
         let mut declare = |value: Expression, mutable| {
             let (local, ty) = (LocalId::new(locals.len()), value.ty.clone());
-            locals.push(Local { name: "key".to_owned(), ty: ty.clone(), mutable });
+            locals.push(Local { ty: ty.clone(), mutable });
             let declaration = ExpressionKind::Declare(Pattern::Bind(local), value.into());
             (node(declaration, Type::Nothing), node(ExpressionKind::Local(local), ty))
         };
@@ -105,8 +105,8 @@ impl RangeCheck {
 
     /// The lookup, or its type's zero if the key does not fit.
     pub fn around(self, lookup: Expression) -> Expression {
-        let (ty, location) = (lookup.ty.clone(), lookup.location);
-        let node = |kind| Expression { kind, ty: ty.clone(), location };
+        let (ty, location, span) = (lookup.ty.clone(), lookup.location, lookup.span);
+        let node = |kind| Expression { kind, ty: ty.clone(), location, span };
         let fall = (ty != Type::Nothing).then(|| ending_in(node(ExpressionKind::Zero)));
         let branches = vec![(Condition::Test(self.fits), ending_in(lookup))];
         let mut block = ending_in(node(ExpressionKind::Guard { branches, fall }));

@@ -1,7 +1,7 @@
 //! Constructs that the typed tree has no node for, written in those that it has.
 
 pub mod floats;
-mod keys;
+pub(super) mod keys;
 mod one_liners;
 pub mod results;
 pub mod tables;

@@ -57,7 +57,7 @@ impl Variant {
     }
 
     /// A result of type `ty` that holds the payload on this variant.
-    pub fn holding(self, payload: Expression, ty: Type, location: Location) -> Expression {
+    pub fn holding(self, payload: Expression, ty: Type, location: Location, span: Span) -> Expression {
         // A value of type `Never` would be taken for one that never yields.
         let unused = match self.other().payload(&ty) {
             Type::Never => Type::Nothing,
@@ -66,12 +66,17 @@ impl Variant {
         let fields = vec![
             (
                 IS_ERR,
-                Expression { kind: ExpressionKind::Bool(self == Variant::Err), ty: Type::Bool, location },
+                Expression {
+                    kind: ExpressionKind::Bool(self == Variant::Err),
+                    ty: Type::Bool,
+                    location,
+                    span,
+                },
             ),
             (self as usize, payload),
-            (self.other() as usize, Expression { kind: ExpressionKind::Zero, ty: unused, location }),
+            (self.other() as usize, Expression { kind: ExpressionKind::Zero, ty: unused, location, span }),
         ];
-        Expression { kind: ExpressionKind::Aggregate(fields), ty, location }
+        Expression { kind: ExpressionKind::Aggregate(fields), ty, location, span }
     }
 
     /// The type with `payload` on this variant, and a hole on the other.
@@ -103,7 +108,7 @@ impl<'a> Checker<'a> {
         }
         match self.within_limits(variant.alone(inferred_type(payload, &value)), span) {
             Type::Never => self.invalid(span),
-            ty => variant.holding(value, ty, self.location(span)),
+            ty => variant.holding(value, ty, self.location(span), span),
         }
     }
 
@@ -135,7 +140,7 @@ impl<'a> Checker<'a> {
             _ => return Err(value),
         };
         self.convert_part(&mut payload, variant.payload(ty), span);
-        Ok(self.after(statements, variant.holding(payload, ty.clone(), location), span))
+        Ok(self.after(statements, variant.holding(payload, ty.clone(), location, span), span))
     }
 
     /// `result.is_ok()` or `result.is_err()`
@@ -162,7 +167,7 @@ impl<'a> Checker<'a> {
 
     /// What a `Some` or an `Ok` holds, or else the other value.
     fn payload_or(&mut self, value: Expression, other: Expression, ty: Type, span: Span) -> Expression {
-        let local = self.body.add_local("payload", ty.clone(), false);
+        let local = self.body.add_local(ty.clone(), false);
         let pattern = match value.ty {
             Type::Result(_) => Variant::Ok.pattern(Pattern::Bind(local)),
             _ => Pattern::Some(Box::new(Pattern::Bind(local))),
@@ -201,7 +206,7 @@ impl<'a> Checker<'a> {
             (Type::Result(_), Type::Result(_)) => {
                 let kept = self.keep(value, &mut statements);
                 let error = self.passed_on(kept.clone().field(Variant::Err as usize), &result, span);
-                (kept, Some(Variant::Err.holding(error, result, self.location(span))))
+                (kept, Some(Variant::Err.holding(error, result, self.location(span), span)))
             }
             _ => return self.unsuited_result(&value.ty, span),
         };

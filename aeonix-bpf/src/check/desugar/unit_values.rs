@@ -198,7 +198,7 @@ impl<'a> Checker<'a> {
         self.finish_unit(relay, body, ty.parameters.len() + 1, block);
     }
 
-    /// A call whose value has no type until the hook is known was not seen when it was settled what the hook must offer.
+    /// A call whose value has no type until the hook is known was not seen when it was decided what the hook must provide.
     pub fn refuse_unprepared(&mut self, graph: &Graph, root: UnitId) {
         for unit in graph.dependent_callees(root) {
             let entry = &self.units[unit.index()];
@@ -214,7 +214,7 @@ impl<'a> Checker<'a> {
     }
 
     pub fn made_up_parameter(&mut self, ty: &Type, span: Span) -> Expression {
-        let local: LocalId = self.body.add_local("value", ty.clone(), false);
+        let local: LocalId = self.body.add_local(ty.clone(), false);
         self.node(ExpressionKind::Local(local), ty.clone(), span)
     }
 

@@ -3,7 +3,7 @@
 use aeonix_grammar::Span;
 use aeonix_grammar::ast::{self, Labelled};
 
-use super::builtins::{Description, Inquiry, Operation, Shape};
+use super::builtins::{CompileTimeBuiltin, Description, Operation, Shape};
 use crate::check::Checker;
 use crate::check::analysis::graph::Call;
 use crate::check::resolve::names::Meaning;
@@ -21,7 +21,10 @@ impl<'a> Checker<'a> {
             && matches!(
                 meaning,
                 Meaning::Value(..)
-                    | Meaning::Builtin(Description { operation: Operation::Inquire(Inquiry::Read), .. })
+                    | Meaning::Builtin(Description {
+                        operation: Operation::CompileTime(CompileTimeBuiltin::Read),
+                        ..
+                    })
             );
         if let (Some(ty), false) = (type_argument, takes_type) {
             self.error(ty.span, format!("`{}` takes no type", self.quote(callee.span)), "remove the `<...>`");
@@ -59,7 +62,9 @@ impl<'a> Checker<'a> {
             Meaning::Builtin(builtin) if builtin.parameters.is_some() => {
                 match (builtin.operation, &arguments[..]) {
                     (Operation::Read, _) => self.read(builtin, arguments, span),
-                    (Operation::Inquire(inquiry), _) => self.inquire(builtin, inquiry, call, span),
+                    (Operation::CompileTime(which), _) => {
+                        self.compile_time_builtin(builtin, which, call, span)
+                    }
                     (Operation::Feed(feed), _) => self.one_liner(builtin, feed, call, span),
                     (Operation::Fire, _) => {
                         self.note_use(builtin, span);

@@ -263,7 +263,7 @@ impl<'a> Checker<'a> {
 fn are_independent(key: &Expression, value: &Expression) -> bool {
     let mut only_reads = true;
     value.walk(&mut |part| {
-        only_reads &= part.is_pure_itself() || matches!(part.kind, ExpressionKind::Fact(_))
+        only_reads &= part.is_pure_itself() || matches!(part.kind, ExpressionKind::Intrinsic(_))
     });
     key.is_pure() && only_reads
 }

@@ -55,7 +55,7 @@ impl<'a> Checker<'a> {
             }
         };
         let location = self.location(span);
-        Expression { location, ..self.wrap(value, ty, value_span) }
+        Expression { location, span, ..self.wrap(value, ty, value_span) }
     }
 
     /// Makes a value of the distinct type from its content.

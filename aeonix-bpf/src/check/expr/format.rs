@@ -168,7 +168,7 @@ impl<'a> Checker<'a> {
     }
 
     fn spell_option(&mut self, option: Expression, payload: &Type, digits: Format, span: Span) -> Expression {
-        let local = self.body.add_local("payload", payload.clone(), false);
+        let local = self.body.add_local(payload.clone(), false);
         let mut parts = vec![Part::Literal(b"Some(".into())];
         self.spell(self.node(ExpressionKind::Local(local), payload.clone(), span), digits, &mut parts, span);
         parts.push(Part::Literal(b")".into()));

@@ -1,6 +1,6 @@
 //! Expressions.
 //!
-//! Types flow both ways. A `hint` is the type that the place wants, if that is known. It settles the type of a
+//! Types flow both ways. A `hint` is the type that the place wants, if that is known. It decides the type of a
 //! literal, and promises nothing: the caller still converts the result.
 
 mod aggregates;

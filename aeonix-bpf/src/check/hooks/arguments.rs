@@ -3,20 +3,18 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use aeonix_format::arch::syscall_table::{self, CompatArgument, CompatWidth, SyscallKind};
+use aeonix_format::arch::SYSCALL_ARGUMENTS;
+use aeonix_format::arch::syscall_table::{CompatArgument, CompatWidth, SyscallKind};
 use aeonix_format::btf::{CType, Parameter, Prototype, Stored, Structure};
-use aeonix_format::{Necessity, ParameterContext, SetKind, Subject, Tracepoint, marker};
+use aeonix_format::{AttachPolicy, HookKind, ParameterContext, Probe, Subject, Tracepoint, marker};
 use rustc_hash::FxHashMap;
 
 use super::names::expand;
-use super::{Need, Place, Start};
+use super::{EntryPoint, Need, Start};
 use crate::check::{did_you_mean, listed};
 use crate::diagnostics::Site;
-use crate::hir::Offer;
+use crate::hir::ContextValue;
 use crate::kernel::{Error, Kernel};
-
-/// How many arguments a function or a system call gets in registers.
-pub const IN_REGISTERS: u8 = 6;
 
 /// Something that a unit reads, and whose type depends on its hook.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -27,7 +25,7 @@ pub enum Wanted {
 }
 
 impl Wanted {
-    /// What a hook must offer for it, and what messages call it.
+    /// What a hook must provide for it, and what messages call it.
     pub fn need(&self) -> (Need, &'static str) {
         match self {
             Wanted::Position(_) => (Need::Arguments, "args[N]"),
@@ -40,10 +38,10 @@ impl Wanted {
 /// How a hook provides it. Hooks that provide all that a unit wants alike share one instance of the unit.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Provided {
-    Word(Offer, CType),
+    Word(ContextValue, CType),
     /// The address of a system call's string.
     StringAddress(u8),
-    Text(Offer),
+    Text(ContextValue),
     Parameter(Subject, CType),
     Field(Subject, CType, Stored),
     /// A struct that is passed by value, in several words.
@@ -97,7 +95,8 @@ pub fn divide(
 
 /// A kprobe's wildcard is the loader's to expand, unless the functions' types matter and the kernel tells them.
 fn by_function(start: Start, kernel: &Kernel) -> Vec<Start> {
-    let Place::Set(kind @ (SetKind::Kprobe | SetKind::Kretprobe), pattern) = &start.place else {
+    let EntryPoint::MultiAttach(kind @ (HookKind::Kprobe | HookKind::Kretprobe), pattern) = &start.point
+    else {
         return vec![start];
     };
     let functions = expand(pattern, || kernel.function_names()).unwrap_or_default();
@@ -107,33 +106,35 @@ fn by_function(start: Start, kernel: &Kernel) -> Vec<Start> {
     let prefix = &start.name[..start.name.len() - pattern.len()];
     let each = |function| Start {
         name: format!("{prefix}{function}"),
-        place: Place::Set(*kind, function),
-        necessity: Necessity::Matched(start.name.clone()),
+        point: EntryPoint::MultiAttach(*kind, function),
+        policy: AttachPolicy::Matched(start.name.clone()),
         site: start.site,
     };
     functions.into_iter().map(each).collect()
 }
 
-/// Leaves one start for each place, so that a unit runs once for each hit.
+/// Leaves one start for each entry point, so that a unit runs once for each hit.
 pub fn without_repeats(starts: Vec<Start>) -> Vec<Start> {
     let every_call =
-        |on_return| starts.iter().any(|start| start.place == Place::Syscall { on_return, number: None });
+        |on_return| starts.iter().any(|start| start.point == EntryPoint::Syscall { on_return, number: None });
     let has_every_call = [false, true].map(every_call);
     let mut kept: Vec<Start> = Vec::new();
     let mut positions = FxHashMap::default();
     for start in starts {
-        let place = match &start.place {
-            Place::Syscall { on_return, number: Some(_) } if has_every_call[usize::from(*on_return)] => {
+        let point = match &start.point {
+            EntryPoint::Syscall { on_return, number: Some(_) } if has_every_call[usize::from(*on_return)] => {
                 continue;
             }
-            Place::Tracepoint(Tracepoint { name, .. }) => Place::RawTracepoint(name.clone()),
-            place => place.clone(),
+            EntryPoint::Tracepoint(Tracepoint { name, .. }) => {
+                EntryPoint::Probe(Probe::RawTracepoint(name.clone()))
+            }
+            point => point.clone(),
         };
-        match *positions.entry(place).or_insert(kept.len()) {
+        match *positions.entry(point).or_insert(kept.len()) {
             position if position == kept.len() => kept.push(start),
             position
-                if start.necessity == Necessity::Required
-                    && kept[position].necessity != Necessity::Required =>
+                if start.policy == AttachPolicy::Required
+                    && kept[position].policy != AttachPolicy::Required =>
             {
                 kept[position] = start
             }
@@ -146,7 +147,7 @@ pub fn without_repeats(starts: Vec<Start>) -> Vec<Start> {
 /// Where the functions under a wildcard disagree on a word's type, it is an `int` for them all, each narrowed
 /// in its own way. That keeps the instances few, and lets one map take the values of all.
 fn level(starts: &[Start], rows: &mut [Vec<Provided>], column: usize) {
-    let matched = starts.iter().zip(rows).filter(|(start, _)| start.necessity != Necessity::Required);
+    let matched = starts.iter().zip(rows).filter(|(start, _)| start.policy != AttachPolicy::Required);
     let type_of = |provided: &Provided| match provided {
         Provided::Word(_, ty) => Some(ty.clone()),
         Provided::Words(_, structure) => Some(CType::Structure(structure.clone())),
@@ -166,38 +167,42 @@ fn level(starts: &[Start], rows: &mut [Vec<Provided>], column: usize) {
 }
 
 pub fn provide(start: &Start, wanted: &Wanted, kernel: &Kernel) -> Result<Provided, Error> {
+    let in_registers = kernel.abi().registers.function_arguments.len() as u32;
     let raw = |limit: u32| match *wanted {
         Wanted::Position(position) if u32::from(position) < limit => {
-            Provided::Word(Offer::Argument(position), CType::INT)
+            Provided::Word(ContextValue::Argument(position), CType::INT)
         }
-        Wanted::Result => Provided::Word(Offer::Result, CType::INT),
+        Wanted::Result => Provided::Word(ContextValue::Result, CType::INT),
         _ => Provided::Lacking(None),
     };
-    let (context, owner) = match (&start.place, wanted) {
-        (Place::Syscall { number, on_return }, _) => return Ok(of_syscall(*number, *on_return, wanted)),
-        (Place::Set(SetKind::Usdt, _), _) => return Ok(raw(marker::ARGUMENTS)),
-        (Place::Tracepoint(tracepoint), Wanted::Named(field)) => {
+    let (context, owner) = match (&start.point, wanted) {
+        (EntryPoint::Syscall { number, on_return }, _) => {
+            return Ok(of_syscall(*number, *on_return, wanted, kernel));
+        }
+        (EntryPoint::MultiAttach(HookKind::Usdt, _), _) => return Ok(raw(marker::ARGUMENTS)),
+        (EntryPoint::Tracepoint(tracepoint), Wanted::Named(field)) => {
             return of_tracepoint(tracepoint, field, kernel);
         }
-        (Place::Set(SetKind::Kprobe | SetKind::Kretprobe, function), _) => {
-            (ParameterContext::Registers, function)
-        }
-        (Place::Trampoline { function, .. }, _) => (ParameterContext::Trampoline, function),
-        (Place::RawTracepoint(name), _) => (ParameterContext::RawTracepoint, name),
-        _ => return Ok(raw(IN_REGISTERS.into())),
+        (point, _) if let Some(described) = point.in_btf() => described,
+        _ => return Ok(raw(in_registers)),
     };
     let has_registers = context == ParameterContext::Registers;
     let Prototype { parameters, result, has_second_result } = match kernel.find_prototype(context, owner) {
         Ok(Some(prototype)) => prototype,
         // A kprobe reaches functions that the kernel does not describe.
-        _ if has_registers && !matches!(wanted, Wanted::Named(_)) => return Ok(raw(IN_REGISTERS.into())),
+        _ if has_registers && !matches!(wanted, Wanted::Named(_)) => return Ok(raw(in_registers)),
         _ => kernel.prototype(context, owner)?,
     };
-    let is_exact = start.necessity == Necessity::Required;
-    let subject =
-        |name: &str, word| Subject::Parameter { context, owner: owner.clone(), name: name.to_owned(), word };
-    let by_position =
-        |parameter: &Parameter| by_words(parameter, |word, ty| Provided::Word(Offer::Argument(word), ty));
+    let is_exact = start.policy == AttachPolicy::Required;
+    let subject = |name: &str, word| Subject::Parameter {
+        context,
+        owner: owner.to_owned(),
+        name: name.to_owned(),
+        word,
+    };
+    let by_position = |parameter: &Parameter| {
+        by_words(parameter, |word, ty| Provided::Word(ContextValue::Argument(word), ty))
+    };
     Ok(match wanted {
         Wanted::Result if result == CType::Void => {
             if is_exact {
@@ -210,11 +215,11 @@ pub fn provide(start: &Start, wanted: &Wanted, kernel: &Kernel) -> Result<Provid
             CType::Structure(structure) if has_second_result => {
                 Provided::Words(vec![raw(0), Provided::SecondResult], structure)
             }
-            result => Provided::Word(Offer::Result, result),
+            result => Provided::Word(ContextValue::Result, result),
         },
         Wanted::Position(position) => match parameters.get(usize::from(*position)) {
             Some(parameter) => by_position(parameter),
-            None if has_registers => raw(IN_REGISTERS.into()),
+            None if has_registers => raw(in_registers),
             None => Provided::Lacking(None),
         },
         // A relocation would make a function that only some kernels have an error on the others.
@@ -246,14 +251,16 @@ fn syscall_fields(number: Option<i64>, on_return: bool) -> Vec<(&'static str, Pr
         Some(_) => vec![("__syscall_nr", Provided::SyscallNumber)],
         None => vec![("id", Provided::SyscallNumber), ("args", Provided::SyscallArguments)],
     };
-    own.into_iter().chain(on_return.then_some(("ret", Provided::Word(Offer::Result, CType::INT)))).collect()
+    own.into_iter()
+        .chain(on_return.then_some(("ret", Provided::Word(ContextValue::Result, CType::INT))))
+        .collect()
 }
 
-fn of_syscall(number: Option<i64>, on_return: bool, wanted: &Wanted) -> Provided {
-    let parameters = number.map(syscall_table::parameters).unwrap_or_default();
+fn of_syscall(number: Option<i64>, on_return: bool, wanted: &Wanted, kernel: &Kernel) -> Provided {
+    let parameters = number.map(|number| kernel.abi().syscalls.parameters(number)).unwrap_or_default();
     let (position, is_named) = match wanted {
-        Wanted::Result => return Provided::Word(Offer::Result, CType::INT),
-        Wanted::Position(position @ ..IN_REGISTERS) => (*position, false),
+        Wanted::Result => return Provided::Word(ContextValue::Result, CType::INT),
+        Wanted::Position(position @ ..SYSCALL_ARGUMENTS) => (*position, false),
         Wanted::Named(name) if let Some(position) = parameters.iter().position(|each| each.name == name) => {
             (position as u8, true)
         }
@@ -264,21 +271,21 @@ fn of_syscall(number: Option<i64>, on_return: bool, wanted: &Wanted) -> Provided
         Wanted::Position(_) => return Provided::Lacking(None),
     };
     let Some(parameter) = parameters.get(usize::from(position)) else {
-        return Provided::Word(Offer::raw_syscall_argument(position), CType::INT);
+        return Provided::Word(ContextValue::raw_syscall_argument(position), CType::INT);
     };
-    let offer = Offer::SyscallArgument { position, compat: parameter.compat };
+    let context_value = ContextValue::SyscallArgument { position, compat: parameter.compat };
     match (&parameter.kind, is_named) {
-        (SyscallKind::String, true) => Provided::Text(Offer::SyscallString { position }),
-        (SyscallKind::List, true) => Provided::Text(Offer::SyscallList { position }),
+        (SyscallKind::String, true) => Provided::Text(ContextValue::SyscallString { position }),
+        (SyscallKind::List, true) => Provided::Text(ContextValue::SyscallList { position }),
         (SyscallKind::String, false) => Provided::StringAddress(position),
-        (SyscallKind::List, false) => Provided::Word(offer, CType::INT),
-        (SyscallKind::Word(ty), true) => Provided::Word(offer, ty.clone()),
+        (SyscallKind::List, false) => Provided::Word(context_value, CType::INT),
+        (SyscallKind::Word(ty), true) => Provided::Word(context_value, ty.clone()),
         // A bare address says nothing of the layout behind it.
         (SyscallKind::Word(ty), false) if parameter.compat.width == CompatWidth::OtherLayout => {
             let compat = CompatArgument { width: CompatWidth::Unsigned, ..parameter.compat };
-            Provided::Word(Offer::SyscallArgument { position, compat }, ty.as_plain_integer())
+            Provided::Word(ContextValue::SyscallArgument { position, compat }, ty.as_plain_integer())
         }
-        (SyscallKind::Word(ty), false) => Provided::Word(offer, ty.as_plain_integer()),
+        (SyscallKind::Word(ty), false) => Provided::Word(context_value, ty.as_plain_integer()),
     }
 }
 
@@ -302,27 +309,23 @@ pub fn with_category(tracepoint: &Tracepoint, kernel: &Kernel) -> Tracepoint {
 
 /// The message and help for what a hook lacks.
 pub fn refusal(start: &Start, wanted: &Wanted, kernel: &Kernel) -> (String, String) {
-    let place = start.describe();
+    let point = start.describe();
     let parameters = |context, owner| {
         kernel
             .prototype(context, owner)
             .map(|prototype| prototype.parameters.into_iter().map(|each| each.name).collect())
     };
-    let names: Vec<String> = match &start.place {
-        Place::Syscall { number: Some(number), .. } => {
-            Ok(syscall_table::parameters(*number).iter().map(|each| each.name.to_owned()).collect())
+    let names: Vec<String> = match &start.point {
+        EntryPoint::Syscall { number: Some(number), .. } => {
+            Ok(kernel.abi().syscalls.parameters(*number).iter().map(|each| each.name.to_owned()).collect())
         }
-        &Place::Syscall { number: None, on_return } => {
+        &EntryPoint::Syscall { number: None, on_return } => {
             Ok(syscall_fields(None, on_return).into_iter().map(|(name, _)| name.to_owned()).collect())
         }
-        Place::Tracepoint(tracepoint) => kernel
+        EntryPoint::Tracepoint(tracepoint) => kernel
             .tracepoint_fields(tracepoint)
             .map(|fields| fields.into_iter().map(|each| each.name).collect()),
-        Place::Set(SetKind::Kprobe | SetKind::Kretprobe, function) => {
-            parameters(ParameterContext::Registers, function)
-        }
-        Place::Trampoline { function, .. } => parameters(ParameterContext::Trampoline, function),
-        Place::RawTracepoint(name) => parameters(ParameterContext::RawTracepoint, name),
+        point if let Some((context, owner)) = point.in_btf() => parameters(context, owner),
         _ => Ok(Vec::new()),
     }
     .unwrap_or_default();
@@ -334,22 +337,22 @@ pub fn refusal(start: &Start, wanted: &Wanted, kernel: &Kernel) -> (String, Stri
     };
     match wanted {
         Wanted::Result => {
-            (format!("{place} has no `probe.result`"), "the function returns nothing".to_owned())
+            (format!("{point} has no `probe.result`"), "the function returns nothing".to_owned())
         }
         Wanted::Position(position) => {
-            (format!("{place} has no `args[{position}]`"), format!("they count from 0; {all}"))
+            (format!("{point} has no `args[{position}]`"), format!("they count from 0; {all}"))
         }
         Wanted::Named(name) if names().any(|known| known == name) => (
-            format!("{place} cannot read `args.{name}`"),
+            format!("{point} cannot read `args.{name}`"),
             "this hook is not handed one of its size; `kprobe:` reaches structs that are passed on the stack"
                 .to_owned(),
         ),
-        Wanted::Named(name) if matches!(start.place, Place::Syscall { number: None, .. }) => (
-            format!("{place} has no `args.{name}`"),
+        Wanted::Named(name) if matches!(start.point, EntryPoint::Syscall { number: None, .. }) => (
+            format!("{point} has no `args.{name}`"),
             format!("{all}; the hook of one system call, such as `sys_enter_openat`, names its arguments"),
         ),
         Wanted::Named(name) => (
-            format!("{place} has no `args.{name}`"),
+            format!("{point} has no `args.{name}`"),
             did_you_mean(name, names()).map_or(all.clone(), |near| format!("{near} In all, {all}")),
         ),
     }

@@ -1,13 +1,15 @@
-//! The places where a unit can be started, and what each of them offers it.
+//! The entry points at which a unit can be started, and what each of them provides.
 
 pub mod arguments;
 mod names;
 mod plans;
 pub(super) mod samplers;
 
-pub use self::names::{parse, syscall_names, syscall_number};
-use aeonix_format::{Necessity, Sampler, SetKind, Tracepoint, Trigger};
+pub use self::names::parse;
+use aeonix_format::hook_kinds::Context;
+use aeonix_format::{AttachPolicy, HookKind, ParameterContext, Probe, Tracepoint, Trigger};
 
+use crate::check::listed;
 use crate::diagnostics::Site;
 
 pub const SYSCALL_HOOKS: [&str; 2] = ["sys_enter", "sys_exit"];
@@ -15,16 +17,16 @@ pub const SYSCALL_HOOKS: [&str; 2] = ["sys_enter", "sys_exit"];
 /// One way in which a unit is started. Wildcards have been expanded, except for those that the loader expands.
 #[derive(Clone)]
 pub struct Start {
-    pub place: Place,
+    pub point: EntryPoint,
     /// What `probe.name` is, or without a hook, what messages call the place.
     pub name: String,
-    pub necessity: Necessity,
+    pub policy: AttachPolicy,
     /// Where the source names the hook.
     pub site: Option<Site>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Place {
+pub enum EntryPoint {
     Unhooked(Trigger),
     /// A `#test` unit, which runs as `main` would.
     Test,
@@ -35,16 +37,36 @@ pub enum Place {
     },
     /// Its category is empty if the hook does not say it.
     Tracepoint(Tracepoint),
-    RawTracepoint(String),
-    Trampoline {
-        function: String,
-        on_return: bool,
-    },
-    Set(SetKind, String),
-    Sampler(Sampler),
+    /// One pattern of a [`Probe::MultiAttach`].
+    MultiAttach(HookKind, String),
+    /// Any hook that has a probe to itself.
+    Probe(Probe),
 }
 
-/// Something that only some places offer.
+impl EntryPoint {
+    pub fn kind(&self) -> Option<HookKind> {
+        match self {
+            EntryPoint::Unhooked(_) | EntryPoint::Test => None,
+            EntryPoint::Syscall { on_return: false, .. } => Some(HookKind::SysEnter),
+            EntryPoint::Syscall { on_return: true, .. } => Some(HookKind::SysExit),
+            EntryPoint::Tracepoint(_) => Some(HookKind::Tracepoint),
+            EntryPoint::MultiAttach(kind, _) => Some(*kind),
+            EntryPoint::Probe(probe) => Some(probe.kind()),
+        }
+    }
+
+    /// What to look up in BTF for its parameters.
+    fn in_btf(&self) -> Option<(ParameterContext, &str)> {
+        let context = self.kind()?.spec().context.in_btf()?;
+        match self {
+            EntryPoint::MultiAttach(_, function) => Some((context, function)),
+            EntryPoint::Probe(probe) => Some((context, probe.target()?)),
+            _ => None,
+        }
+    }
+}
+
+/// Something that only some entry points provide.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Need {
     /// Any hook at all.
@@ -66,93 +88,94 @@ impl Need {
         !matches!(self, Need::Waiting | Need::Test)
     }
 
-    /// The message and help for `builtin`, which has this need, where `start` does not offer it.
+    fn is_met_by(self, kind: HookKind) -> bool {
+        let context = kind.spec().context;
+        match self {
+            Need::Hook => true,
+            Need::Syscall => context == Context::Syscall,
+            Need::Return => kind.is_return(),
+            Need::Arguments => context.has_numbered_arguments(),
+            Need::NamedArguments => context.has_named_arguments(),
+            Need::Waiting | Need::Test => false,
+        }
+    }
+
+    /// The clause that names the hooks that meet it.
+    fn providers(self) -> String {
+        if HookKind::ALL.iter().all(|&kind| self.is_met_by(kind)) {
+            return "every hook provides it".into();
+        }
+        let spellings = |kind: &HookKind| match (kind.name(), kind.spec().context) {
+            (name, Context::Syscall) => vec![name.to_owned(), format!("{name}_NAME")],
+            (name, _) => vec![format!("{name}:")],
+        };
+        let all: Vec<_> =
+            HookKind::ALL.iter().filter(|&&kind| self.is_met_by(kind)).flat_map(spellings).collect();
+        format!("the hooks {} provide it", listed(all.iter().map(String::as_str)))
+    }
+
+    /// The message and help for `builtin`, which has this need, where `start` does not provide it.
     pub fn refusal(self, builtin: &str, start: &Start) -> (String, String) {
-        let place = start.describe();
-        let (what, hooks, example) = match self {
+        let point = start.describe();
+        let (what, alternative, example) = match self {
             Need::Waiting => {
                 let help = "make the call in a unit without a hook, such as `#init` or `#final`, and share the result through `state`";
                 return (
-                    format!("`{builtin}` is a host call, and a probe cannot wait for one on {place}"),
+                    format!("`{builtin}` is a host call, and a probe cannot wait for one on {point}"),
                     help.into(),
                 );
             }
             Need::Test => {
                 let help = "put `#test` above the unit, and run it with `aeonix-bpf test`";
-                return (format!("`{builtin}` is only for tests, and {place} is none"), help.into());
+                return (format!("`{builtin}` is only for tests, and {point} is none"), help.into());
             }
-            _ if start.place == Place::Test => {
+            _ if start.point == EntryPoint::Test => {
                 let help = "a test reaches a unit on a hook with `fire(\"HOOK\")`";
-                return (format!("`{builtin}` needs a hook, and {place} has none"), help.into());
+                return (format!("`{builtin}` needs a hook, and {point} has none"), help.into());
             }
-            Need::Hook => ("a hook", "every hook offers it", "profile:hz:99"),
-            Need::Syscall => (
-                "a system call's hook",
-                "the hooks `sys_enter`, `sys_exit`, `sys_enter_NAME` and `sys_exit_NAME` offer it",
-                "sys_enter",
-            ),
-            Need::Return => (
-                "a hook on a return",
-                "the hooks `sys_exit`, `sys_exit_NAME`, `fexit:`, `kretprobe:` and `uretprobe:` offer it",
-                "sys_exit",
-            ),
-            Need::Arguments => (
-                "a hook with numbered arguments",
-                "`sys_enter`, `sys_exit` and the hooks of one system call, `rawtracepoint:`, `fentry:`, `fexit:`, `kprobe:`, \
-                 `kretprobe:`, `uprobe:`, `uretprobe:` and `usdt:` offer it; any other tracepoint has `args.NAME`",
-                "sys_enter",
-            ),
-            Need::NamedArguments => (
-                "a hook with named arguments",
-                "`sys_enter_NAME`, `sys_exit_NAME`, tracepoints, `fentry:`, `fexit:`, `kprobe:` and `kretprobe:` offer it; \
-                 the hooks in programs have `args[N]`",
-                "sys_enter_openat",
-            ),
+            Need::Hook => ("a hook", "", "profile:hz:99"),
+            Need::Syscall => ("a system call's hook", "", "sys_enter"),
+            Need::Return => ("a hook on a return", "", "sys_exit"),
+            Need::Arguments => {
+                ("a hook with numbered arguments", "; any other tracepoint has `args.NAME`", "sys_enter")
+            }
+            Need::NamedArguments => {
+                ("a hook with named arguments", "; the hooks in programs have `args[N]`", "sys_enter_openat")
+            }
         };
-        if start.place == Place::Unhooked(Trigger::Main) {
+        let hooks = format!("{}{alternative}", self.providers());
+        if start.point == EntryPoint::Unhooked(Trigger::Main) {
             let help = format!(
                 "add a hook, as with `--attach {example}`, or `#attach {example}` above the unit; {hooks}"
             );
             return (format!("`{builtin}` needs {what}, but `main` has no hook"), help);
         }
-        (format!("`{builtin}` needs {what}, which {place} is not"), hooks.to_owned())
+        (format!("`{builtin}` needs {what}, which {point} is not"), hooks)
     }
 }
 
 impl Start {
     pub fn without_hook(trigger: Trigger, name: &str) -> Start {
         Start {
-            place: Place::Unhooked(trigger),
+            point: EntryPoint::Unhooked(trigger),
             name: name.to_owned(),
-            necessity: Necessity::Required,
+            policy: AttachPolicy::Required,
             site: None,
         }
     }
 
     pub fn is_hook(&self) -> bool {
-        !matches!(self.place, Place::Unhooked(_) | Place::Test)
+        !matches!(self.point, EntryPoint::Unhooked(_) | EntryPoint::Test)
     }
 
     pub fn describe(&self) -> String {
         if self.is_hook() { format!("the hook `{}`", self.name) } else { self.name.clone() }
     }
 
-    pub fn offers(&self, need: Need) -> bool {
-        match (need, &self.place) {
-            (Need::Waiting, _) => !self.is_hook(),
-            (Need::Test, place) => *place == Place::Test,
-            (_, Place::Unhooked(_) | Place::Test) => false,
-            (Need::Hook, _) => true,
-            (Need::Syscall, place) => matches!(place, Place::Syscall { .. }),
-            (Need::Return, Place::Syscall { on_return, .. } | Place::Trampoline { on_return, .. }) => {
-                *on_return
-            }
-            (Need::Return, place) => matches!(place, Place::Set(SetKind::Kretprobe | SetKind::Uretprobe, _)),
-            (Need::Arguments, place) => !matches!(place, Place::Tracepoint(_) | Place::Sampler(_)),
-            (Need::NamedArguments, Place::Set(kind, _)) => {
-                matches!(kind, SetKind::Kprobe | SetKind::Kretprobe)
-            }
-            (Need::NamedArguments, place) => !matches!(place, Place::Sampler(_)),
+    pub fn provides(&self, need: Need) -> bool {
+        match need {
+            Need::Test => self.point == EntryPoint::Test,
+            _ => self.point.kind().map_or(need == Need::Waiting, |kind| need.is_met_by(kind)),
         }
     }
 

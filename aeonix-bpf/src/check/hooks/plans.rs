@@ -1,11 +1,11 @@
 //! Which units start on which triggers, for each choice of hooks for `main`.
 
-use aeonix_format::{MOST_PATTERNS, Necessity, Probe, SetKind, Tracepoint, Trigger};
+use aeonix_format::{Architecture, AttachPolicy, HookKind, MOST_PATTERNS, Probe, Tracepoint, Trigger};
 use aeonix_grammar::words::closest;
 use rustc_hash::FxHashMap;
 
 use super::arguments::{divide, with_category, without_repeats};
-use super::{Need, Place, SYSCALL_HOOKS, Start};
+use super::{EntryPoint, Need, SYSCALL_HOOKS, Start};
 use crate::check::analysis::graph::Graph;
 use crate::check::resolve::modules::ROOT;
 use crate::check::{Checker, hooks};
@@ -119,11 +119,17 @@ impl Checker<'_> {
         // Units on one tracepoint stay in order only if they share a probe, so one that needs the record decides.
         let mut with_records = FxHashMap::default();
         for start in started.iter().filter(|each| each.reads_arguments).flat_map(|each| &each.starts) {
-            if let Place::Tracepoint(tracepoint) = &start.place {
+            if let EntryPoint::Tracepoint(tracepoint) = &start.point {
                 with_records.insert(tracepoint.name.as_str(), with_category(tracepoint, self.kernel));
             }
         }
-        Plan { roots: started.iter().flat_map(|each| each.roots(&with_records)).collect(), attach }
+        Plan {
+            roots: started
+                .iter()
+                .flat_map(|each| each.roots(self.kernel.architecture, &with_records))
+                .collect(),
+            attach,
+        }
     }
 
     fn start_units(&mut self, graph: &Graph, mut main_starts: Vec<Start>) -> Vec<Started> {
@@ -173,42 +179,44 @@ impl Checker<'_> {
 
 impl Started {
     /// The starts that share a probe make one root.
-    fn roots(&self, with_records: &FxHashMap<&str, Tracepoint>) -> Vec<Root> {
+    fn roots(&self, architecture: Architecture, with_records: &FxHashMap<&str, Tracepoint>) -> Vec<Root> {
         let mut roots: Vec<Root> = Vec::new();
-        let mut shared: FxHashMap<Place, usize> = FxHashMap::default();
+        let mut shared: FxHashMap<EntryPoint, usize> = FxHashMap::default();
         for (position, start) in self.starts.iter().enumerate() {
-            let probe = match &start.place {
-                Place::Syscall { on_return, .. } => Place::Syscall { on_return: *on_return, number: None },
-                Place::Set(kind, _) => Place::Set(*kind, String::new()),
+            let probe = match &start.point {
+                EntryPoint::Syscall { on_return, .. } => {
+                    EntryPoint::Syscall { on_return: *on_return, number: None }
+                }
+                EntryPoint::MultiAttach(kind, _) => EntryPoint::MultiAttach(*kind, String::new()),
                 other => other.clone(),
             };
             // Patterns for different binaries cannot be joined, and share no target.
             if let Some(&at) = shared.get(&probe)
-                && let Trigger::Probe(full @ Probe::Set { patterns, .. }) = &roots[at].trigger
+                && let Trigger::Probe(full @ Probe::MultiAttach { patterns, .. }) = &roots[at].trigger
                 && full.is_in_user_code()
                 && patterns.len() == MOST_PATTERNS
             {
                 shared.remove(&probe);
             }
             let at = *shared.entry(probe).or_insert_with(|| {
-                roots.push(self.root(start, with_records));
+                roots.push(self.root(architecture, start, with_records));
                 roots.len() - 1
             });
-            match (&start.place, &mut roots[at]) {
-                (Place::Syscall { number: Some(number), .. }, Root { syscalls: Some(numbers), .. }) => {
+            match (&start.point, &mut roots[at]) {
+                (EntryPoint::Syscall { number: Some(number), .. }, Root { syscalls: Some(numbers), .. }) => {
                     numbers.insert(numbers.partition_point(|earlier| earlier < number), *number);
                 }
                 (
-                    Place::Set(kind, pattern),
-                    Root { trigger: Trigger::Probe(Probe::Set { patterns, .. }), necessity, .. },
+                    EntryPoint::MultiAttach(kind, pattern),
+                    Root { trigger: Trigger::Probe(Probe::MultiAttach { patterns, .. }), policy, .. },
                 ) => {
                     let joins = self.continues_wildcard(position, *kind) || patterns.len() == MOST_PATTERNS;
                     match patterns.last_mut().filter(|_| joins) {
                         Some(last) => *last = format!("{}|{pattern}", std::mem::take(last)),
                         None => patterns.push(pattern.clone()),
                     }
-                    if start.necessity == Necessity::Required {
-                        *necessity = Necessity::Required;
+                    if start.policy == AttachPolicy::Required {
+                        *policy = AttachPolicy::Required;
                     }
                 }
                 _ => {}
@@ -218,22 +226,27 @@ impl Started {
     }
 
     /// Whether this start and the one before it are functions that one wildcard has matched.
-    fn continues_wildcard(&self, position: usize, kind: SetKind) -> bool {
+    fn continues_wildcard(&self, position: usize, kind: HookKind) -> bool {
         let (start, earlier) = (&self.starts[position], self.starts[..position].last());
-        start.necessity != Necessity::Required
+        start.policy != AttachPolicy::Required
             && earlier.is_some_and(|earlier| {
-                earlier.necessity == start.necessity
-                    && matches!(earlier.place, Place::Set(other, _) if other == kind)
+                earlier.policy == start.policy
+                    && matches!(earlier.point, EntryPoint::MultiAttach(other, _) if other == kind)
             })
     }
 
     /// With no system call and no pattern in it yet.
-    fn root(&self, start: &Start, with_records: &FxHashMap<&str, Tracepoint>) -> Root {
+    fn root(
+        &self,
+        architecture: Architecture,
+        start: &Start,
+        with_records: &FxHashMap<&str, Tracepoint>,
+    ) -> Root {
         let (mut name, mut syscalls) = (start.name.clone(), None);
-        let trigger = match &start.place {
-            Place::Unhooked(trigger) => trigger.clone(),
-            Place::Test => Trigger::Main,
-            Place::Syscall { on_return, number } => {
+        let trigger = match &start.point {
+            EntryPoint::Unhooked(trigger) => trigger.clone(),
+            EntryPoint::Test => Trigger::Main,
+            EntryPoint::Syscall { on_return, number } => {
                 let side = SYSCALL_HOOKS[usize::from(*on_return)];
                 if number.is_some() {
                     name = format!("{}{side}_", &name[..name.rfind(':').map_or(0, |colon| colon + 1)]);
@@ -241,38 +254,39 @@ impl Started {
                 }
                 Trigger::Probe(Probe::RawTracepoint(side.to_owned()))
             }
-            Place::Tracepoint(Tracepoint { name, .. })
+            EntryPoint::Tracepoint(Tracepoint { name, .. })
                 if let Some(tracepoint) = with_records.get(name.as_str()) =>
             {
                 Trigger::Probe(Probe::Tracepoint(tracepoint.clone()))
             }
-            Place::Tracepoint(Tracepoint { name, .. }) | Place::RawTracepoint(name) => {
+            EntryPoint::Tracepoint(Tracepoint { name, .. }) => {
                 Trigger::Probe(Probe::RawTracepoint(name.clone()))
             }
-            Place::Trampoline { function, on_return } => {
-                Trigger::Probe(Probe::Trampoline { function: function.clone(), on_return: *on_return })
+            EntryPoint::MultiAttach(kind, _) => {
+                Trigger::Probe(Probe::MultiAttach { kind: *kind, patterns: Vec::new() })
             }
-            Place::Set(kind, _) => Trigger::Probe(Probe::Set { kind: *kind, patterns: Vec::new() }),
-            Place::Sampler(sampler) => Trigger::Probe(Probe::Sampler(sampler.clone())),
+            EntryPoint::Probe(probe) => Trigger::Probe(probe.clone()),
         };
         let budget = self.budget.unwrap_or(start.default_budget());
-        let (necessity, is_unscoped) = (start.necessity.clone(), self.is_unscoped);
-        Root { trigger, syscalls, name, necessity, unit: self.unit, budget, is_unscoped }
+        let (policy, is_unscoped) = (start.policy.clone(), self.is_unscoped);
+        Root { architecture, trigger, syscalls, name, policy, unit: self.unit, budget, is_unscoped }
     }
 }
 
 /// If a unit has more hooks than a probe has patterns, those in one binary become alternatives of one.
 fn within_pattern_limit(starts: Vec<Start>) -> Vec<Start> {
-    if starts.iter().filter(|start| matches!(start.place, Place::Set(..))).count() <= MOST_PATTERNS {
+    if starts.iter().filter(|start| matches!(start.point, EntryPoint::MultiAttach(..))).count()
+        <= MOST_PATTERNS
+    {
         return starts;
     }
     let (mut kept, mut positions) = (Vec::<Start>::new(), FxHashMap::default());
     for start in starts {
-        if let Place::Set(kind, pattern) = &start.place
+        if let EntryPoint::MultiAttach(kind, pattern) = &start.point
             && let (prefix, names) = kind.split_last_part(pattern)
             && !prefix.is_empty()
             && let at = *positions.entry((*kind, prefix.to_owned())).or_insert(kept.len())
-            && let Some(Start { place: Place::Set(_, first), .. }) = kept.get_mut(at)
+            && let Some(Start { point: EntryPoint::MultiAttach(_, first), .. }) = kept.get_mut(at)
         {
             first.extend(["|", names]);
         } else {

@@ -17,10 +17,10 @@ use crate::hir::types::Type;
 use crate::hir::{Config, Content, Expression, ExpressionKind, Keys, State};
 
 /// What the checker knows about a state beyond the tree.
-pub struct StateFacts {
+pub struct StateDeclaration {
     pub site: Site,
     /// Whether it holds a `reg` whose value is known when the trace starts.
-    pub is_settled: bool,
+    pub is_constant_at_load: bool,
 }
 
 impl<'a> Checker<'a> {
@@ -73,7 +73,8 @@ impl<'a> Checker<'a> {
 
         let (value, body) = early
             .map_or_else(|| (self.initial_value(variable, span), None), |(value, body)| (value, Some(body)));
-        let body = body.or_else(|| self.is_settled(&value.expression).then(|| Body::new(self.body.file)));
+        let body =
+            body.or_else(|| self.is_constant_at_load(&value.expression).then(|| Body::new(self.body.file)));
         if value.ty == Type::Never && !self.reporter.has_errors() && self.awaits_hook() {
             if let Some(script) =
                 script.take_if(|_| !matches!(variable.pattern.kind, ast::PatternKind::Name(_)))
@@ -133,8 +134,8 @@ impl<'a> Checker<'a> {
             Content::Value(ty.clone()),
         );
         self.states[state.index()].is_reg = !mutable;
-        self.state_facts[state.index()].is_settled =
-            !mutable && (constant.is_some() || self.is_settled(&expression));
+        self.declarations[state.index()].is_constant_at_load =
+            !mutable && (constant.is_some() || self.is_constant_at_load(&expression));
         self.define(name, ItemKind::State { state, mutable });
         let Some(constant) = constant else {
             return Some(self.store(state, ty, expression, span));
@@ -166,7 +167,7 @@ impl<'a> Checker<'a> {
         keys: Option<Keys>,
         content: Content,
     ) -> StateId {
-        self.state_facts.push(StateFacts { site: self.site(span), is_settled: false });
+        self.declarations.push(StateDeclaration { site: self.site(span), is_constant_at_load: false });
         self.states.push(State {
             name,
             location: self.location(span),

@@ -166,7 +166,7 @@ impl<'a> Checker<'a> {
         }
     }
 
-    /// Settles what a variable that was still ahead stands for.
+    /// Binds a variable that was declared further down.
     pub fn define(&mut self, name: &str, kind: ItemKind) {
         if let Some(item) = self.namespace_mut().items.get_mut(name)
             && matches!(item.kind, ItemKind::Ahead)

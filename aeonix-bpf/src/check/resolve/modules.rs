@@ -72,7 +72,8 @@ pub fn parse(found: Found, module: &str, link: Option<Site>, reporter: &mut Repo
         Ok(text) if tree.is_some() => (text, tree, Vec::new()),
         Ok(text) => {
             let parsed = aeonix_grammar::parse(&text);
-            (text, parsed.file, parsed.errors)
+            reporter.has_unreliable_tree |= !parsed.is_reliable;
+            (text, Some(parsed.file).filter(|_| parsed.is_reliable || reporter.is_for_editor), parsed.errors)
         }
         Err(Undecodable { error, text }) if text.is_empty() => {
             reporter.error(link, format!("{name}: {}", error.message), error.help);

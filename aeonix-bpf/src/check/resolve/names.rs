@@ -173,7 +173,7 @@ impl<'a> Checker<'a> {
             Meaning::Group(group) => {
                 match builtins::members(group).find(|(member, _)| *member == name.text) {
                     Some((_, Description { operation: Operation::Result, .. })) => {
-                        self.offered(Wanted::Result, span)
+                        self.context_meaning(Wanted::Result, span)
                     }
                     Some((_, builtin)) => Meaning::Builtin(builtin),
                     None => {
@@ -187,7 +187,7 @@ impl<'a> Checker<'a> {
             }
             Meaning::Collection(collection) => self.method(Meaning::Collection(collection), owner, name),
             Meaning::Builtin(Description { operation: Operation::Arguments, .. }) => {
-                self.offered(Wanted::Named(name.text.clone()), span)
+                self.context_meaning(Wanted::Named(name.text.clone()), span)
             }
             Meaning::Builtin(Description { operation: Operation::Kernel, .. }) => {
                 self.kernel_name(None, name, span)

@@ -13,7 +13,7 @@ use crate::check::stmt::body::Body;
 use crate::check::stmt::{Initial, sequence};
 use crate::hir::types::Type;
 use crate::hir::{Block, Expression, ExpressionKind, StateEntry, UnitId};
-use crate::ir::Fact;
+use crate::ir::Intrinsic;
 
 /// The implicit `main` so far.
 #[derive(Default)]
@@ -181,7 +181,8 @@ impl<'a> Checker<'a> {
         let is_sole = global_patterns::names(&variable.pattern).into_iter().all(|(name, _)| is_ahead(name));
         let value =
             if is_sole { self.precomputed(name, variable, span) } else { self.initial_value(variable, span) };
-        let is_global = self.constant(&value.expression).is_some() || self.is_settled(&value.expression);
+        let is_global =
+            self.constant(&value.expression).is_some() || self.is_constant_at_load(&value.expression);
         if !(is_sole && is_global) {
             return self.script_local(variable, value, span, script);
         }
@@ -205,16 +206,20 @@ impl<'a> Checker<'a> {
     }
 
     /// Whether it depends on a config or on which kernel it is loaded on, and on nothing that a run can change or observe.
-    pub fn is_settled(&self, value: &Expression) -> bool {
+    pub fn is_constant_at_load(&self, value: &Expression) -> bool {
         let (mut has_source, mut is_fixed) = (false, true);
         value.walk(&mut |part| is_fixed &= self.only_computes(part));
         value.walk(&mut |part| match &part.kind {
-            ExpressionKind::Config(_) | ExpressionKind::Fact(Fact::Relocated(..)) => has_source = true,
-            ExpressionKind::State(entry) if self.state_facts[entry.state.index()].is_settled => {
+            ExpressionKind::Config(_) | ExpressionKind::Intrinsic(Intrinsic::Relocated(..)) => {
                 has_source = true
             }
-            ExpressionKind::State(_) | ExpressionKind::Local(_) | ExpressionKind::Fact(_) => is_fixed = false,
-            ExpressionKind::Offer(_) | ExpressionKind::KernelField(..) => is_fixed = false,
+            ExpressionKind::State(entry) if self.declarations[entry.state.index()].is_constant_at_load => {
+                has_source = true
+            }
+            ExpressionKind::State(_) | ExpressionKind::Local(_) | ExpressionKind::Intrinsic(_) => {
+                is_fixed = false
+            }
+            ExpressionKind::ContextValue(_) | ExpressionKind::KernelField(..) => is_fixed = false,
             ExpressionKind::Builtin(builtin, _) if builtin.observes() => is_fixed = false,
             _ => {}
         });

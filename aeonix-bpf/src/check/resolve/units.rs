@@ -240,7 +240,7 @@ impl<'a> Checker<'a> {
         if name.text != "_" && self.body.binding(&name.text).is_some() {
             self.error(name.span, format!("two parameters are named `{}`", name.text), "rename one of them");
         }
-        let local = self.body.add_local(&name.text, ty.clone(), false);
+        let local = self.body.add_local(ty.clone(), false);
         self.body
             .bind(&name.text, Binding { bound: Bound::Local(local, Access::Parameter), span: name.span });
     }

@@ -87,8 +87,8 @@ impl<'a> Body<'a> {
     }
 
     /// Adds a local that no name stands for yet.
-    pub fn add_local(&mut self, name: &str, ty: Type, mutable: bool) -> LocalId {
-        self.locals.push(Local { name: name.to_owned(), ty, mutable });
+    pub fn add_local(&mut self, ty: Type, mutable: bool) -> LocalId {
+        self.locals.push(Local { ty, mutable });
         LocalId::new(self.locals.len() - 1)
     }
 

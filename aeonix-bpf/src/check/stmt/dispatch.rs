@@ -4,7 +4,7 @@ use aeonix_grammar::{Span, ast};
 
 use super::Want;
 use crate::check::Checker;
-use crate::check::analysis::exhaustiveness::{ANY, Clash, Coverage};
+use crate::check::analysis::exhaustiveness::{ANY, Clash, Exhaustiveness};
 use crate::hir::types::Type;
 use crate::hir::{Arm, CompareOperator, Condition, Expression, ExpressionKind, Pattern};
 
@@ -22,18 +22,18 @@ impl<'a> Checker<'a> {
         {
             return self.relocated_dispatch(selector, arms, want, span);
         }
-        let mut coverage = Coverage::new(&selector.ty);
+        let mut exhaustiveness = Exhaustiveness::new(&selector.ty);
         // Whether the arms give a value depends on all the labels, so those come first, and the names that each
         // arm's label binds are set aside until its body.
         let labels: Vec<_> = arms
             .iter()
             .map(|arm| {
                 let scope = self.body.open_scope();
-                let labels = self.labels(arm, &selector.ty, &mut coverage);
+                let labels = self.labels(arm, &selector.ty, &mut exhaustiveness);
                 (labels, self.body.take_scope(scope))
             })
             .collect();
-        let is_exhaustive = self.is_exhaustive(&coverage, want, span);
+        let is_exhaustive = self.is_exhaustive(&exhaustiveness, want, span);
         let want = if is_exhaustive { want } else { Want::Effect };
         let (labels, mut branches): (Vec<_>, Vec<_>) = arms
             .iter()
@@ -58,12 +58,12 @@ impl<'a> Checker<'a> {
     }
 
     /// Where a value is needed, a missing case is an error, after which the arms are checked as if none were.
-    fn is_exhaustive(&mut self, coverage: &Coverage, want: Want, span: Span) -> bool {
-        let is_whole = coverage.is_whole();
+    fn is_exhaustive(&mut self, exhaustiveness: &Exhaustiveness, want: Want, span: Span) -> bool {
+        let is_whole = exhaustiveness.is_whole();
         if is_whole || matches!(want, Want::Effect) {
             return is_whole;
         }
-        let (case, help) = match coverage.missing().as_str() {
+        let (case, help) = match exhaustiveness.missing().as_str() {
             ANY => (
                 "the values that no label names".to_owned(),
                 "cover every case, with a last arm `_ => value`",
@@ -84,14 +84,14 @@ impl<'a> Checker<'a> {
         want: Want,
         span: Span,
     ) -> Expression {
-        let (mut statements, mut coverage) = (Vec::new(), Coverage::new(&selector.ty));
+        let (mut statements, mut exhaustiveness) = (Vec::new(), Exhaustiveness::new(&selector.ty));
         let selector = self.keep(selector, &mut statements);
         let mut conditions = Vec::new();
         for arm in arms {
             let tests: Vec<Expression> = arm
                 .labels
                 .iter()
-                .filter_map(|label| self.label_test(&selector, label, &mut coverage))
+                .filter_map(|label| self.label_test(&selector, label, &mut exhaustiveness))
                 .collect();
             let either =
                 |one, other| self.node(ExpressionKind::Or(Box::new(one), Box::new(other)), Type::Bool, span);
@@ -99,7 +99,7 @@ impl<'a> Checker<'a> {
                 tests.into_iter().reduce(either).unwrap_or_else(|| self.invalid(span)),
             ));
         }
-        let is_exhaustive = self.is_exhaustive(&coverage, want, span);
+        let is_exhaustive = self.is_exhaustive(&exhaustiveness, want, span);
         let mut branches: Vec<_> = arms
             .iter()
             .map(|arm| self.block(&arm.body, if is_exhaustive { want } else { Want::Effect }))
@@ -119,7 +119,7 @@ impl<'a> Checker<'a> {
         &mut self,
         selector: &Expression,
         label: &'a ast::Pattern,
-        coverage: &mut Coverage,
+        exhaustiveness: &mut Exhaustiveness,
     ) -> Option<Expression> {
         let span = label.span;
         let (pattern, relocated) = match self.as_kernel_label(label) {
@@ -129,8 +129,8 @@ impl<'a> Checker<'a> {
             ),
             None => (self.label(label, &selector.ty, true), None),
         };
-        coverage.in_doubt |= pattern.is_none();
-        if let Some(clash) = coverage.add(pattern.as_ref()?, span) {
+        exhaustiveness.in_doubt |= pattern.is_none();
+        if let Some(clash) = exhaustiveness.add(pattern.as_ref()?, span) {
             self.refuse_label(span, clash);
         }
         let compare = |operator, other| {
@@ -154,15 +154,15 @@ impl<'a> Checker<'a> {
         })
     }
 
-    fn labels(&mut self, arm: &'a ast::Arm, ty: &Type, coverage: &mut Coverage) -> Vec<Pattern> {
+    fn labels(&mut self, arm: &'a ast::Arm, ty: &Type, exhaustiveness: &mut Exhaustiveness) -> Vec<Pattern> {
         let mut patterns = Vec::new();
         for label in &arm.labels {
             let Some(pattern) = self.label(label, ty, arm.labels.len() == 1).filter(|_| *ty != Type::Never)
             else {
-                coverage.in_doubt = true;
+                exhaustiveness.in_doubt = true;
                 continue;
             };
-            if let Some(clash) = coverage.add(&pattern, label.span) {
+            if let Some(clash) = exhaustiveness.add(&pattern, label.span) {
                 self.refuse_label(label.span, clash);
             }
             patterns.push(pattern);

@@ -6,7 +6,7 @@ use super::patterns::matching_help;
 use crate::check::desugar::results::Variant;
 use crate::check::resolve::items::ItemKind;
 use crate::check::resolve::names::Meaning;
-use crate::check::{Checker, did_you_mean, hooks};
+use crate::check::{Checker, did_you_mean};
 use crate::hir::types::Type;
 use crate::hir::{Expression, ExpressionKind, Pattern};
 
@@ -46,7 +46,7 @@ impl<'a> Checker<'a> {
             Some(Meaning::Value(value, _)) => Some(value),
             _ => None,
         };
-        match (value, hooks::syscall_number(name)) {
+        match (value, self.kernel.abi().syscalls.number(name)) {
             (Some(value), number) if number.is_none() || self.constant(&value).is_some() => value,
             (_, Some(_)) if *ty == Type::STRING => {
                 self.node(ExpressionKind::Text(name.as_bytes().into()), Type::STRING, span)
@@ -60,9 +60,10 @@ impl<'a> Checker<'a> {
             _ => {
                 let help = match name {
                     "default" | "else" | "fall" => "write `_` for every other value".to_owned(),
-                    _ => did_you_mean(name, self.visible_names().chain(hooks::syscall_names())).unwrap_or(
-                        "a label is a literal, a constant `reg`, a system call's name or `_`".to_owned(),
-                    ),
+                    _ => did_you_mean(name, self.visible_names().chain(self.kernel.abi().syscalls.names()))
+                        .unwrap_or(
+                            "a label is a literal, a constant `reg`, a system call's name or `_`".to_owned(),
+                        ),
                 };
                 self.error(span, format!("`{name}` is neither a constant nor a system call"), help)
             }

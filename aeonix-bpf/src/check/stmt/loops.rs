@@ -104,7 +104,7 @@ impl<'a> Checker<'a> {
         }
         let local = match self.sole_binding(bindings, &ty) {
             Pattern::Bind(local) => local,
-            _ => self.body.add_local("_", ty, false),
+            _ => self.body.add_local(ty, false),
         };
         Ok(Iteration::Range { local, start, end, inclusive })
     }
@@ -149,7 +149,7 @@ impl<'a> Checker<'a> {
             }
             &Type::LIST => {
                 let (span, list) = (collection.span, self.keep(value, before));
-                let local = self.body.add_local("position", Type::INT, false);
+                let local = self.body.add_local(Type::INT, false);
                 let position = self.node(ExpressionKind::Local(local), Type::INT, span);
                 let item = self.node(
                     ExpressionKind::Builtin(Builtin::ListItem, vec![list.clone(), position]),
@@ -194,7 +194,7 @@ impl<'a> Checker<'a> {
             (Some(value), Some(ty)) => (key, self.binding(value, &ty, Access::Matched)),
             // A summary is no value, so its name stands for the entry under the key.
             (Some(ast::Pattern { kind: PatternKind::Name(name), span }), None) => {
-                let whole = self.body.add_local("key", key_type.clone(), false);
+                let whole = self.body.add_local(key_type.clone(), false);
                 let read = self.node(ExpressionKind::Local(whole), key_type.clone(), *span);
                 first.push(self.node(ExpressionKind::Declare(key, Box::new(read)), Type::Nothing, *span));
                 self.body.bind(name, Binding { bound: Bound::Summary(state, whole), span: *span });

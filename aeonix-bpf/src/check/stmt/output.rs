@@ -112,7 +112,7 @@ impl<'a> Checker<'a> {
             Some(Part::Literal(program)) if !program.is_empty() => false,
             Some(Part::Value(program, _)) if matches!(program.ty, Type::STRING | Type::Never) => {
                 // A config, or a `reg` made of configs, is as much the user's choice as a literal.
-                !self.is_settled(program)
+                !self.is_constant_at_load(program)
             }
             Some(Part::Value(program, _)) => {
                 let message =

@@ -153,7 +153,7 @@ impl<'a> Checker<'a> {
             self.body.bind(name, Binding { bound: Bound::Invalid, span });
             return Pattern::Any;
         }
-        let local = self.body.add_local(name, ty.clone(), matcher.access == Access::Mutable);
+        let local = self.body.add_local(ty.clone(), matcher.access == Access::Mutable);
         self.body.bind(name, Binding { bound: Bound::Local(local, matcher.access), span });
         Pattern::Bind(local)
     }

@@ -9,31 +9,31 @@ use aeonix_grammar::ast::{self, Name};
 
 use super::TestCall;
 use crate::check::hooks::arguments::{Provided, Wanted, provide, refusal};
-use crate::check::hooks::{Need, Place, Start};
+use crate::check::hooks::{EntryPoint, Need, Start};
 use crate::check::{Checker, did_you_mean, listed};
 use crate::hir::types::Type;
-use crate::hir::{Expression, ExpressionKind, Offer};
-use crate::ir::Fact;
+use crate::hir::{ContextValue, Expression, ExpressionKind};
+use crate::ir::Intrinsic;
 
 const PARTS: [&str; 6] = ["task", "args", "result", "time", "duration", "cpu"];
 
 /// An event keeps a result's second word as this argument, which no function has.
 pub const SECOND_RESULT: u8 = u8::MAX;
 
-const TASK_FACTS: [(&str, Fact); 7] = [
-    ("pid", Fact::ProcessId),
-    ("tid", Fact::ThreadId),
-    ("ppid", Fact::ParentId),
-    ("uid", Fact::UserId),
-    ("gid", Fact::GroupId),
-    ("cgroup", Fact::Cgroup),
-    ("in_scope", Fact::InScope),
+const TASK_INTRINSICS: [(&str, Intrinsic); 7] = [
+    ("pid", Intrinsic::ProcessId),
+    ("tid", Intrinsic::ThreadId),
+    ("ppid", Intrinsic::ParentId),
+    ("uid", Intrinsic::UserId),
+    ("gid", Intrinsic::GroupId),
+    ("cgroup", Intrinsic::Cgroup),
+    ("in_scope", Intrinsic::InScope),
 ];
 
 #[derive(Debug)]
 pub struct Firing {
     pub hook: String,
-    pub place: Place,
+    pub place: EntryPoint,
     pub destinations: Vec<Destination>,
 }
 
@@ -56,7 +56,7 @@ pub enum Destination {
 
 #[derive(Clone, Copy, Debug)]
 pub enum Word {
-    Fact(Fact),
+    Intrinsic(Intrinsic),
     Argument(u8),
     Time,
     Duration,
@@ -130,7 +130,7 @@ impl<'a> Checker<'a> {
             self.event_part(&start, &Given { way, ty: &value.ty, span: part.value.span })
         });
         let Some(Destination::Parts(destinations)) = all(destinations) else { return self.invalid(span) };
-        let firing = Firing { hook: start.name, place: start.place, destinations };
+        let firing = Firing { hook: start.name, place: start.point, destinations };
         let went_well = self.test_call(TestCall::Fire(firing), values, Type::Bool, span);
         self.fault_unless(went_well, "the event was fired here", span)
     }
@@ -140,7 +140,7 @@ impl<'a> Checker<'a> {
         let (message, help) = match self.constant(&name).map(|name| name.kind) {
             Some(ExpressionKind::Text(name)) if !name.iter().any(|byte| b"*|".contains(byte)) => {
                 let start = self.hook(&String::from_utf8_lossy(&name), Some(self.site(syntax.span))).pop()?;
-                if !matches!(start.place, Place::Syscall { number: None, .. }) {
+                if !matches!(start.point, EntryPoint::Syscall { number: None, .. }) {
                     return Some(start);
                 }
                 ("an event is of one system call", format!("name it, as in `{}_openat`", start.name))
@@ -157,13 +157,13 @@ impl<'a> Checker<'a> {
         match given.way.as_str() {
             "task" => self.task(given),
             "args" => self.fired_arguments(start, given),
-            "result" => self.offered_destination(start, Wanted::Result, given),
+            "result" => self.context_destination(start, Wanted::Result, given),
             "time" => self.number(Word::Time, given),
             "duration" => {
-                self.require_offer(start, Need::Return, given)?;
+                self.require_provided(start, Need::Return, given)?;
                 self.number(Word::Duration, given)
             }
-            "cpu" => self.number(Word::Fact(Fact::Cpu), given),
+            "cpu" => self.number(Word::Intrinsic(Intrinsic::Cpu), given),
             "" => self.refuse(
                 given,
                 "this part of the event has no name",
@@ -182,11 +182,11 @@ impl<'a> Checker<'a> {
                 let Type::Pointer(structure) = Self::pointer_to("task_struct") else { return None };
                 self.members(&structure, Spot::start_of(Structure::Task), given)
             }
-            _ => match TASK_FACTS.iter().find(|(known, _)| known == name) {
-                Some((_, fact)) => self.number(Word::Fact(*fact), given),
+            _ => match TASK_INTRINSICS.iter().find(|(known, _)| known == name) {
+                Some((_, intrinsic)) => self.number(Word::Intrinsic(*intrinsic), given),
                 None => {
                     let names: Vec<&str> =
-                        TASK_FACTS.iter().map(|(name, _)| *name).chain(["name", "raw"]).collect();
+                        TASK_INTRINSICS.iter().map(|(name, _)| *name).chain(["name", "raw"]).collect();
                     self.refuse_name(given, "a task", name, &names)
                 }
             },
@@ -204,14 +204,14 @@ impl<'a> Checker<'a> {
             (_, Type::Tuple(elements)) => elements.iter().enumerate().map(by_position).collect(),
             // Parentheses around one value make no tuple.
             (_, only) => {
-                return self.offered_destination(start, Wanted::Position(0), &arguments.part("0", only));
+                return self.context_destination(start, Wanted::Position(0), &arguments.part("0", only));
             }
         };
-        all(wanted.into_iter().map(|(wanted, given)| self.offered_destination(start, wanted, &given)))
+        all(wanted.into_iter().map(|(wanted, given)| self.context_destination(start, wanted, &given)))
     }
 
-    fn offered_destination(&mut self, start: &Start, wanted: Wanted, given: &Given) -> Option<Destination> {
-        self.require_offer(start, wanted.need().0, given)?;
+    fn context_destination(&mut self, start: &Start, wanted: Wanted, given: &Given) -> Option<Destination> {
+        self.require_provided(start, wanted.need().0, given)?;
         let text = CType::Pointer(CType::Character.into());
         let provided = self.described(provide(start, &wanted, self.kernel), given.span)?;
         let (word, ty) = match provided {
@@ -222,10 +222,10 @@ impl<'a> Checker<'a> {
                 let words = words.iter().map(|word| self.word_of(word, given)).collect::<Option<_>>()?;
                 return self.by_value(&CType::Structure(structure), words, given);
             }
-            Provided::StringAddress(position) | Provided::Text(Offer::SyscallString { position }) => {
+            Provided::StringAddress(position) | Provided::Text(ContextValue::SyscallString { position }) => {
                 (Word::Argument(position), text)
             }
-            Provided::Text(Offer::SyscallList { position }) => {
+            Provided::Text(ContextValue::SyscallList { position }) => {
                 return match given.ty {
                     Type::Array(element, _) if matches!(**element, Type::STRING | Type::Never) => {
                         Some(Destination::Word(Word::Argument(position)))
@@ -254,16 +254,17 @@ impl<'a> Checker<'a> {
 
     fn word_of(&mut self, provided: &Provided, given: &Given) -> Option<Word> {
         Some(match provided {
-            Provided::Word(Offer::Argument(position) | Offer::SyscallArgument { position, .. }, _) => {
-                Word::Argument(*position)
-            }
+            Provided::Word(
+                ContextValue::Argument(position) | ContextValue::SyscallArgument { position, .. },
+                _,
+            ) => Word::Argument(*position),
             Provided::Parameter(Subject::Parameter { context, owner, name, word }, _) => {
                 let parameters =
                     self.described(self.kernel.prototype(*context, owner), given.span)?.parameters;
                 Word::Argument(parameters.into_iter().find(|each| each.name == *name)?.words.start + word)
             }
             Provided::SecondResult => Word::Argument(SECOND_RESULT),
-            _ => Word::Fact(Fact::Result),
+            _ => Word::Intrinsic(Intrinsic::Result),
         })
     }
 
@@ -280,8 +281,8 @@ impl<'a> Checker<'a> {
         Structure::Other(position)
     }
 
-    fn require_offer(&mut self, start: &Start, need: Need, given: &Given) -> Option<()> {
-        if start.offers(need) {
+    fn require_provided(&mut self, start: &Start, need: Need, given: &Given) -> Option<()> {
+        if start.provides(need) {
             return Some(());
         }
         let (message, help) = need.refusal(&given.way, start);
@@ -340,7 +341,8 @@ impl<'a> Checker<'a> {
 
     /// Where a field starts, and for an integer, how many bits it has.
     fn placed(&mut self, field: &Subject, root: Spot, span: Span) -> Option<(Spot, u32)> {
-        let [_, offset, bytes, left, right] = self.described(self.kernel.answers(&[field]), span)?[0];
+        let [_, offset, bytes, left, right] =
+            self.described(self.kernel.relocation_values(&[field]), span)?[0];
         let start = if bytes == 0 { 0 } else { right - left };
         Some((root.plus(8 * offset + start), 64 - right as u32))
     }

@@ -2,13 +2,13 @@
 
 pub mod firing;
 
-use aeonix_format::{ConfigId, Necessity};
+use aeonix_format::{AttachPolicy, ConfigId};
 use aeonix_grammar::Span;
 use aeonix_grammar::ast::{self, AttributeArgument, ExpressionKind as Syntax};
 
 use self::firing::Firing;
 use super::Checker;
-use super::hooks::{Place, Start};
+use super::hooks::{EntryPoint, Start};
 use super::resolve::modules::ROOT;
 use super::resolve::names::Meaning;
 use super::stmt::sequence;
@@ -62,7 +62,7 @@ impl<'a> Checker<'a> {
         };
         self.testing.tests.push(Test { unit, configs });
         let name = "a `#test` unit".to_owned();
-        Some(Start { place: Place::Test, name, necessity: Necessity::Required, site: None })
+        Some(Start { point: EntryPoint::Test, name, policy: AttachPolicy::Required, site: None })
     }
 
     fn test_configs(&mut self, syntax: &'a ast::Expression) -> Vec<(ConfigId, Expression)> {

@@ -33,7 +33,7 @@ impl Linked {
         let bytes = write(image, &manifest(source));
         let mut object = Object::parse(&bytes).unwrap();
         object.relocate_btf(&aya_obj::btf::Btf::parse(&kernel, object::Endianness::Little).unwrap()).unwrap();
-        assert_eq!(code(&settled(&bytes, kernel)), code(&object), "the loader and aya settle fields alike");
+        assert_eq!(code(&relocated(&bytes, kernel)), code(&object), "the loader and aya settle fields alike");
         let maps: Vec<_> = object.maps.clone().into_iter().collect();
         let code_sections = object.functions.keys().map(|&(section, _)| section).collect();
         let opened = maps.iter().zip(0..).map(|((name, map), descriptor)| (name.as_str(), descriptor, map));
@@ -86,10 +86,10 @@ impl Linked {
     }
 }
 
-/// An object whose kernel fields are settled as the loader does it.
-fn settled(object: &[u8], kernel: Vec<u8>) -> Object {
+/// An object whose kernel fields are relocated as the loader does it.
+fn relocated(object: &[u8], kernel: Vec<u8>) -> Object {
     let mut object = object.to_vec();
-    aeonix_format::btf::Btf::parse(kernel, None).unwrap().settle_fields(&mut object).unwrap();
+    aeonix_format::btf::Btf::parse(kernel, None).unwrap().apply_field_relocations(&mut object).unwrap();
     Object::parse(&object).unwrap()
 }
 
@@ -119,7 +119,10 @@ fn a_field_that_is_lacking_or_of_another_width_is_never_read() {
         let type_id = kernel.unsigned(size);
         let members: Vec<_> = names.iter().map(|name| Member { name, type_id, offset: 8 }).collect();
         kernel.structure("task_struct", 16, &members);
-        code(&settled(&object, kernel.finish())).iter().filter(|&&each| each == (0x85, 0, 0xbad_2310)).count()
+        code(&relocated(&object, kernel.finish()))
+            .iter()
+            .filter(|&&each| each == (0x85, 0, 0xbad_2310))
+            .count()
     };
     assert_eq!(
         [poisoned(4, &["pid", "tgid"]), poisoned(4, &["pid"]), poisoned(8, &["pid", "tgid"])],
@@ -134,7 +137,7 @@ fn a_garbled_list_of_fields_is_an_error_at_worst() {
     let is_refused = |at: &usize| {
         let mut object = object.clone();
         object[*at] ^= 0x80;
-        kernel.settle_fields(&mut object).is_err()
+        kernel.apply_field_relocations(&mut object).is_err()
     };
     assert!(
         aeonix_format::find_section(&object, ".BTF.ext").unwrap().unwrap().filter(is_refused).count() > 16

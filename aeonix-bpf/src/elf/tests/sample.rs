@@ -10,6 +10,7 @@ pub fn manifest(text: &str) -> Manifest {
         version: MANIFEST_VERSION,
         files: vec![SourceFile { name: "sample.ax".into(), text: text.into(), ..Default::default() }],
         build: Build::default(),
+        architecture: Default::default(),
         interface: Interface::default(),
         storage: Vec::new(),
         entries: Vec::new(),

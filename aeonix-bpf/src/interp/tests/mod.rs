@@ -92,9 +92,9 @@ fn memory_is_little_endian_and_slots_start_spoilt() {
         zero slot0, 32
         store byte slot0+9, 511
         copy slot0+10, constants, 2<=9
-        v3 = fact task_name 0
+        v3 = intrinsic task_name 0
         store word slot0+16, v3
-        v4 = fact task_name 1
+        v4 = intrinsic task_name 1
         store word slot0+24, v4
         emit output0(v0, v1) else loss0
         emit_buffer slot0, 40<=64 else loss0
@@ -179,7 +179,7 @@ fn a_probe_sees_its_event_keeps_only_state_and_ends_with_stop() {
         r#"entry f0 {"probe":{"raw_tracepoint":"sys_enter"}}
         function "probe" -> 1
         b0:
-        v0 = fact syscall_number
+        v0 = intrinsic syscall_number
         update add state0, v0
         v1 = load word state0
         v2 = load byte slot0
@@ -203,14 +203,15 @@ fn a_probe_sees_its_event_keeps_only_state_and_ends_with_stop() {
 }
 
 #[test]
-fn real_facts_are_this_thread_s() {
-    let mut facts = ThisProcess::start();
-    assert_eq!(facts.fact(ir::Fact::ProcessId), i64::from(std::process::id()));
-    assert!(facts.fact(ir::Fact::Now) >= facts.fact(ir::Fact::Started));
-    let name = [0, 1].map(|word| facts.fact(crate::ir::Fact::TaskName(word)).to_le_bytes()).concat();
+fn real_intrinsics_are_this_thread_s() {
+    let mut intrinsics = ThisProcess::start();
+    assert_eq!(intrinsics.intrinsic(ir::Intrinsic::ProcessId), i64::from(std::process::id()));
+    assert!(intrinsics.intrinsic(ir::Intrinsic::Now) >= intrinsics.intrinsic(ir::Intrinsic::Started));
+    let name =
+        [0, 1].map(|word| intrinsics.intrinsic(crate::ir::Intrinsic::TaskName(word)).to_le_bytes()).concat();
     let name = name.split(|&byte| byte == 0).next().unwrap();
     assert_eq!([name, b"\n"].concat(), std::fs::read("/proc/thread-self/comm").unwrap());
-    let draws = [(); 8].map(|()| facts.fact(ir::Fact::Random));
+    let draws = [(); 8].map(|()| intrinsics.intrinsic(ir::Intrinsic::Random));
     assert!(draws.iter().all(|&draw| draw >> 32 == 0) && draws != [draws[0]; 8]);
 }
 

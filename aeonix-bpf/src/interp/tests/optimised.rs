@@ -46,7 +46,7 @@ fn every_identity_holds() {
         "entry f0 \"main\"
         function \"main\" -> 1
         b0:
-        v0 = fact cpu
+        v0 = intrinsic cpu
         v1 = and v0, 1
         v2 = and v0, 255
         v3 = and v0, -256

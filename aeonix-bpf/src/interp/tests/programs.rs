@@ -55,7 +55,7 @@ pub fn generate(mut module: Module, choices: &[u8]) -> Module {
         trigger: Trigger::Main,
         function: FunctionId::new(last),
         missed: None,
-        necessity: Default::default(),
+        policy: Default::default(),
         targets: Default::default(),
         traits: Default::default(),
     });
@@ -142,8 +142,8 @@ impl Maker<'_> {
             self.scope = dominators.parent(block).map_or(Vec::new(), |parent| scopes[parent.index()].clone());
             self.scope.extend(&self.function[block].parameters);
             if block == Function::ENTRY {
-                self.push(Operation::Fact(Fact::Cpu), 1);
-                self.push(Operation::Fact(Fact::ProcessId), 1);
+                self.push(Operation::Intrinsic(Intrinsic::Cpu), 1);
+                self.push(Operation::Intrinsic(Intrinsic::ProcessId), 1);
             }
             if is_entry && block == Function::ENTRY {
                 // A slot's first content is arbitrary, so the optimiser need not keep it.

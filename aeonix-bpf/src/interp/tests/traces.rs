@@ -74,8 +74,8 @@ fn a_hook_is_refused_before_anything_runs() {
 #[test]
 fn what_only_a_kernel_knows_is_refused_before_anything_runs() {
     for (asking, what) in [
-        ("fact cgroup", "`task.cgroup`"),
-        ("fact task", "the kernel's view of a task"),
+        ("intrinsic cgroup", "`task.cgroup`"),
+        ("intrinsic task", "the kernel's view of a task"),
         ("peek 4096, 8 else(loss0)", "reading memory"),
     ] {
         let (status, output, _) =
@@ -83,7 +83,7 @@ fn what_only_a_kernel_knows_is_refused_before_anything_runs() {
         assert!(status.unwrap_err().starts_with(&format!("probe.ax:12: {what}")));
         assert_eq!(output, "");
     }
-    assert_eq!(trace(&[(MAIN, "v0 = fact user_id\nreturn 0")]).0, Ok(0));
+    assert_eq!(trace(&[(MAIN, "v0 = intrinsic user_id\nreturn 0")]).0, Ok(0));
 }
 
 #[test]

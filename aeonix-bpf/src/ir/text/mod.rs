@@ -6,7 +6,7 @@
 //!
 //! function f0 "main" -> 1 @3:1
 //! b0:
-//!     v0 = fact cpu  @4:9
+//!     v0 = intrinsic cpu  @4:9
 //!     store word slot0+8, v0
 //!     branch equal v0, 0, b1(0), b1(2)
 //! b1(v1):

@@ -80,9 +80,8 @@ impl Parser {
             self.module.functions.push(Function { blocks: Vec::new(), ..function });
         } else if line.accept("entry") {
             let (function, trigger, missed) = (line.item()?, line.json()?, line.item()?);
-            let (necessity, targets, traits) =
-                if line.is_at_end() { Default::default() } else { line.json()? };
-            module.entries.push(Entry { function, trigger, missed, necessity, targets, traits });
+            let (policy, targets, traits) = if line.is_at_end() { Default::default() } else { line.json()? };
+            module.entries.push(Entry { function, trigger, missed, policy, targets, traits });
         } else if line.accept("constants") {
             hex(line, &mut module.constants)?;
         } else if let Some(state) = line.after::<StateId>("initial")? {

@@ -29,7 +29,7 @@ impl Display for Module {
         for entry in &self.entries {
             let mut line = Writer::default();
             line.token("entry").item(&entry.function).json(&entry.trigger).item(&entry.missed);
-            let details = (entry.necessity.clone(), entry.targets, entry.traits.clone());
+            let details = (entry.policy.clone(), entry.targets, entry.traits.clone());
             if details != Default::default() {
                 line.json(&details);
             }

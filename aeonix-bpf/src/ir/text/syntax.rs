@@ -1,6 +1,6 @@
 //! The spelling of every operation and its parts. One line here gives a variant both its printer and its parser.
 
-use aeonix_format::{Answer, Location, LossId, OutputId, RelocationId, RequestId, StateId};
+use aeonix_format::{Location, LossId, OutputId, RelocationId, RelocationValue, RequestId, StateId};
 
 use super::tokens::{Reader, Syntax, Writer};
 use crate::ir::*;
@@ -44,7 +44,7 @@ spell! {
     Operation {
         Arithmetic(arithmetic, left, right) = [arithmetic left "," right]
         Compare(comparison, left, right) = ["compare" comparison left "," right]
-        Fact(fact) = ["fact" fact]
+        Intrinsic(intrinsic) = ["intrinsic" intrinsic]
         Call { function, arguments } = ["call" function "(" arguments ")"]
         Load { from, width } = ["load" width from]
         Store { to, width, value } = ["store" width to "," value]
@@ -84,7 +84,7 @@ spell! {
             ["switch" selector "[" cases "]" "[" arms "]" "else" otherwise]
         Return(results) = ["return" results]
     }
-    Fact {
+    Intrinsic {
         ProcessId = ["process_id"]
         ThreadId = ["thread_id"]
         SyscallNumber = ["syscall_number"]
@@ -113,7 +113,7 @@ spell! {
         Started = ["started"]
         Random = ["random"]
     }
-    Answer {
+    RelocationValue {
         Exists = ["exists"]
         Value = ["value"]
         Bytes = ["bytes"]

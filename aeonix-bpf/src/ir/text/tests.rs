@@ -72,7 +72,7 @@ fn operation() -> impl Strategy<Value = Operation> {
             let operations = [
                 Operation::Arithmetic(Arithmetic::Subtract, value, length.operand),
                 Operation::Compare(Comparison::LessUnsigned, value, length.operand),
-                Operation::Fact(Fact::Now),
+                Operation::Intrinsic(Intrinsic::Now),
                 Operation::Call { function: FunctionId(size), arguments: list.clone() },
                 Operation::Load { from, width: Width::Byte },
                 Operation::Store { to, width: Width::Word, value },

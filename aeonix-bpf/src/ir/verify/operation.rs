@@ -25,7 +25,10 @@ pub(super) fn verify(module: &Module, caller: FunctionId, instruction: &Instruct
 fn verify_operation(module: &Module, caller: FunctionId, operation: &Operation) -> Result<u32, String> {
     let interface = &module.interface;
     match operation {
-        Operation::Arithmetic(..) | Operation::Compare(..) | Operation::Fact(_) | Operation::Load { .. } => {
+        Operation::Arithmetic(..)
+        | Operation::Compare(..)
+        | Operation::Intrinsic(_)
+        | Operation::Load { .. } => {
             return Ok(1);
         }
         Operation::ReadMemory { .. } | Operation::TaskId { .. } | Operation::Stack { .. } => return Ok(1),

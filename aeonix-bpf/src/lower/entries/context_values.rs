@@ -1,80 +1,87 @@
-//! Puts what a hook offers where a unit, and the units that it calls, will look for it.
+//! Puts a hook's context values where a unit, and the units that it calls, will look for it.
 
 use aeonix_format::arch::syscall_table::{CompatArgument, CompatWidth};
-use aeonix_format::{IntegerType, LossKind, Probe, SetKind, StateId, Targets, Trigger, WORD, marker};
+use aeonix_format::{HookKind, IntegerType, LossKind, Probe, StateId, Targets, Trigger, WORD, marker};
 
 use super::EntryWriter;
 use super::calls::{Hidden, Recalled};
-use super::schedule::{is_noted_for_stand_in, offers_used, start_probe};
-use super::syscalls::Postponement;
+use super::schedule::{context_values_used, is_recorded_for_stand_in, start_probe};
+use super::syscalls::Deferral;
 use crate::hir::types::Type;
-use crate::hir::{Offer, Root};
-use crate::ir::{Arithmetic, BlockId, Comparison, Fact, Offset, Operand, Operation, Place};
+use crate::hir::{ContextValue, Root};
+use crate::ir::{Arithmetic, BlockId, Comparison, Intrinsic, Offset, Operand, Operation, Place};
 use crate::lower::builder::{is_false, is_true};
-use crate::lower::kernel::offer_shape;
+use crate::lower::kernel::context_shape;
 use crate::lower::memory::Padding;
 use crate::lower::shape::{Room, Shape};
 use crate::lower::value::Text;
 
 impl EntryWriter<'_, '_> {
     /// Goes to `unseen` at the return of a call whose start was not seen.
-    pub(super) fn provide(&mut self, root: &Root, postponement: Option<Postponement>, unseen: BlockId) {
-        let offers = offers_used(self.lowerer.context, root);
-        let recalled = match start_probe(root, offers) {
+    pub(super) fn provide(&mut self, root: &Root, deferral: Option<Deferral>, unseen: BlockId) {
+        let context_values = context_values_used(self.lowerer.context, root);
+        let recalled = match start_probe(root, context_values) {
             None => self.user_call(root, unseen),
-            Some(start) if start.syscall_side().is_some() => self.take_syscall_note(root, unseen),
-            Some(_) if is_noted_for_stand_in(root, offers) => {
-                let (is_stand_in, done) = (self.lowerer.fact(Fact::IsStandIn), self.lowerer.new_block());
+            Some(start) if start.syscall_side().is_some() => self.take_syscall_record(root, unseen),
+            Some(_) if is_recorded_for_stand_in(root, context_values) => {
+                let (is_stand_in, done) =
+                    (self.lowerer.intrinsic(Intrinsic::IsStandIn), self.lowerer.new_block());
                 let on_trampoline = self.lowerer.proceed_if(is_true(is_stand_in));
-                let recalled = self.take_note(root, unseen);
-                self.fill_offers(root, &recalled, None);
+                let recalled = self.take_record(root, unseen);
+                self.fill_context(root, &recalled, None);
                 self.lowerer.jump(done, &[]);
                 self.lowerer.current = on_trampoline;
-                self.fill_offers(root, &Vec::new(), None);
+                self.fill_context(root, &Vec::new(), None);
                 return self.lowerer.enter(done, &[]);
             }
-            Some(_) => self.take_note(root, unseen),
+            Some(_) => self.take_record(root, unseen),
         };
-        self.fill_offers(root, &recalled, postponement);
+        self.fill_context(root, &recalled, deferral);
     }
 
-    fn fill_offers(&mut self, root: &Root, kept: &Recalled, postponement: Option<Postponement>) {
-        let offers = offers_used(self.lowerer.context, root).clone();
-        let noted =
-            |offer: Offer| kept.iter().find(|(known, _)| *known == offer).map(|(_, value)| value.clone());
+    fn fill_context(&mut self, root: &Root, kept: &Recalled, deferral: Option<Deferral>) {
+        let context_values = context_values_used(self.lowerer.context, root).clone();
+        let recorded = |context_value: ContextValue| {
+            kept.iter().find(|(known, _)| *known == context_value).map(|(_, value)| value.clone())
+        };
         let is_entering =
             matches!(&root.trigger, Trigger::Probe(probe) if probe.syscall_side() == Some(false));
-        for offer in offers {
-            let place = self.lowerer.offer_place(offer);
-            let value = match (noted(offer), offer) {
+        for context_value in context_values {
+            let place = self.lowerer.context_place(context_value);
+            let value = match (recorded(context_value), context_value) {
                 (Some(value), _) => value,
-                (None, Offer::ProbeName) => self.probe_name(root).into(),
-                (None, _) if offer.is_syscall_text() => {
-                    let address = noted(offer.address())
-                        .map_or_else(|| self.offered_word(offer.address()), |noted| noted.scalar());
-                    self.read_syscall_text(offer, place, address, postponement.filter(|_| is_entering));
+                (None, ContextValue::ProbeName) => self.probe_name(root).into(),
+                (None, _) if context_value.is_syscall_text() => {
+                    let address = recorded(context_value.address()).map_or_else(
+                        || self.context_word(context_value.address()),
+                        |recorded| recorded.scalar(),
+                    );
+                    self.read_syscall_text(context_value, place, address, deferral.filter(|_| is_entering));
                     continue;
                 }
-                (None, _) => self.offered_word(offer).into(),
+                (None, _) => self.context_word(context_value).into(),
             };
-            self.lowerer.write(place, &offer_shape(offer), &value, Padding::Arbitrary);
+            self.lowerer.write(place, &context_shape(context_value), &value, Padding::Arbitrary);
         }
     }
 
     /// An argument or the result, as the current probe has it.
-    pub(super) fn offered_word(&mut self, offer: Offer) -> Operand {
+    pub(super) fn context_word(&mut self, context_value: ContextValue) -> Operand {
         let this = &mut self.lowerer;
-        match offer {
-            Offer::Argument(position) => match self.schedule.trigger {
-                Trigger::Probe(Probe::Set { kind: SetKind::Usdt, .. }) => {
+        match context_value {
+            ContextValue::Argument(position) => match self.schedule.trigger {
+                Trigger::Probe(Probe::MultiAttach { kind: HookKind::Usdt, .. }) => {
                     self.marker_argument(position.into())
                 }
-                _ => this.fact(Fact::Argument(position)),
+                _ => this.intrinsic(Intrinsic::Argument(position)),
             },
-            Offer::SyscallArgument { position, compat } => self.syscall_argument(position, compat),
-            Offer::Parameter(relocation) => this.read_parameter(relocation),
-            Offer::Result => this.fact(Fact::Result),
-            Offer::SyscallString { .. } | Offer::SyscallList { .. } | Offer::Duration | Offer::ProbeName => {
+            ContextValue::SyscallArgument { position, compat } => self.syscall_argument(position, compat),
+            ContextValue::Parameter(relocation) => this.read_parameter(relocation),
+            ContextValue::Result => this.intrinsic(Intrinsic::Result),
+            ContextValue::SyscallString { .. }
+            | ContextValue::SyscallList { .. }
+            | ContextValue::Duration
+            | ContextValue::ProbeName => {
                 unreachable!("that is more than a word in the context")
             }
         }
@@ -84,12 +91,12 @@ impl EntryWriter<'_, '_> {
         let this = &mut self.lowerer;
         let CompatArgument { position: low, width } = compat;
         if low == position && width == CompatWidth::Unsigned {
-            return this.fact(Fact::SyscallArgument(position));
+            return this.intrinsic(Intrinsic::SyscallArgument(position));
         }
         let (done, [value]) = this.new_join();
-        let is_compat = this.fact(Fact::IsCompat);
+        let is_compat = this.intrinsic(Intrinsic::IsCompat);
         let native = this.proceed_if(is_true(is_compat));
-        let first = this.fact(Fact::SyscallArgument(low));
+        let first = this.intrinsic(Intrinsic::SyscallArgument(low));
         let whole = match width {
             CompatWidth::Unsigned => first,
             CompatWidth::OtherLayout => {
@@ -100,14 +107,14 @@ impl EntryWriter<'_, '_> {
             }
             CompatWidth::Signed => this.narrow(first, IntegerType { bits: 32, signed: true }),
             CompatWidth::Pair => {
-                let second = this.fact(Fact::SyscallArgument(low + 1));
+                let second = this.intrinsic(Intrinsic::SyscallArgument(low + 1));
                 let high = this.apply(second, Arithmetic::ShiftLeft, 32);
                 this.apply(first, Arithmetic::Or, high)
             }
         };
         this.jump(done, &[whole]);
         this.current = native;
-        let plain = this.fact(Fact::SyscallArgument(position));
+        let plain = this.intrinsic(Intrinsic::SyscallArgument(position));
         this.enter(done, &[plain]);
         value
     }
@@ -115,23 +122,23 @@ impl EntryWriter<'_, '_> {
     /// A null pointer is an empty text. Another that cannot be read puts the step off if it may, or is counted.
     pub(super) fn read_syscall_text(
         &mut self,
-        offer: Offer,
+        context_value: ContextValue,
         to: Place,
         address: Operand,
-        postponement: Option<Postponement>,
+        deferral: Option<Deferral>,
     ) {
         let this = &mut self.lowerer;
         let (done, unreadable) = (this.new_block(), this.new_block());
         this.store(to, 0);
         this.leave_if(is_false(address), done, &[]);
-        match offer {
-            Offer::SyscallList { .. } => this.read_list_into(to, address, unreadable),
+        match context_value {
+            ContextValue::SyscallList { .. } => this.read_list_into(to, address, unreadable),
             _ => this.read_string_into(to, address, None, unreadable),
         }
         this.jump(done, &[]);
         this.current = unreadable;
-        match postponement {
-            Some(postponement) => self.put_off(postponement),
+        match deferral {
+            Some(deferral) => self.defer(deferral),
             None => {
                 this.count_loss(LossKind::Unreadable);
                 this.jump(done, &[]);
@@ -143,8 +150,8 @@ impl EntryWriter<'_, '_> {
     fn probe_name(&mut self, root: &Root) -> Text {
         let prefix = Text::from(root.name.as_str());
         match &root.trigger {
-            Trigger::Probe(Probe::Set { .. }) => {
-                let shape = offer_shape(Offer::ProbeName);
+            Trigger::Probe(Probe::MultiAttach { .. }) => {
+                let shape = context_shape(ContextValue::ProbeName);
                 let place =
                     self.describe_target(Hidden::TargetNames, Targets::NAME.size(), 0, &shape, |targets| {
                         &mut targets.names
@@ -198,7 +205,7 @@ impl EntryWriter<'_, '_> {
         let (done, [value]) = this.new_join();
         let lacking = this.proceed_if(is_true(bytes));
 
-        let context = this.fact(Fact::Context);
+        let context = this.intrinsic(Intrinsic::Context);
         let [base, index] = [base, index].map(|offset| {
             let (is_used, address) =
                 (this.test(offset, Comparison::GreaterOrEqualSigned, 0), this.add(context, offset));

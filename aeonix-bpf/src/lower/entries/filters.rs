@@ -5,7 +5,7 @@ use aeonix_format::{Probe, Trigger, WORD};
 use super::EntryWriter;
 use super::schedule::Visit;
 use super::syscalls::watched_syscalls;
-use crate::ir::{Arithmetic, BlockId, Comparison, Fact, Operand};
+use crate::ir::{Arithmetic, BlockId, Comparison, Intrinsic, Operand};
 use crate::lower::builder::{Lowerer, is_false};
 
 /// With more system calls than this, a unit's filter is a table instead of comparisons.
@@ -17,7 +17,7 @@ impl EntryWriter<'_, '_> {
         if let Some(syscalls) = watched_syscalls(visit.root) {
             this.leave_unless_among(&syscalls, elsewhere);
         }
-        if let Trigger::Probe(Probe::Set { patterns, .. }) = &self.schedule.trigger
+        if let Trigger::Probe(Probe::MultiAttach { patterns, .. }) = &self.schedule.trigger
             && visit.patterns.count_ones() as usize != patterns.len()
         {
             let (cookie, this) = (self.cookie(), &mut self.lowerer);
@@ -29,7 +29,7 @@ impl EntryWriter<'_, '_> {
 
 impl Lowerer<'_, '_> {
     pub(super) fn leave_unless_among(&mut self, syscalls: &[i64], elsewhere: BlockId) {
-        let number = self.fact(Fact::SyscallNumber);
+        let number = self.intrinsic(Intrinsic::SyscallNumber);
         self.leave_unless_listed(number, syscalls, elsewhere);
     }
 

@@ -13,12 +13,12 @@ mod user_code;
 use aeonix_format::{LossKind, Plan, Targets, Trigger, WORD};
 use rustc_hash::FxHashMap;
 
-use self::schedule::{Schedule, Step, is_noted_for_stand_in, offers_used, schedule};
+use self::schedule::{Schedule, Step, context_values_used, is_recorded_for_stand_in, schedule};
 use super::builder::{Lowerer, is_false};
 use super::context::Context;
 use super::unit::lower_with_callees;
 use crate::hir::Root;
-use crate::ir::{Comparison, Entry, Fact, Operand, Place, Terminator, status};
+use crate::ir::{Comparison, Entry, Intrinsic, Operand, Place, Terminator, status};
 
 pub use self::calls::Hidden;
 
@@ -52,8 +52,8 @@ fn lower_entry(context: &mut Context, schedule: &Schedule) -> u32 {
         EntryWriter { lowerer, schedule, targets: Targets::default(), is_unscoped, user_hit: None };
     writer.steps();
     let (targets, function) = (writer.targets, writer.lowerer.finish());
-    let (trigger, necessity) = (schedule.trigger.clone(), schedule.necessity.clone());
-    context.module.entries.push(Entry { trigger, function, missed, necessity, targets, traits });
+    let (trigger, policy) = (schedule.trigger.clone(), schedule.policy.clone());
+    context.module.entries.push(Entry { trigger, function, missed, policy, targets, traits });
     context.module.entries.len() as u32 - 1
 }
 
@@ -69,30 +69,30 @@ struct EntryWriter<'a, 'program> {
 impl EntryWriter<'_, '_> {
     fn steps(&mut self) {
         let steps = &self.schedule.steps;
-        let (ordered, notes) =
-            steps.split_at(steps.iter().take_while(|step| !matches!(step, Step::NoteCall(_))).count());
-        // A run that is put off takes all after it along, but a call is noted at its real start.
-        let put_off = self.lowerer.new_block();
-        self.begin_user_hit(put_off);
+        let (ordered, records) =
+            steps.split_at(steps.iter().take_while(|step| !matches!(step, Step::RecordCall(_))).count());
+        // A run that is deferred takes all after it along, but a call is recorded at its real start.
+        let deferred = self.lowerer.new_block();
+        self.begin_user_hit(deferred);
         for (position, step) in ordered.iter().enumerate() {
-            self.step(step, Some((position, put_off)));
+            self.step(step, Some((position, deferred)));
         }
-        self.lowerer.enter(put_off, &[]);
-        notes.iter().for_each(|step| self.step(step, None));
+        self.lowerer.enter(deferred, &[]);
+        records.iter().for_each(|step| self.step(step, None));
         self.lowerer.terminate(Terminator::Return(vec![status::FINISHED.into()]));
     }
 
-    fn step(&mut self, step: &Step, postponement: Option<syscalls::Postponement>) {
+    fn step(&mut self, step: &Step, deferral: Option<syscalls::Deferral>) {
         let (mark, next) = (self.lowerer.taken_slots.len(), self.lowerer.new_block());
         self.lowerer.location = self.lowerer.context.program.units[step.root().unit.index()].location;
         if self.is_unscoped && !step.is_unscoped() {
-            let in_scope = self.lowerer.fact(Fact::InScope);
+            let in_scope = self.lowerer.intrinsic(Intrinsic::InScope);
             self.lowerer.leave_if(is_false(in_scope), next, &[]);
         }
         match step {
             Step::Run(visit) => {
                 self.leave_unless_meant(visit, next);
-                self.provide(visit.root, postponement, next);
+                self.provide(visit.root, deferral, next);
                 let status = self.run(visit.root);
                 // A fault ends only its own unit's run. On a probe, nobody looks at the status.
                 if self.lowerer.is_probe {
@@ -101,19 +101,20 @@ impl EntryWriter<'_, '_> {
                 self.lowerer.end_run::<()>(status);
                 self.lowerer.current = next;
             }
-            Step::NoteCall(visit) => {
+            Step::RecordCall(visit) => {
                 self.leave_unless_meant(visit, next);
-                if is_noted_for_stand_in(visit.root, offers_used(self.lowerer.context, visit.root)) {
-                    let is_stand_in = self.lowerer.fact(Fact::IsStandIn);
+                if is_recorded_for_stand_in(visit.root, context_values_used(self.lowerer.context, visit.root))
+                {
+                    let is_stand_in = self.lowerer.intrinsic(Intrinsic::IsStandIn);
                     self.lowerer.leave_if(is_false(is_stand_in), next, &[]);
                 }
-                self.note_call(visit.root);
+                self.record_call(visit.root);
                 self.lowerer.enter(next, &[]);
             }
             Step::MarkReturn(_) => self.mark_return(next),
-            Step::NoteTexts(visit) => {
+            Step::RecordTexts(visit) => {
                 self.leave_unless_meant(visit, next);
-                self.note_texts(visit.root, postponement);
+                self.record_texts(visit.root, deferral);
                 self.lowerer.enter(next, &[]);
             }
             Step::CatchUp(steps) => self.catch_up(steps, next),

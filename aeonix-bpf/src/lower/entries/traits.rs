@@ -2,8 +2,8 @@
 
 use aeonix_format::{Counted, LossKind, Traits, Trigger};
 
-use super::schedule::{Schedule, Step, is_noted_for_stand_in, offers_used};
-use crate::hir::Offer;
+use super::schedule::{Schedule, Step, context_values_used, is_recorded_for_stand_in};
+use crate::hir::ContextValue;
 use crate::lower::context::Context;
 
 const HIDDEN: &str = "hits in interrupts belong to no process, so -c and -p hide them from this unit; with \
@@ -14,8 +14,8 @@ pub fn traits(context: &mut Context, schedule: &Schedule) -> Traits {
     let Trigger::Probe(probe) = &schedule.trigger else { return Traits::default() };
     let steps = &schedule.steps;
     let is_for_stand_in = |step: &Step| {
-        matches!(step, Step::NoteCall(_))
-            && is_noted_for_stand_in(step.root(), offers_used(context, step.root()))
+        matches!(step, Step::RecordCall(_))
+            && is_recorded_for_stand_in(step.root(), context_values_used(context, step.root()))
     };
     let mut traits = Traits {
         is_unscoped: steps.iter().any(Step::is_unscoped),
@@ -25,7 +25,9 @@ pub fn traits(context: &mut Context, schedule: &Schedule) -> Traits {
     // Catching up is about a system call, whatever it is on.
     for step in steps.iter().filter(|step| !matches!(step, Step::CatchUp(_))) {
         let (root, patterns) = (step.root(), step.visit().patterns.max(1));
-        if offers_used(context, root).iter().any(|offer| !matches!(offer, Offer::Duration | Offer::ProbeName))
+        if context_values_used(context, root)
+            .iter()
+            .any(|context_value| !matches!(context_value, ContextValue::Duration | ContextValue::ProbeName))
         {
             traits.reading |= patterns;
         }

@@ -5,22 +5,22 @@
 
 use std::collections::BTreeSet;
 
-use aeonix_format::arch::x86_64::{JUMP_CONDITIONS, OVERFLOW_FLAG, SIGN_FLAG, SPARE_FLAG, registers};
+use aeonix_format::arch::Branches;
 use aeonix_format::breakpoint::{self, ALTERED, ARRIVAL, GROUPED, JUMP, RETURN, SHARED, START};
 use aeonix_format::{
-    Answer, KernelTypeName, LossKind, Member, MemberKind, Probe, SetKind, StateId, Subject, Trigger, WORD,
-    call_record,
+    HookKind, KernelTypeName, LossKind, Member, MemberKind, Probe, RelocationValue, StateId, Subject,
+    Trigger, WORD, call_record,
 };
 
 use super::EntryWriter;
 use super::calls::{Hidden, Recalled};
-use super::schedule::offers_used;
-use crate::hir::{Offer, Root};
+use super::schedule::context_values_used;
+use crate::hir::{ContextValue, Root};
 use crate::ir::{
-    Arithmetic, BlockId, CollectionOperation, Comparison, Fact, Offset, Operand, Operation, Place,
+    Arithmetic, BlockId, CollectionOperation, Comparison, Intrinsic, Offset, Operand, Operation, Place,
 };
 use crate::lower::builder::{Lowerer, is_false, is_true};
-use crate::lower::kernel::offer_shape;
+use crate::lower::kernel::context_shape;
 
 const NO_ROOM: &str = "too many calls in user code were unfinished at once";
 const ALTERED_COPY: &str = "the call went to a compiler's copy of the function, such as `.constprop.0`, which may \
@@ -32,7 +32,7 @@ const FORKED: &str = "the call's start was not seen, as in a child that returns 
 pub(super) struct Hit {
     cookie: Operand,
     /// On a return: a copy of the entry record, or zeros, and the arguments that it holds.
-    record: Option<(Place, Vec<Offer>)>,
+    record: Option<(Place, Vec<ContextValue>)>,
 }
 
 /// The maps in which a call is followed, and its key there.
@@ -46,7 +46,7 @@ struct Call {
 impl EntryWriter<'_, '_> {
     /// Goes to `idle` at a breakpoint in user code that runs no unit.
     pub(super) fn begin_user_hit(&mut self, idle: BlockId) {
-        let Trigger::Probe(probe @ Probe::Set { kind, .. }) = &self.schedule.trigger else { return };
+        let Trigger::Probe(probe @ Probe::MultiAttach { kind, .. }) = &self.schedule.trigger else { return };
         if !probe.is_in_user_code() {
             return;
         }
@@ -55,8 +55,8 @@ impl EntryWriter<'_, '_> {
             unscoped.fold(0, |patterns, step| patterns | step.visit().patterns);
         let cookie = self.own_cookie();
         let record = match kind {
-            SetKind::Uretprobe => Some(self.follow_to_return(cookie, idle)),
-            SetKind::Uprobe => {
+            HookKind::Uretprobe => Some(self.follow_to_return(cookie, idle)),
+            HookKind::Uprobe => {
                 self.skip_continuations(cookie, idle);
                 None
             }
@@ -65,13 +65,13 @@ impl EntryWriter<'_, '_> {
         self.user_hit = Some(Hit { cookie, record });
     }
 
-    /// The cookie as [`Probe::Set`] describes it.
+    /// The cookie as [`Probe::MultiAttach`] describes it.
     pub(super) fn cookie(&mut self) -> Operand {
         match &self.user_hit {
             Some(hit) => {
                 self.lowerer.apply(hit.cookie, Arithmetic::And, (!0 << 32 | breakpoint::NUMBER) as i64)
             }
-            None => self.lowerer.fact(Fact::Cookie),
+            None => self.lowerer.intrinsic(Intrinsic::Cookie),
         }
     }
 
@@ -79,29 +79,36 @@ impl EntryWriter<'_, '_> {
     /// a wrong number it goes to `unseen`.
     pub(super) fn user_call(&mut self, root: &Root, unseen: BlockId) -> Recalled {
         let Some(Hit { mut cookie, record }) = self.user_hit.clone() else { return Vec::new() };
-        let offers = offers_used(self.lowerer.context, root).clone();
+        let context_values = context_values_used(self.lowerer.context, root).clone();
         let mut kept = Recalled::new();
         if let Some((record, arguments)) = record {
             let started = self.lowerer.load(record.plus(call_record::TIME));
-            if offers.iter().any(needs_start) {
+            if context_values.iter().any(needs_start) {
                 self.require_start(started, unseen);
             }
             let this = &mut self.lowerer;
-            let (is_noted, first) =
+            let (is_recorded, first) =
                 (this.test(started, Comparison::NotEqual, 0), this.load(record.plus(call_record::COOKIE)));
-            cookie = this.choose(is_noted, first, cookie);
-            let view = |(at, offer)| {
-                (offer, this.view(record.plus(call_record::ARGUMENTS + at * WORD), &offer_shape(offer)))
+            cookie = this.choose(is_recorded, first, cookie);
+            let view = |(at, context_value)| {
+                (
+                    context_value,
+                    this.view(record.plus(call_record::ARGUMENTS + at * WORD), &context_shape(context_value)),
+                )
             };
             kept.extend((0..).zip(arguments).map(view));
-            if offers.contains(&Offer::Duration) {
-                let now = this.fact(Fact::Now);
-                kept.push((Offer::Duration, this.subtract(now, started).into()));
+            if context_values.contains(&ContextValue::Duration) {
+                let now = this.intrinsic(Intrinsic::Now);
+                kept.push((ContextValue::Duration, this.subtract(now, started).into()));
             }
         }
         let is_marker =
-            matches!(self.schedule.trigger, Trigger::Probe(Probe::Set { kind: SetKind::Usdt, .. }));
-        if !is_marker && offers.iter().any(|offer| offer.is_argument() || *offer == Offer::Result) {
+            matches!(self.schedule.trigger, Trigger::Probe(Probe::MultiAttach { kind: HookKind::Usdt, .. }));
+        if !is_marker
+            && context_values
+                .iter()
+                .any(|context_value| context_value.is_argument() || *context_value == ContextValue::Result)
+        {
             let this = &mut self.lowerer;
             let faithful = this.proceed_if_any(cookie, ALTERED);
             this.count_missed(ALTERED_COPY);
@@ -120,11 +127,11 @@ impl EntryWriter<'_, '_> {
         let cookies = self.user_state(Hidden::Cookies, 1, WORD);
         self.targets.breakpoints.cookies = Some(cookies);
         let this = &mut self.lowerer;
-        let given = this.fact(Fact::Cookie);
+        let given = this.intrinsic(Intrinsic::Cookie);
         let (done, [cookie]) = this.new_join();
         let grouped = this.apply(given, Arithmetic::And, GROUPED as i64);
         this.leave_if(is_false(grouped), done, &[given]);
-        let address = this.register(registers::IP);
+        let address = this.register(this.abi().registers.instruction_pointer);
         let in_page = this.apply(address, Arithmetic::And, breakpoint::IN_PAGE as i64);
         let key = this.add(given, in_page);
         let (key, to) = (this.words_in_slot(&[key]), Place::from(this.temporary(2 * WORD)));
@@ -138,8 +145,11 @@ impl EntryWriter<'_, '_> {
         let jumps = self.user_state(Hidden::Jumps, 3, WORD);
         self.targets.breakpoints.jumps = Some(jumps);
         let this = &mut self.lowerer;
-        let (id, task, frame) =
-            (this.fact(Fact::ProcessId), this.fact(Fact::Task), this.fact(Fact::CallFrame));
+        let (id, task, frame) = (
+            this.intrinsic(Intrinsic::ProcessId),
+            this.intrinsic(Intrinsic::Task),
+            this.intrinsic(Intrinsic::CallFrame),
+        );
         let has_id = this.test(id, Comparison::NotEqual, 0);
         let process = this.choose(has_id, id, task);
         let number = this.apply(cookie, Arithmetic::And, breakpoint::NUMBER as i64);
@@ -159,19 +169,20 @@ impl EntryWriter<'_, '_> {
         let stays = this.new_block();
         this.leave_unless_jumping(cookie, stays);
         this.move_to_return_address(call);
-        this.note_jump(call);
+        this.record_jump(call);
         this.enter(stays, &[]);
         this.enter(decided.0, &[is_new]);
         this.leave_if(is_false(decided.1[0]), idle, &[]);
     }
 
     /// Keeps the entry record, and goes on only where the call returns. Gives what [`Hit::record`] holds.
-    fn follow_to_return(&mut self, cookie: Operand, idle: BlockId) -> (Place, Vec<Offer>) {
+    fn follow_to_return(&mut self, cookie: Operand, idle: BlockId) -> (Place, Vec<ContextValue>) {
         let roots = self.schedule.steps.iter().map(|step| step.root());
-        let offers: BTreeSet<Offer> =
-            roots.flat_map(|root| offers_used(self.lowerer.context, root)).copied().collect();
-        self.targets.breakpoints.needs_start = offers.iter().any(needs_start);
-        let arguments: Vec<Offer> = offers.into_iter().filter(Offer::is_argument).collect();
+        let context_values: BTreeSet<ContextValue> =
+            roots.flat_map(|root| context_values_used(self.lowerer.context, root)).copied().collect();
+        self.targets.breakpoints.needs_start = context_values.iter().any(needs_start);
+        let arguments: Vec<ContextValue> =
+            context_values.into_iter().filter(ContextValue::is_argument).collect();
         let size = call_record::ARGUMENTS + arguments.len() as u32 * WORD;
         let calls = self.user_state(Hidden::Calls, 3, size);
         self.targets.breakpoints.calls = Some(calls);
@@ -186,12 +197,12 @@ impl EntryWriter<'_, '_> {
         this.leave_if(is_true(has_arrived), begun, &[]);
         let starts = this.apply(cookie, Arithmetic::And, START as i64);
         this.leave_if(is_false(starts), stale, &[]);
-        for (at, offer) in (0..).zip(&arguments) {
-            let word = self.offered_word(*offer);
+        for (at, context_value) in (0..).zip(&arguments) {
+            let word = self.context_word(*context_value);
             self.lowerer.store(record.plus(call_record::ARGUMENTS + at * WORD), word);
         }
         let this = &mut self.lowerer;
-        let now = this.fact(Fact::Now);
+        let now = this.intrinsic(Intrinsic::Now);
         this.store(record.plus(call_record::TIME), now);
         this.store(record.plus(call_record::COOKIE), cookie);
         this.write_to(calls, call.key, record, size);
@@ -203,9 +214,9 @@ impl EntryWriter<'_, '_> {
 
         let returning = this.proceed_if_any(cookie, JUMP);
         this.leave_unless_jumping(cookie, idle);
-        let (is_noted, needs_proof) =
+        let (is_recorded, needs_proof) =
             (this.read_from(calls, call.key, record, 0), this.bits(cookie, SHARED.ilog2(), 1));
-        this.leave_if((is_noted, Comparison::LessUnsigned, needs_proof), idle, &[]);
+        this.leave_if((is_recorded, Comparison::LessUnsigned, needs_proof), idle, &[]);
         let (depth, onward) = (this.move_to_return_address(call), this.new_block());
         this.leave_if(is_false(depth), onward, &[]);
         // A part of the function is called: its return is not the function's, whatever an old record says.
@@ -215,18 +226,18 @@ impl EntryWriter<'_, '_> {
         this.leave_if(is_false(is_waiting), fresh, &[]);
         this.count_missed(breakpoint::STRAYED);
         this.enter(fresh, &[]);
-        this.note_jump(call);
+        this.record_jump(call);
         this.jump(idle, &[]);
 
         this.current = returning;
         let returns = this.apply(cookie, Arithmetic::And, RETURN as i64);
         this.leave_if(is_false(returns), idle, &[]);
         this.move_to_return_address(call);
-        let (is_noted, proven) = (this.read_from(calls, call.key, record, size), this.new_block());
-        let unnoted = this.proceed_if(is_true(is_noted));
+        let (is_recorded, proven) = (this.read_from(calls, call.key, record, size), this.new_block());
+        let unrecorded = this.proceed_if(is_true(is_recorded));
         this.remove_from(calls, call.key);
         this.jump(proven, &[]);
-        this.current = unnoted;
+        this.current = unrecorded;
         let shared = this.apply(cookie, Arithmetic::And, SHARED as i64);
         this.leave_if(is_true(shared), idle, &[]);
         this.enter(proven, &[]);
@@ -238,10 +249,10 @@ impl EntryWriter<'_, '_> {
         let cookies = self.user_state(Hidden::Cookies, 1, WORD);
         let this = &mut self.lowerer;
         let seen = this.proceed_if(is_false(started));
-        let task = this.fact(Fact::Task);
+        let task = this.intrinsic(Intrinsic::Task);
         let leader = this.task_word(task, "group_leader", MemberKind::Pointer);
         let (born, trace) =
-            (this.task_word(leader, "start_time", MemberKind::Integer), this.fact(Fact::Started));
+            (this.task_word(leader, "start_time", MemberKind::Integer), this.intrinsic(Intrinsic::Started));
         let (forked, key) = (this.new_block(), this.words_in_slot(&[(breakpoint::EVICTED as i64).into()]));
         let has_evicted = this.read_from(cookies, key, key, 0);
         this.leave_if(is_false(has_evicted), forked, &[]);
@@ -255,8 +266,8 @@ impl EntryWriter<'_, '_> {
     }
 }
 
-fn needs_start(offer: &Offer) -> bool {
-    offer.is_argument() || *offer == Offer::Duration
+fn needs_start(context_value: &ContextValue) -> bool {
+    context_value.is_argument() || *context_value == ContextValue::Duration
 }
 
 impl Lowerer<'_, '_> {
@@ -272,7 +283,7 @@ impl Lowerer<'_, '_> {
     }
 
     fn register(&mut self, offset: i16) -> Operand {
-        let context = self.fact(Fact::Context);
+        let context = self.intrinsic(Intrinsic::Context);
         let address = self.add(context, i64::from(offset));
         self.peek(address, WORD.into(), false)
     }
@@ -286,7 +297,7 @@ impl Lowerer<'_, '_> {
         };
         let subject = Subject::Field { root, path: vec![Member { name: name.into(), kind }] };
         let relocation = self.context.relocation(subject, self.location);
-        let offset = self.fact(Fact::Relocated(relocation, Answer::Value));
+        let offset = self.intrinsic(Intrinsic::Relocated(relocation, RelocationValue::Value));
         let address = self.add(task, offset);
         self.peek(address, WORD.into(), false)
     }
@@ -311,8 +322,8 @@ impl Lowerer<'_, '_> {
         self.compute(Operation::Collection { state, key: Some(key), operation: CollectionOperation::Remove })
     }
 
-    fn note_jump(&mut self, call: Call) {
-        let now = self.fact(Fact::Now);
+    fn record_jump(&mut self, call: Call) {
+        let now = self.intrinsic(Intrinsic::Now);
         let from = self.words_in_slot(&[now]);
         self.write_to(call.jumps, call.key, from, WORD);
     }
@@ -330,7 +341,8 @@ impl Lowerer<'_, '_> {
     /// Applies [`breakpoint::DEPTH_SHIFT`] to the key, and gives the distance.
     fn move_to_return_address(&mut self, call: Call) -> Operand {
         let depth = self.bits(call.cookie, breakpoint::DEPTH_SHIFT, 2);
-        let (distance, frame) = (self.apply(depth, Arithmetic::Multiply, 4), self.fact(Fact::CallFrame));
+        let (distance, frame) =
+            (self.apply(depth, Arithmetic::Multiply, 4), self.intrinsic(Intrinsic::CallFrame));
         let moved = self.subtract(frame, distance);
         self.store(call.key.plus(WORD), moved);
         distance
@@ -342,16 +354,17 @@ impl Lowerer<'_, '_> {
         self.leave_if(is_false(jumps), elsewhere, &[]);
         let condition = self.bits(cookie, breakpoint::CONDITION_SHIFT, 5);
         self.leave_if(is_false(condition), taken, &[]);
-        let (code, flags) = (self.subtract(condition, 1), self.register(registers::FLAGS));
-        let [sign, overflow] = [SIGN_FLAG, OVERFLOW_FLAG].map(|flag| self.bits(flags, flag, 1));
+        let Branches { sign_bit, overflow_bit, spare_bit, conditions } = self.abi().branches;
+        let (code, flags) = (self.subtract(condition, 1), self.register(self.abi().registers.flags));
+        let [sign, overflow] = [sign_bit, overflow_bit].map(|flag| self.bits(flags, flag, 1));
         let is_less = self.apply(sign, Arithmetic::Xor, overflow);
-        let spare = self.apply(is_less, Arithmetic::ShiftLeft, SPARE_FLAG);
+        let spare = self.apply(is_less, Arithmetic::ShiftLeft, spare_bit);
         let flags = self.apply(flags, Arithmetic::Or, spare);
-        let table = JUMP_CONDITIONS.iter().flat_map(|mask| mask.to_le_bytes()).collect();
+        let table = conditions.iter().flat_map(|mask| mask.to_le_bytes()).collect();
         let table = self.context.constant(table, self.location);
         let pair = self.bits(code, 1, 3);
         let distance = self.apply(pair, Arithmetic::Multiply, WORD);
-        let place = self.advance(table, distance, (JUMP_CONDITIONS.len() as u32 - 1) * WORD);
+        let place = self.advance(table, distance, (conditions.len() as u32 - 1) * WORD);
         let mask = self.load(place);
         let set = self.apply(flags, Arithmetic::And, mask);
         let (holds, is_negated) = (self.test(set, Comparison::NotEqual, 0), self.bits(code, 0, 1));

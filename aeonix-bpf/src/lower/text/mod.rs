@@ -16,7 +16,7 @@ use super::literal::encode_text;
 use super::memory::Padding;
 use super::shape::{Room, Shape};
 use super::value::Text;
-use crate::ir::{Arithmetic, Bounded, Comparison, Fact, Operand, Place};
+use crate::ir::{Arithmetic, Bounded, Comparison, Intrinsic, Operand, Place};
 
 impl Lowerer<'_, '_> {
     pub fn text_length(&mut self, text: &Text) -> Operand {
@@ -84,7 +84,7 @@ impl Lowerer<'_, '_> {
         let place = self.temporary_for(&Shape::Text(room));
         let (mut goes_on, mut counts) = (Operand::from(-1), Operand::from(0));
         for position in 0..2 {
-            let word = self.fact(Fact::TaskName(position));
+            let word = self.intrinsic(Intrinsic::TaskName(position));
             // The lowest bit that is set in `zeros` is the top one of the first zero byte.
             let (borrowed, inverse) = (self.subtract(word, ONES), self.apply(word, Arithmetic::Xor, -1));
             let candidates = self.apply(inverse, Arithmetic::And, ONES << 7);

@@ -1,4 +1,4 @@
-//! Decides the tests that the branches above them, and the ranges of their operands, have settled already. That
+//! Folds the tests whose outcome follows from the branches above them and the ranges of their operands. That
 //! drops checks of indices and divisors. It also drops masks that change nothing, and makes division unsigned where
 //! neither side is negative.
 //!
@@ -14,7 +14,7 @@ use super::unreachable_blocks;
 use crate::ir::dominators::Dominators;
 use crate::ir::flow::Flow;
 use crate::ir::{
-    Arithmetic, BlockId, Comparison, Fact, Function, Operand, Operation, Terminator, Value, Width,
+    Arithmetic, BlockId, Comparison, Function, Intrinsic, Operand, Operation, Terminator, Value, Width,
 };
 
 pub fn run(function: &mut Function) -> bool {
@@ -130,7 +130,7 @@ impl Scope {
             }
             Operation::Compare(..) => Interval::up_to(1),
             Operation::Load { width: Width::Byte, .. } => Interval::up_to(u8::MAX.into()),
-            Operation::Fact(Fact::Random) => Interval::up_to(u32::MAX.into()),
+            Operation::Intrinsic(Intrinsic::Random) => Interval::up_to(u32::MAX.into()),
             _ => Interval::ALL,
         }
     }

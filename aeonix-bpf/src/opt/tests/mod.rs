@@ -66,7 +66,7 @@ fn a_pass_that_breaks_the_module_is_named() {
         rounds: ALL,
         run: Run::Function(|function| function.blocks[0].instructions.pop().is_some()),
     };
-    settle_all(&[&careless], &mut module, &mut [None], false);
+    all_to_fixed_point(&[&careless], &mut module, &mut [None], false);
 }
 
 #[test]

@@ -19,7 +19,7 @@ fn repeat(count: usize, text: impl Fn(usize) -> String) -> String {
 #[test]
 fn a_deep_chain_of_calls_loses_its_status_checks() {
     let depth = 3000;
-    let leaf = "function \"leaf\" -> 1\nb0:\nv0 = fact random\nbranch equal v0, 0, b1, b2\nb1:\nreturn 1\nb2:\nreturn 0\n";
+    let leaf = "function \"leaf\" -> 1\nb0:\nv0 = intrinsic random\nbranch equal v0, 0, b1, b2\nb1:\nreturn 1\nb2:\nreturn 0\n";
     let chain = repeat(depth, |level| {
         let callee = level - 1;
         format!(
@@ -35,7 +35,7 @@ fn a_deep_chain_of_calls_loses_its_status_checks() {
 
 #[test]
 fn an_exponential_tree_of_calls_stays_small() {
-    for ending in ["return 0", "v0 = fact cpu\nswitch v0 [1: 0] [b1] else b1\nb1:\nreturn 0"] {
+    for ending in ["return 0", "v0 = intrinsic cpu\nswitch v0 [1: 0] [b1] else b1\nb1:\nreturn 0"] {
         let tree = repeat(200, |level| {
             format!("function \"fork\" -> 1\nb0:\nv0 = call f{0}()\nv1 = call f{0}()\nreturn v1\n", level - 1)
         });
@@ -53,7 +53,7 @@ fn a_long_conjunction_keeps_no_truth_value() {
         let (sofar, input, truth) = (3 * term, 3 * term + 1, 3 * term + 2);
         format!(
             "b{join}(v{sofar}):\nbranch not_equal v{sofar}, 0, b{right}, b{next}(0)\n\
-             b{right}:\nv{input} = fact random\nv{truth} = compare less_signed v{input}, {term}\njump b{next}(v{truth})\n"
+             b{right}:\nv{input} = intrinsic random\nv{truth} = compare less_signed v{input}, {term}\njump b{next}(v{truth})\n"
         )
     });
     let (last, yes, no) = (2 * length + 1, 2 * length + 2, 2 * length + 3);
@@ -72,7 +72,7 @@ fn a_constant_passes_through_many_loops_and_joins() {
         let (header, test, next) = (2 * step - 1, 2 * step, 2 * step + 1);
         let (carried, input, sum) = (3 * step, 3 * step + 1, 3 * step + 2);
         format!(
-            "b{header}(v{carried}):\nv{input} = fact random\nbranch equal v{input}, 0, b{header}(v{carried}), b{test}\n\
+            "b{header}(v{carried}):\nv{input} = intrinsic random\nbranch equal v{input}, 0, b{header}(v{carried}), b{test}\n\
              b{test}:\nv{sum} = add v{carried}, 1\nbranch equal v{sum}, {step}, b{next}(v{sum}), b{next}(-1)\n"
         )
     });

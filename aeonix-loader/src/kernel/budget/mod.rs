@@ -13,7 +13,7 @@ use aeonix_format::memory::{
     SPARE_TASK_FRAMES, TASK_FRAMES_MAP,
 };
 use aeonix_format::{Location, Spares, State, Storage, Tier, TierKind, Trigger, find_section};
-use aeonix_runtime::Place;
+use aeonix_runtime::SourceLine;
 use aya_obj::generated::BPF_F_NO_PREALLOC;
 use object::read::elf::ElfFile64;
 use object::{LittleEndian, Object, ObjectSection};
@@ -189,7 +189,7 @@ impl<'a> Plan<'a> {
     /// Names what takes the most.
     fn refusal(&self, needed: u64, budget: u64) -> Error {
         let manifest = &self.program.manifest;
-        let at = |location: Location| Place::new(location, &manifest.files).to_string();
+        let at = |location: Location| SourceLine::new(location, &manifest.files).to_string();
         let states =
             self.tiers.chunk_by(|(left, ..), (right, ..)| std::ptr::eq(*left, *right)).map(|tiers| {
                 let (state, bytes) =

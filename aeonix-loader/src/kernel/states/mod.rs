@@ -33,7 +33,7 @@ pub struct States {
 #[derive(Debug)]
 struct Kept {
     state: State,
-    home: Home,
+    backing: Backing,
     /// Whoever changes the state holds this alone, so that no other thread reads half of a change.
     current: RwLock<Current>,
     /// How many spare entries had been taken at the last two looks.
@@ -48,7 +48,7 @@ struct Current {
 }
 
 #[derive(Debug)]
-enum Home {
+enum Backing {
     Data { offset: u32 },
     Maps { sides: Vec<Side>, selector: Option<u32> },
 }
@@ -70,7 +70,7 @@ impl Side {
 
 impl Kept {
     fn sides(&self) -> &[Side] {
-        if let Home::Maps { sides, .. } = &self.home { sides } else { &[] }
+        if let Backing::Maps { sides, .. } = &self.backing { sides } else { &[] }
     }
 }
 
@@ -93,15 +93,16 @@ impl States {
         };
         let mut states = Vec::new();
         for (state, storage) in manifest.interface.states.iter().zip(&manifest.storage) {
-            let home = match storage {
-                Storage::Data { offset } => Home::Data { offset: *offset },
-                Storage::Maps { sides, selector } => {
-                    Home::Maps { sides: sides.iter().map(open).collect::<Result<_>>()?, selector: *selector }
-                }
+            let backing = match storage {
+                Storage::Data { offset } => Backing::Data { offset: *offset },
+                Storage::Maps { sides, selector } => Backing::Maps {
+                    sides: sides.iter().map(open).collect::<Result<_>>()?,
+                    selector: *selector,
+                },
             };
             states.push(Kept {
                 state: state.clone(),
-                home,
+                backing,
                 current: RwLock::default(),
                 spares_taken: Mutex::default(),
             });
@@ -149,7 +150,7 @@ impl States {
 
     /// False for a state that lies with each thread, where only hooks reach it.
     pub fn is_reachable(&self, state: StateId) -> bool {
-        !matches!(&self.states[state.index()].home, Home::Maps { sides, .. } if sides[0].tiers.is_empty())
+        !matches!(&self.states[state.index()].backing, Backing::Maps { sides, .. } if sides[0].tiers.is_empty())
     }
 
     /// It is there as long as a program may be running on a hook.
@@ -171,7 +172,7 @@ impl States {
         }
         let mut current = kept.current.write().unwrap_or_else(PoisonError::into_inner);
         let side = current.side;
-        if let Home::Maps { selector: Some(selector), .. } = kept.home {
+        if let Backing::Maps { selector: Some(selector), .. } = kept.backing {
             self.data.exchange(selector, side as u64 ^ 1)?;
             current.side ^= 1;
             // A hook that read the selector just before may still be adding to this side.
@@ -189,14 +190,14 @@ impl States {
         take: &mut Take<'_>,
     ) -> io::Result<()> {
         let drain = reading == Reading::Drain;
-        let side = match &kept.home {
-            Home::Data { offset } => {
+        let side = match &kept.backing {
+            Backing::Data { offset } => {
                 return self
                     .data
                     .read(*offset, kept.state.content.size(), drain)
                     .map(|value| take(&[], &value));
             }
-            Home::Maps { sides, .. } => &sides[current.side],
+            Backing::Maps { sides, .. } => &sides[current.side],
         };
         let mut take_real = |key: &[u8], value: &[u8]| {
             if !side.spares.is_some_and(|spares| spares::is_spare(spares, key)) {

@@ -6,7 +6,7 @@ use std::sync::PoisonError;
 use aeonix_format::{StateId, TierKind};
 use rustc_hash::FxHashMap;
 
-use super::{Home, Side, States, add_up};
+use super::{Backing, Side, States, add_up};
 
 /// The values that were written to a per-CPU array, by index.
 ///
@@ -48,11 +48,11 @@ impl States {
     pub fn write(&self, state: StateId, key: Option<&[u8]>, value: Option<&[u8]>) -> io::Result<bool> {
         let kept = &self.states[state.index()];
         let mut current = kept.current.write().unwrap_or_else(PoisonError::into_inner);
-        let side = match &kept.home {
-            Home::Data { offset } => {
+        let side = match &kept.backing {
+            Backing::Data { offset } => {
                 return self.data.write(*offset, value.unwrap_or_default()).map(|()| true);
             }
-            Home::Maps { sides, .. } => &sides[current.side],
+            Backing::Maps { sides, .. } => &sides[current.side],
         };
         if let Some((TierKind::Array, array)) = side.tiers.first()
             && let [index @ .., 0, 0, 0, 0] = key.unwrap_or(&[0; 8])

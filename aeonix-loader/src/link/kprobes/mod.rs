@@ -8,11 +8,14 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
+use aeonix_format::HookKind;
 use aya_obj::generated::bpf_prog_type;
 
-use super::functions::Version;
-use super::{Link, Place, Target, c_string, features};
-use crate::error::Result;
+use super::features::Finding;
+use super::functions::{Functions, Traceable, Version};
+use super::listing::Listing;
+use super::{AttachPoint, Link, Target, c_string, features};
+use crate::error::{Doing, Error, Result};
 use crate::sys::event::{Event, source_number};
 use crate::sys::program::{self, Kind};
 
@@ -95,8 +98,8 @@ impl Kprobe {
             return attach_together(program, vec![(self, cookie)], entry);
         }
         if let Way::DefinedReturn { definitions, calls } = way {
-            let place = if *address == 0 { name.to_string_lossy().into() } else { format!("{address:#x}") };
-            let event = Event::Tracepoint { id: definitions.add(entry, *calls, &place)? }.open()?;
+            let point = if *address == 0 { name.to_string_lossy().into() } else { format!("{address:#x}") };
+            let event = Event::Tracepoint { id: definitions.add(entry, *calls, &point)? }.open()?;
             let link = program::attach_event(program, event.as_fd(), cookie)?;
             return Ok([Link::new((link, definitions.clone()))]
                 .into_iter()
@@ -114,8 +117,8 @@ pub(super) fn attach_many(
     targets: &[Target],
     entry: usize,
 ) -> io::Result<Vec<Link>> {
-    let kprobes = targets.iter().filter_map(|target| match &target.place {
-        Place::Function(kprobe) => Some((kprobe, target.cookie)),
+    let kprobes = targets.iter().filter_map(|target| match &target.point {
+        AttachPoint::Function(kprobe) => Some((kprobe, target.cookie)),
         _ => None,
     });
     attach_together(program, kprobes.collect(), entry)
@@ -134,4 +137,31 @@ fn attach_together(
         kprobes.iter().map(|(kprobe, cookie)| (&*kprobe.name, kprobe.address, *cookie)).collect();
     let on_return = matches!(first.0.way, Way::SharedReturn { .. });
     Ok(vec![Link::to_kprobes(program::attach_functions(program, &functions, on_return)?, entry)])
+}
+
+pub(super) fn list(listing: &mut Listing<'_>, kind: HookKind) -> Result {
+    if !are_available() {
+        return Err(Error::Unavailable {
+            hook: format!("{}:*", kind.name()),
+            reason: "this kernel was built without kprobes".into(),
+        });
+    }
+    if let Some(names) = Traceable::read(&listing.kernel).names() {
+        return listing.add_described(kind, listing.select(kind, names));
+    }
+    let functions = Functions::read().doing("read /proc/kallsyms")?;
+    listing.add_described(kind, listing.select(kind, functions.iter().map(|function| function.name)))
+}
+
+pub(super) fn examine() -> Vec<(&'static str, Finding)> {
+    vec![
+        (
+            "kprobes",
+            features::has_source("kprobe", "CONFIG_KPROBE_EVENTS").and_then(|_| features::perf_events()),
+        ),
+        (
+            "quick kprobe wildcards",
+            features::quick(features::has_many_kprobes(), "a kernel built with CONFIG_FPROBE"),
+        ),
+    ]
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use aeonix_format::{Entry, ParameterContext, Probe, SetKind, Trigger};
+use aeonix_format::{Entry, HookKind, ParameterContext, Probe, Trigger};
 
 use super::{Definitions, Way, are_available};
 use crate::binary;
@@ -12,7 +12,7 @@ use crate::kernel::{Instance, Purpose, release};
 use crate::link::functions::{Traceable, Version, common_prefix, origin};
 use crate::link::patterns::{FEW_TARGETS, Found};
 use crate::link::resolve::{Resolved, Resolver};
-use crate::link::{Place, features, skips};
+use crate::link::{AttachPoint, features, skips};
 use crate::sys::map::possible_cpus;
 use crate::sys::mount::Detached;
 use crate::sys::rights;
@@ -26,7 +26,7 @@ impl Resolver<'_> {
     pub(in crate::link) fn resolve_kprobes(
         &mut self,
         entry: &Entry,
-        kind: SetKind,
+        kind: HookKind,
         patterns: &[String],
         instance: &Instance,
     ) -> Result<Resolved> {
@@ -40,8 +40,8 @@ impl Resolver<'_> {
             let matched =
                 resolver.find_functions(entry, kind, pattern, entry.traits.reading >> position & 1 != 0)?;
             let found = |(name, matched): (String, Vec<Version>)| {
-                let place = |version| Ok(Place::Function(Way::Entry.kprobe(version)?));
-                let places = matched.iter().map(place).collect::<Result<_>>()?;
+                let point = |version| Ok(AttachPoint::Function(Way::Entry.kprobe(version)?));
+                let places = matched.iter().map(point).collect::<Result<_>>()?;
                 let identity = matched[0].name.clone();
                 versions.extend(matched);
                 Ok(Found { identity, name, places })
@@ -49,9 +49,9 @@ impl Resolver<'_> {
             matched.into_iter().map(found).collect()
         };
         let mut targets = self.gather(entry, kind, patterns, instance, find)?;
-        let way = if kind == SetKind::Kretprobe {
+        let way = if kind == HookKind::Kretprobe {
             let is_on_entry = |other: &Entry| {
-                matches!(other.trigger, Trigger::Probe(Probe::Set { kind: SetKind::Kprobe, .. }))
+                matches!(other.trigger, Trigger::Probe(Probe::MultiAttach { kind: HookKind::Kprobe, .. }))
             };
             self.way_to_returns(&versions, self.entries.iter().any(is_on_entry), 1)
         } else {
@@ -65,7 +65,7 @@ impl Resolver<'_> {
             ));
         }
         for target in &mut targets {
-            if let Place::Function(kprobe) = &mut target.place {
+            if let AttachPoint::Function(kprobe) = &mut target.point {
                 kprobe.way = way.clone();
             }
         }
@@ -76,7 +76,7 @@ impl Resolver<'_> {
     fn find_functions(
         &mut self,
         entry: &Entry,
-        kind: SetKind,
+        kind: HookKind,
         pattern: &str,
         reads_arguments: bool,
     ) -> Result<Vec<(String, Vec<Version>)>> {
@@ -107,7 +107,7 @@ impl Resolver<'_> {
                 let refusal = if versions.is_empty() {
                     Some("the kernel does not allow this function to be traced")
                 } else {
-                    self.refuse_emitting(entry, &name, kind == SetKind::Kretprobe)
+                    self.refuse_emitting(entry, &name, kind == HookKind::Kretprobe)
                 };
                 refusal.map_or(Ok(()), |reason| Err(Error::unavailable(&hook, reason)))
             });

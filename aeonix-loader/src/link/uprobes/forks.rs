@@ -5,6 +5,7 @@ use std::sync::{Arc, LazyLock};
 use std::{fs, io};
 
 use rustix::time::{ClockId, clock_gettime};
+use zerocopy::FromBytes;
 
 use crate::sys::side_band::{self, Records};
 use crate::sys::task_events;
@@ -68,20 +69,26 @@ impl Forks {
     }
 }
 
-/// The layout is that of `perf_event_open(2)`.
+/// `PERF_RECORD_FORK` and `PERF_RECORD_EXIT`, as in `perf_event_open(2)`.
+#[derive(FromBytes)]
+#[repr(C)]
+struct TaskRecord {
+    kind: u32,
+    _flags_and_size: u32,
+    process: u32,
+    _parent_process: u32,
+    thread: u32,
+    parent: u32,
+}
+
 fn parse(bytes: &[u8]) -> Option<Record> {
-    let half = |offset: usize| Some(u32::from_le_bytes(*bytes.get(offset..)?.first_chunk()?));
-    let change = match half(0)? {
-        FORK => Change::Started { parent: half(20)? },
+    let (TaskRecord { kind, process, thread, parent, .. }, _) = TaskRecord::read_from_prefix(bytes).ok()?;
+    let change = match kind {
+        FORK => Change::Started { parent },
         EXIT => Change::Ended,
         _ => return None,
     };
-    Some(Record {
-        time: u64::from_le_bytes(*bytes.last_chunk()?),
-        process: half(8)?,
-        thread: half(16)?,
-        change,
-    })
+    Some(Record { time: u64::read_from_suffix(bytes).ok()?.1, process, thread, change })
 }
 
 /// The clock of the records, which knows no time namespace.

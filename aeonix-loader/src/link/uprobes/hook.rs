@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::rc::Rc;
 
 use aeonix_format::breakpoint::{NUMBER, RETURN, SHARED};
-use aeonix_format::{Entry, MOST_PATTERNS, Manifest, SetKind, StateId, Storage, Targets};
+use aeonix_format::{Entry, HookKind, MOST_PATTERNS, Manifest, StateId, Storage, Targets};
 
 use super::gaps::Gaps;
 use super::records::Records;
@@ -23,7 +23,7 @@ const GO: &str =
 
 #[derive(Debug)]
 pub struct Hook {
-    pub kind: SetKind,
+    pub kind: HookKind,
     pub targets: Targets,
     pub sought: Vec<Sought>,
     allows_uretprobes: bool,
@@ -77,7 +77,7 @@ pub struct Resolved {
 type Sites = BTreeMap<u64, (Site, u64)>;
 
 /// A USDT, or a function with its copies and versions.
-struct Target {
+struct Function {
     site: Site,
     starts: Vec<Start>,
     bits: u64,
@@ -85,7 +85,7 @@ struct Target {
 
 impl Hook {
     pub fn new(
-        (entry, kind, patterns): (&Entry, SetKind, &[String]),
+        (entry, kind, patterns): (&Entry, HookKind, &[String]),
         (instance, manifest): (&Instance, &Manifest),
         process: Option<u32>,
         allows_uretprobes: bool,
@@ -93,7 +93,7 @@ impl Hook {
     ) -> Result<Hook> {
         let mut sought = Vec::new();
         for (bit, pattern) in (MOST_PATTERNS..).map(|position| 1 << position).zip(patterns) {
-            let parsed = Pattern::parse(pattern, kind == SetKind::Usdt);
+            let parsed = Pattern::parse(pattern, kind == HookKind::Usdt);
             let path = parsed
                 .and_then(|parsed| parsed.locate(process))
                 .map_err(|error| unavailable(kind, pattern, &error))?;
@@ -144,7 +144,7 @@ impl Hook {
         let mut traced = 0;
         for (image, targets) in self.search(images, &mut resolved) {
             let starts = targets.iter().flat_map(|target| &target.starts);
-            let mut returns = (self.kind == SetKind::Uretprobe && !image.is_go())
+            let mut returns = (self.kind == HookKind::Uretprobe && !image.is_go())
                 .then(|| Returns::new(images, &image, starts));
             for target in &targets {
                 match self.plan(&image, target, returns.as_mut()) {
@@ -183,10 +183,10 @@ impl Hook {
     }
 
     /// Gives each target once, however many patterns match it.
-    fn search(&self, images: &mut Images, resolved: &mut Resolved) -> Vec<(Rc<Image>, Vec<Target>)> {
+    fn search(&self, images: &mut Images, resolved: &mut Resolved) -> Vec<(Rc<Image>, Vec<Function>)> {
         let mut files = BTreeMap::<FileId, (Rc<Image>, Sites)>::new();
         for (position, sought) in self.sought.iter().enumerate() {
-            let pattern = Pattern::parse(&sought.pattern, self.kind == SetKind::Usdt);
+            let pattern = Pattern::parse(&sought.pattern, self.kind == HookKind::Usdt);
             match pattern.and_then(|pattern| pattern.search(&sought.path, images)) {
                 Ok(matches) => {
                     resolved.skipped.extend(matches.skipped.into_iter().map(|message| Skipped { message }));
@@ -210,9 +210,9 @@ impl Hook {
         let group = |(image, sites): (Rc<Image>, Sites)| {
             let mut targets = BTreeMap::new();
             for (site, bits) in sites.into_values() {
-                let key = (site.function.clone(), bits, (self.kind == SetKind::Usdt).then_some(site.offset));
+                let key = (site.function.clone(), bits, (self.kind == HookKind::Usdt).then_some(site.offset));
                 let start = site.start.clone();
-                targets.entry(key).or_insert(Target { site, starts: Vec::new(), bits }).starts.push(start);
+                targets.entry(key).or_insert(Function { site, starts: Vec::new(), bits }).starts.push(start);
             }
             (image, targets.into_values().collect())
         };
@@ -223,12 +223,12 @@ impl Hook {
     fn plan(
         &self,
         image: &Rc<Image>,
-        target: &Target,
+        target: &Function,
         returns: Option<&mut Returns<'_>>,
     ) -> std::result::Result<(Vec<Breakpoint>, usize), String> {
         let planned = match (self.kind, returns) {
-            (SetKind::Usdt, _) => breakpoints::for_marker(image, &target.site).map(|only| (vec![only], 1)),
-            (SetKind::Uprobe, _) => breakpoints::for_entry(image, &target.starts).map(|all| (all, 1)),
+            (HookKind::Usdt, _) => breakpoints::for_marker(image, &target.site).map(|only| (vec![only], 1)),
+            (HookKind::Uprobe, _) => breakpoints::for_entry(image, &target.starts).map(|all| (all, 1)),
             (_, None) => return Err(GO.into()),
             _ if !target.site.is_called => {
                 Err("is jumped to and never called, so it has no return of its own".into())
@@ -252,7 +252,7 @@ impl Hook {
     fn attachments(
         &mut self,
         image: &Image,
-        target: &Target,
+        target: &Function,
         breakpoints: Vec<Breakpoint>,
     ) -> Result<Vec<Attachment>> {
         const DESCRIBE: &str = "describe a hook's targets; a pattern may match too many";
@@ -294,7 +294,7 @@ impl Hook {
             || refusals.iter().map(|(bits, name, reason)| (bits, unavailable(self.kind, name, reason)));
         for (position, Sought { pattern, bit, .. }) in self.sought.iter().enumerate() {
             let Some((_, error)) = errors().find(|(bits, _)| *bits & bit != 0) else { continue };
-            if Pattern::parse(pattern, self.kind == SetKind::Usdt).is_ok_and(|it| it.is_exact()) {
+            if Pattern::parse(pattern, self.kind == HookKind::Usdt).is_ok_and(|it| it.is_exact()) {
                 resolved.failures.push((position, error));
             } else if traced & bit == 0 && (traced == 0 || !pattern.contains('|')) {
                 // Alternatives may be only a part of what some wildcard matched.
@@ -307,6 +307,6 @@ impl Hook {
     }
 }
 
-fn unavailable(kind: SetKind, pattern: &str, reason: &dyn std::fmt::Display) -> Error {
+fn unavailable(kind: HookKind, pattern: &str, reason: &dyn std::fmt::Display) -> Error {
     Error::Unavailable { hook: format!("{}:{pattern}", kind.name()), reason: reason.to_string() }
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use aeonix_format::breakpoint::NUMBER;
-use aeonix_format::{MOST_PATTERNS, SetKind};
+use aeonix_format::{HookKind, MOST_PATTERNS};
 
 use super::batch::{Batch, Means};
 use super::family::Family;
@@ -56,7 +56,7 @@ impl Keeper {
         let order = |(hook, attachment): &(usize, Attachment)| {
             (
                 attachment.breakpoint.source.id(),
-                self.hooks[*hook].kind != SetKind::Uretprobe,
+                self.hooks[*hook].kind != HookKind::Uretprobe,
                 std::cmp::Reverse(*hook),
             )
         };

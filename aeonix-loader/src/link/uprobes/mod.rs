@@ -6,6 +6,7 @@ mod forks;
 mod gaps;
 mod hook;
 mod keeper;
+pub(super) mod listing;
 mod records;
 mod tracefs;
 mod watch;
@@ -66,7 +67,9 @@ impl UserHooks {
         let (mut all, mut keeper) = (UserHooks::default(), Keeper::default());
         let (mut images, mut tracefs) = (Images::new(process), None);
         for (position, entry) in entries.iter().enumerate() {
-            let Trigger::Probe(probe @ Probe::Set { kind, patterns }) = &entry.trigger else { continue };
+            let Trigger::Probe(probe @ Probe::MultiAttach { kind, patterns }) = &entry.trigger else {
+                continue;
+            };
             if !probe.is_in_user_code() {
                 continue;
             }

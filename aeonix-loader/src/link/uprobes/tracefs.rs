@@ -15,10 +15,10 @@ use std::thread;
 use std::time::Duration;
 
 use rustix::fs::{MemfdFlags, Mode, OFlags, memfd_create, openat};
-use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, fsmount, fsopen};
 
 use crate::binary::mappings::path_of;
 use crate::sys::event::{Event, source_number};
+use crate::sys::mount::Detached;
 
 /// Has a file for each group, which its loader keeps locked.
 const OWNERS: &str = "/run/aeonix-uprobes";
@@ -36,12 +36,9 @@ pub struct Tracefs {
 impl Tracefs {
     /// Takes `CAP_SYS_ADMIN`. The mount is attached nowhere, so no one else sees it.
     pub fn open() -> io::Result<Tracefs> {
-        let mount = || -> io::Result<OwnedFd> {
-            let context = fsopen("tracefs", FsOpenFlags::FSOPEN_CLOEXEC)?;
-            fsconfig_create(&context)?;
-            Ok(fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())?)
-        };
-        let root = mount().or_else(|_| File::open("/sys/kernel/tracing").map(OwnedFd::from))?;
+        let root = Detached::mount("tracefs")
+            .map(OwnedFd::from)
+            .or_else(|_| File::open("/sys/kernel/tracing").map(OwnedFd::from))?;
         // Truncating it would remove everyone's definitions.
         let flags = OFlags::WRONLY | OFlags::APPEND | OFlags::CLOEXEC;
         let tracefs =

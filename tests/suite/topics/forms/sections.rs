@@ -153,7 +153,7 @@ pub const SECTIONS: &[Section] = &[
                  ("sys_exit_NAME", "sys_exit_openat"), ("NAME", "sched_switch")],
         ..HOOKS
     },
-    Section { heading: "What a hook offers", others: &["args"], also: &["args[0]", "args[0] as i32"], ..HOOKS },
+    Section { heading: "What a hook provides", others: &["args"], also: &["args[0]", "args[0] as i32"], ..HOOKS },
     Section {
         heading: "System calls", columns: &[],
         frames: &["#attach sys_enter_nanosleep\nunit sleeping() { emitln FORM }\nBODY", "#attach sys_exit\nunit any() { emitln FORM }\nBODY"],

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::{assert_promtool_accepts, prometheus_command, request, scrape, serve};
 use crate::context::Kernel;
-use crate::process::{PATIENCE, Process};
+use crate::process::{Process, TIMEOUT};
 use crate::settings::settings;
 
 tests! {
@@ -110,7 +110,7 @@ fn wait_for(server: SocketAddr, query: &str, expected: f64) -> f64 {
         let answer = settled.map(|time| (time, ask(server, query, time)));
         match answer {
             Some((time, series)) if series == [(json!({}), expected)] => return time,
-            _ => assert!(start.elapsed() < PATIENCE, "{query} is {answer:?}, not {expected}"),
+            _ => assert!(start.elapsed() < TIMEOUT, "{query} is {answer:?}, not {expected}"),
         }
         thread::sleep(Duration::from_millis(100));
     }

@@ -31,7 +31,7 @@ fn the_file_tests_reach_every_kind(_: &Tools) {
 
 /// The kind of each of a state's maps, and whether it is per-CPU. A state in the data section has none.
 fn tiers(file: &str, state: &str) -> Vec<(TierKind, bool)> {
-    let source = Source::file(settings().root().join(format!("tests/storage/{file}.ax")), &[]);
+    let source = Source::file(settings().root().join(format!("tests/lang/storage/{file}.ax")), &[]);
     let compiled = aeonix_bpf::compile(&source, &Options::default()).unwrap();
     let object = object::File::parse(compiled.object.as_slice()).unwrap();
     let manifest = object.section_by_name(MANIFEST_SECTION).unwrap().data().unwrap();

@@ -94,8 +94,8 @@ unsafe fn bpf(command: i32, attributes: [u64; 4]) -> i64 {
 fn task_storage_of(process: u32) -> OwnedFd {
     const MAP_GET_FD_BY_ID: i32 = 14;
     let descriptors = fs::read_dir(format!("/proc/{process}/fdinfo")).unwrap();
-    let mut facts = descriptors.filter_map(|entry| fs::read_to_string(entry.ok()?.path()).ok());
-    let map = facts.find(|facts| facts.contains("map_type:\t29\n")).unwrap();
+    let mut intrinsics = descriptors.filter_map(|entry| fs::read_to_string(entry.ok()?.path()).ok());
+    let map = intrinsics.find(|intrinsics| intrinsics.contains("map_type:\t29\n")).unwrap();
     let id = map.lines().find_map(|line| line.strip_prefix("map_id:\t")?.parse().ok()).unwrap();
     // SAFETY: no address is passed.
     let descriptor = unsafe { bpf(MAP_GET_FD_BY_ID, [id, 0, 0, 0]) };

@@ -1,5 +1,5 @@
 //! Kinds of wrong answer and harm that tracers are known for, and that a file test cannot set the scene for. The
-//! others are under `tests/syscalls/` and `tests/probes/`.
+//! others are under `tests/lang/syscalls/` and `tests/lang/probes/`.
 
 use crate::test::Test;
 

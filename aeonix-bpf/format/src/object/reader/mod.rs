@@ -18,10 +18,10 @@ use crate::memory::{
     CONSTANT_SECTION, CONTROL_SECTION, DATA_SECTION, LOSS_SECTION, RELOCATION_SECTION, control, loss,
     settings,
 };
-use crate::{Answer, CHECKSUM_SECTION, Config, MANIFEST_SECTION, Manifest, Storage, WORD};
+use crate::{CHECKSUM_SECTION, Config, MANIFEST_SECTION, Manifest, RelocationValue, Storage, WORD};
 
 pub use self::code::{Code, Reference, Routine};
-pub use self::tables::{COPIED_LINES_LIMIT, HEADER_SIZE, MAGIC, Tables};
+pub use self::tables::{COPIED_LINES_LIMIT, Tables};
 
 pub type Elf<'a> = ElfFile64<'a, LittleEndian>;
 
@@ -169,7 +169,10 @@ fn check_offsets(file: &Elf<'_>, manifest: &Manifest) -> Result<(), Flaw> {
         ),
         (DATA_SECTION, state_ends.max().unwrap_or(0)..=u64::MAX),
         (CONTROL_SECTION, control::SIZE.into()..=u64::MAX),
-        (RELOCATION_SECTION, interface.relocations.len() as u64 * u64::from(Answer::SIZE)..=u64::MAX),
+        (
+            RELOCATION_SECTION,
+            interface.relocations.len() as u64 * u64::from(RelocationValue::SIZE)..=u64::MAX,
+        ),
         (LOSS_SECTION, losses..=losses + MOST_ZEROS),
     ];
     for (name, sizes) in sizes {

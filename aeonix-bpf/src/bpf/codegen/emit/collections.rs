@@ -10,7 +10,7 @@ use crate::bpf::codegen::builder::loss_entry;
 use crate::bpf::codegen::placement::reserved;
 use crate::bpf::isa::assembler::Label;
 use crate::bpf::isa::image::Section;
-use crate::bpf::routines::Library;
+use crate::bpf::routines::RuntimeRoutine;
 use crate::bpf::routines::maps::{BUSY, KEY_EXISTS, MapRoutine, NO_SUCH_KEY};
 use crate::bpf::storage::{Collection, Side, Tier};
 use crate::ir::{Change, CollectionOperation, Offset, Operand, Place};
@@ -158,7 +158,7 @@ impl Emitter<'_, '_> {
         self.code.copy(R2, harmless);
         self.code.copy(R3, loss_entry(failures) as i32);
         self.code.copy(R4, loss_entry(full.unwrap_or(failures)) as i32);
-        self.call_library(Library::Map(MapRoutine::CountFailure));
+        self.call_runtime(RuntimeRoutine::Map(MapRoutine::CountFailure));
     }
 
     /// Puts the map in r1 and the key, or the task, in r2.
@@ -229,7 +229,7 @@ impl Emitter<'_, '_> {
         let is_write = matches!(fresh, Fresh::Value(_));
         if let Some(spares) = last.spares {
             self.code.load(R1, R10, reserved::SCRATCH);
-            self.call_library(Library::Map(MapRoutine::FreeSpare { map: last.map, spares }));
+            self.call_runtime(RuntimeRoutine::Map(MapRoutine::FreeSpare { map: last.map, spares }));
         }
         if last.spares.is_some() || (subject.collection.has_removals && !is_write) {
             try_tier(self, last);
@@ -298,7 +298,7 @@ impl Emitter<'_, '_> {
         }
         self.code.bind(extreme);
         self.code.copy(R1, R0);
-        self.call_library(Library::Record { atomic });
+        self.call_runtime(RuntimeRoutine::Record { atomic });
         self.code.bind(done);
     }
 
@@ -345,7 +345,7 @@ impl Emitter<'_, '_> {
         for &Tier { map, kind, spares, .. } in &subject.side.tiers {
             if let (TierKind::Hash, Some(failures)) = (kind, subject.collection.failures) {
                 let length = subject.side.length;
-                self.call_library(Library::Map(MapRoutine::Clear { map, spares, length, failures }));
+                self.call_runtime(RuntimeRoutine::Map(MapRoutine::Clear { map, spares, length, failures }));
             } else {
                 self.code.element(map, 0, self.impossible);
                 self.zero(Address::Found(Offset::default()), subject.collection.value_size);
@@ -356,13 +356,13 @@ impl Emitter<'_, '_> {
     /// Into the buffer in r1.
     fn list_keys(&mut self, subject: Subject, limit: u32) {
         let (Tier { map, spares, .. }, key_size) = (subject.side.tiers[0], subject.collection.key_size);
-        self.call_library(Library::Map(MapRoutine::Keys { map, spares, key_size, limit }));
+        self.call_runtime(RuntimeRoutine::Map(MapRoutine::Keys { map, spares, key_size, limit }));
     }
 
     fn keys_to_pool(&mut self, subject: Subject, pool: StateId, limit: u32) {
         let pool = self.setting.storage.collection(pool).expect("a pool has a map").sides[0].tiers[0].map;
         let (none, done) = (self.code.label(), self.code.label());
-        self.call_library(Library::ClaimFrame(pool));
+        self.call_runtime(RuntimeRoutine::ClaimFrame(pool));
         self.code.element(pool, R0, none);
         self.code.point(R1, R0, WORD as i32);
         self.list_keys(subject, limit);
@@ -379,8 +379,8 @@ impl Emitter<'_, '_> {
         self.code.bind(done);
     }
 
-    pub(super) fn call_library(&mut self, routine: Library) {
-        let routine = self.builder.library_routine(routine, self.code.location);
+    pub(super) fn call_runtime(&mut self, routine: RuntimeRoutine) {
+        let routine = self.builder.runtime_routine(routine, self.code.location);
         self.code.call(routine);
     }
 }

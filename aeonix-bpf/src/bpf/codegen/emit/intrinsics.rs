@@ -1,18 +1,21 @@
 //! Code that asks the kernel about the current run.
 
-use aeonix_format::arch::x86_64::{COMPAT_CODE_SEGMENT, FILTER_WORK_BITS, registers};
+use aeonix_format::arch::Registers;
+use aeonix_format::hook_kinds::Context;
 use aeonix_format::isa::{Alu, Condition, Helper, Instruction, R0, R1, R2, R3, R4, R10, Register, Size};
 use aeonix_format::memory::{control, settings};
-use aeonix_format::{LossId, MOST_FRAMES, Probe, SetKind, WORD, breakpoint};
+use aeonix_format::{HookKind, LossId, MOST_FRAMES, Probe, WORD, breakpoint};
 
 use super::{Emitter, Role};
 use crate::bpf::codegen::builder::loss_entry;
 use crate::bpf::codegen::placement::reserved;
 use crate::bpf::isa::image::{FieldShape, KernelField, Section};
-use crate::bpf::routines::Library;
-use crate::bpf::routines::kernel_memory::{Inquiry, MOST_FETCHED, UNCOUNTED, integer_field, task_field};
+use crate::bpf::routines::RuntimeRoutine;
+use crate::bpf::routines::kernel_memory::{
+    KernelRoutine, MOST_FETCHED, UNCOUNTED, integer_field, task_field,
+};
 use crate::bpf::storage::StoragePlan;
-use crate::ir::{Bounded, Fact, Operand, Operation, Place};
+use crate::ir::{Bounded, Intrinsic, Operand, Operation, Place};
 
 const USER_STACK: i32 = 1 << 8;
 
@@ -21,17 +24,17 @@ pub fn reads_any_memory(operation: &Operation) -> bool {
     matches!(operation, Operation::ReadMemory { .. } | Operation::Peek { loss: Some(_), .. })
 }
 
-pub fn needs_context(fact: Fact) -> bool {
-    use Fact::*;
-    matches!(fact, SyscallNumber | Argument(_) | Result | Context | Cookie | CallFrame)
+pub fn needs_context(intrinsic: Intrinsic) -> bool {
+    use Intrinsic::*;
+    matches!(intrinsic, SyscallNumber | Argument(_) | Result | Context | Cookie | CallFrame)
 }
 
 /// Whether its code asks for the current task.
 pub fn needs_task(operation: &Operation, storage: &StoragePlan) -> bool {
-    use Fact::*;
+    use Intrinsic::*;
     match *operation {
-        Operation::Fact(fact) => matches!(
-            fact,
+        Operation::Intrinsic(intrinsic) => matches!(
+            intrinsic,
             ProcessId
                 | ThreadId
                 | ParentId
@@ -48,70 +51,77 @@ pub fn needs_task(operation: &Operation, storage: &StoragePlan) -> bool {
     }
 }
 
-/// Where a fact is, if the loader has written it down.
-pub fn stored_fact(fact: Fact) -> Option<(Section, u32)> {
-    match fact {
-        Fact::Started => Some((Section::Control, control::STARTED)),
-        Fact::WallOffset => Some((Section::Control, control::WALL_OFFSET)),
-        Fact::IsStandIn => Some((Section::Constants, settings::STAND_IN)),
-        Fact::Relocated(relocation, answer) => Some((Section::Relocations, answer.offset(relocation))),
+/// Where an intrinsic is, if the loader has written it down.
+pub fn stored_intrinsic(intrinsic: Intrinsic) -> Option<(Section, u32)> {
+    match intrinsic {
+        Intrinsic::Started => Some((Section::Control, control::STARTED)),
+        Intrinsic::WallOffset => Some((Section::Control, control::WALL_OFFSET)),
+        Intrinsic::IsStandIn => Some((Section::Constants, settings::STAND_IN)),
+        Intrinsic::Relocated(relocation, resolved) => {
+            Some((Section::Relocations, resolved.offset(relocation)))
+        }
         _ => None,
     }
 }
 
 impl<'a> Emitter<'a, '_> {
-    /// `result` is r0 unless the fact is a stored one.
-    pub(super) fn fact(&mut self, fact: Fact, result: Register) {
-        match fact {
-            Fact::ProcessId => self.own_id(false),
-            Fact::ThreadId => self.own_id(true),
-            Fact::ParentId => {
+    /// `result` is r0 unless the intrinsic is a stored one.
+    pub(super) fn intrinsic(&mut self, intrinsic: Intrinsic, result: Register) {
+        match intrinsic {
+            Intrinsic::ProcessId => self.own_id(false),
+            Intrinsic::ThreadId => self.own_id(true),
+            Intrinsic::ParentId => {
                 self.task_address(R0);
                 self.code.read_field(R1, R0, task_field("real_parent"));
                 self.code.copy(R2, 0);
-                self.inquire(Inquiry::TaskId);
+                self.call_kernel_routine(KernelRoutine::TaskId);
             }
-            Fact::UserId => self.low_half_of(Helper::GetCurrentUidGid),
-            Fact::GroupId => {
+            Intrinsic::UserId => self.low_half_of(Helper::GetCurrentUidGid),
+            Intrinsic::GroupId => {
                 self.code.helper(Helper::GetCurrentUidGid);
                 self.code.alu(R0, Alu::ShiftRight, 32);
             }
-            Fact::Cgroup => self.code.helper(Helper::GetCurrentCgroupId),
-            Fact::Task => self.task_address(R0),
-            Fact::TaskName(word) => self.task_name(word),
-            Fact::TaskStarted => self.task_word("task_struct", "start_time"),
-            Fact::InScope => {
+            Intrinsic::Cgroup => self.code.helper(Helper::GetCurrentCgroupId),
+            Intrinsic::Task => self.task_address(R0),
+            Intrinsic::TaskName(word) => self.task_name(word),
+            Intrinsic::TaskStarted => self.task_word("task_struct", "start_time"),
+            Intrinsic::InScope => {
                 let probe = self.probe();
                 self.builder.ask_for_scope(self.code, probe);
             }
-            Fact::IsFiltered => {
-                self.task_word("thread_info", "syscall_work");
-                self.code.alu(R0, Alu::And, FILTER_WORK_BITS);
+            Intrinsic::IsFiltered => {
+                let (field, bits) = self.builder.abi.syscall_filter_flags;
+                self.task_word("thread_info", field);
+                self.code.alu(R0, Alu::And, bits);
             }
-            Fact::Cpu => self.low_half_of(Helper::GetSmpProcessorId),
-            Fact::Random => self.low_half_of(Helper::GetPrandomU32),
-            Fact::Now => self.code.helper(Helper::KtimeGetNs),
-            Fact::AtomicTime => self.code.helper(Helper::KtimeGetTaiNs),
-            Fact::IsCompat => {
+            Intrinsic::Cpu => self.low_half_of(Helper::GetSmpProcessorId),
+            Intrinsic::Random => self.low_half_of(Helper::GetPrandomU32),
+            Intrinsic::Now => self.code.helper(Helper::KtimeGetNs),
+            Intrinsic::AtomicTime => self.code.helper(Helper::KtimeGetTaiNs),
+            Intrinsic::IsCompat => {
                 self.current_task(R0);
-                self.code.compat_mask(R0, R0);
+                self.code.compat_mask(self.builder.abi, R0, R0);
                 self.code.alu(R0, Alu::ShiftRight, 63);
             }
-            Fact::SyscallNumber => self.syscall_number(),
-            Fact::SyscallArgument(position) => self.syscall_argument(position),
-            Fact::Argument(position) => self.argument(position),
-            Fact::Result => self.result(),
-            Fact::Context => self.context_address(R0),
-            Fact::Cookie => {
+            Intrinsic::SyscallNumber => self.syscall_number(),
+            Intrinsic::SyscallArgument(position) => self.syscall_argument(position),
+            Intrinsic::Argument(position) => self.argument(position),
+            Intrinsic::Result => self.result(),
+            Intrinsic::Context => self.context_address(R0),
+            Intrinsic::Cookie => {
                 self.code.load(R1, R10, reserved::CONTEXT);
                 self.code.helper(Helper::GetAttachCookie);
             }
-            Fact::CallFrame => self.call_frame(),
-            Fact::Started | Fact::WallOffset | Fact::IsStandIn | Fact::Relocated(..) => {
-                let (section, offset) = stored_fact(fact).expect("the loader writes these down");
+            Intrinsic::CallFrame => self.call_frame(),
+            Intrinsic::Started | Intrinsic::WallOffset | Intrinsic::IsStandIn | Intrinsic::Relocated(..) => {
+                let (section, offset) = stored_intrinsic(intrinsic).expect("the loader writes these down");
                 self.code.load_from_section(result, section, offset);
             }
         }
+    }
+
+    fn registers(&self) -> &'static Registers {
+        &self.builder.abi.registers
     }
 
     fn probe(&self) -> &'a Probe {
@@ -138,8 +148,8 @@ impl<'a> Emitter<'a, '_> {
         self.code.load(R0, R0, 0);
     }
 
-    fn inquire(&mut self, inquiry: Inquiry) {
-        self.call_library(Library::Inquiry(inquiry));
+    fn call_kernel_routine(&mut self, routine: KernelRoutine) {
+        self.call_runtime(RuntimeRoutine::Kernel(routine));
     }
 
     fn low_half_of(&mut self, helper: Helper) {
@@ -185,14 +195,14 @@ impl<'a> Emitter<'a, '_> {
         self.code.bind(nested);
         self.task_address(R1);
         self.code.copy(R2, i32::from(thread));
-        self.inquire(Inquiry::TaskId);
+        self.call_kernel_routine(KernelRoutine::TaskId);
         self.code.bind_after_setting(done, paths);
     }
 
     pub(super) fn task_id(&mut self, task: Operand, thread: bool) {
         self.put(R1, task);
         self.code.copy(R2, i32::from(thread));
-        self.inquire(Inquiry::TaskId);
+        self.call_kernel_routine(KernelRoutine::TaskId);
     }
 
     /// Leaves the address of the registers that the system call was made with in r1.
@@ -206,7 +216,7 @@ impl<'a> Emitter<'a, '_> {
     /// Leaves a pointer to those registers in r0, and in r2 the mask that tells a 32-bit call.
     fn saved_registers(&mut self) {
         self.current_task(R1);
-        self.code.compat_mask(R2, R1);
+        self.code.compat_mask(self.builder.abi, R2, R1);
         self.code.store(R10, reserved::SCRATCH, R2);
         self.code.helper(Helper::TaskPtRegs);
         self.code.load(R2, R10, reserved::SCRATCH);
@@ -225,31 +235,31 @@ impl<'a> Emitter<'a, '_> {
     fn entering_syscall_number(&mut self) {
         let plain = self.code.label();
         self.current_task(R2);
-        self.code.compat_mask(R2, R2);
+        self.code.compat_mask(self.builder.abi, R2, R2);
         self.context_word(R0, WORD as i16);
         self.code.branch(R2, Condition::Equal, 0, plain);
         self.code.copy(R1, R0);
-        self.inquire(Inquiry::CompatSyscallNumber);
+        self.call_kernel_routine(KernelRoutine::CompatSyscallNumber);
         self.code.bind(plain);
     }
 
     fn saved_syscall_number(&mut self) {
         let plain = self.code.label();
         self.saved_registers();
-        self.code.load(R0, R0, registers::SYSCALL_NUMBER);
+        self.code.load(R0, R0, self.registers().syscall_number);
         self.code.alu(R0, Alu::Or, R2);
         self.code.branch(R0, Condition::BelowOrEqual, i32::MAX, plain);
         self.syscall_registers();
-        self.inquire(Inquiry::SavedSyscallNumber);
+        self.call_kernel_routine(KernelRoutine::SavedSyscallNumber);
         self.code.bind(plain);
     }
 
     /// Picks between the two conventions with a mask, so it adds no paths.
     fn syscall_argument(&mut self, position: u8) {
         self.saved_registers();
-        let offset = registers::COMPAT_SYSCALL_ARGUMENTS[usize::from(position)];
+        let offset = self.registers().compat_syscall_arguments[usize::from(position)];
         self.code.push(Instruction::Load { size: Size::Bits32, destination: R1, base: R0, offset });
-        self.code.load(R0, R0, registers::SYSCALL_ARGUMENTS[usize::from(position)]);
+        self.code.load(R0, R0, self.registers().syscall_arguments[usize::from(position)]);
         self.code.alu(R1, Alu::Xor, R0);
         self.code.alu(R1, Alu::And, R2);
         self.code.alu(R0, Alu::Xor, R1);
@@ -257,71 +267,76 @@ impl<'a> Emitter<'a, '_> {
 
     fn argument(&mut self, position: u8) {
         let offset = i16::from(position) * WORD as i16;
-        match self.probe() {
+        match self.probe().spec().context {
             // A stand-in is on a function that takes one more argument first.
-            Probe::RawTracepoint(_) => self.either_way(
+            Context::RawArguments | Context::Syscall => self.either_way(
                 |this| this.context_word(R0, offset),
                 |this| this.function_argument(position + 1),
             ),
             // Loaded directly, a pointer argument would be a pointer to the verifier too.
-            Probe::Trampoline { .. } => self.either_way(
+            Context::Trampoline => self.either_way(
                 |this| {
                     this.context_address(R1);
                     this.read_beyond_r1(offset, WORD);
                 },
                 |this| this.function_argument(position),
             ),
-            probe if probe.is_in_user_code() => {
+            Context::UserRegisters | Context::Marker => {
                 let (compat, done) = (self.code.label(), self.code.label());
                 self.branch_if_compat_code(compat);
                 self.function_argument(position);
                 self.code.jump(done);
                 self.code.bind(compat);
-                self.context_word(R1, registers::SP);
+                self.context_word(R1, self.registers().stack_pointer);
                 self.read_beyond_r1((i16::from(position) + 1) * 4, 4);
                 self.code.bind(done);
             }
-            _ => self.function_argument(position),
+            Context::KernelRegisters => self.function_argument(position),
+            Context::Record | Context::Sample => unreachable!("the checker allows no numbered argument here"),
         }
     }
 
     /// Those past the registers lie on the stack, above the return address.
     fn function_argument(&mut self, position: u8) {
-        if let Some(&register) = registers::FUNCTION_ARGUMENTS.get(usize::from(position)) {
+        if let Some(&register) = self.registers().function_arguments.get(usize::from(position)) {
             return self.context_word(R0, register);
         }
-        let words = i16::from(position) + 1 - registers::FUNCTION_ARGUMENTS.len() as i16;
-        self.context_word(R1, registers::SP);
-        self.read_beyond_r1(words * WORD as i16, WORD);
+        let words = i16::from(position) - self.registers().function_arguments.len() as i16;
+        self.context_word(R1, self.registers().stack_pointer);
+        self.read_beyond_r1(words * WORD as i16 + self.builder.abi.return_address_size as i16, WORD);
     }
 
     fn read_beyond_r1(&mut self, offset: i16, size: u32) {
         self.code.alu(R1, Alu::Add, i32::from(offset));
         self.code.copy(R2, size as i32);
         self.code.copy(R3, UNCOUNTED);
-        self.inquire(Inquiry::Peek);
+        self.call_kernel_routine(KernelRoutine::Peek);
     }
 
     fn branch_if_compat_code(&mut self, compat: crate::bpf::isa::assembler::Label) {
-        self.context_word(R1, registers::CS);
+        self.context_word(R1, self.registers().mode);
         self.code.alu(R1, Alu::ShiftLeft, 48);
         self.code.alu(R1, Alu::ShiftRight, 48);
-        self.code.branch(R1, Condition::Equal, COMPAT_CODE_SEGMENT, compat);
+        self.code.branch(R1, Condition::Equal, self.builder.abi.compat_mode, compat);
     }
 
     fn result(&mut self) {
-        match self.probe() {
-            Probe::Set { .. } => self.context_word(R0, registers::AX),
-            Probe::Trampoline { .. } => {
-                self.either_way(Self::trampoline_result, |this| this.context_word(R0, registers::AX))
+        match self.probe().spec().context {
+            Context::KernelRegisters | Context::UserRegisters => {
+                self.context_word(R0, self.registers().result)
             }
-            _ => self.either_way(
+            Context::Record | Context::RawArguments | Context::Marker | Context::Sample => {
+                unreachable!("the checker allows a result only on a return")
+            }
+            Context::Trampoline => self
+                .either_way(Self::trampoline_result, |this| this.context_word(R0, this.registers().result)),
+            Context::Syscall => self.either_way(
                 |this| this.context_word(R0, WORD as i16),
                 |this| {
                     this.code.helper(Helper::GetCurrentTaskBtf);
                     this.code.copy(R1, R0);
                     this.code.helper(Helper::TaskPtRegs);
-                    this.code.load(R0, R0, registers::AX);
+                    this.code.load(R0, R0, this.registers().result);
                 },
             ),
         }
@@ -337,19 +352,19 @@ impl<'a> Emitter<'a, '_> {
 
     /// The same at a call's start and at its return, which has popped the return address.
     fn call_frame(&mut self) {
-        let Probe::Set { kind, .. } = *self.probe() else {
-            let on_return = matches!(self.probe(), Probe::Trampoline { on_return: true, .. });
+        let (kind, popped) = (self.probe().kind(), self.builder.abi.return_address_size as i32);
+        if kind.spec().context == Context::Trampoline {
             return self.either_way(
                 |this| this.context_address(R0),
                 |this| {
-                    this.context_word(R0, registers::SP);
-                    this.code.alu(R0, Alu::Subtract, if on_return { WORD as i32 } else { 0 });
+                    this.context_word(R0, this.registers().stack_pointer);
+                    this.code.alu(R0, Alu::Subtract, if kind.is_return() { popped } else { 0 });
                 },
             );
-        };
-        self.context_word(R0, registers::SP);
-        if kind == SetKind::Kretprobe {
-            self.code.alu(R0, Alu::Subtract, WORD as i32);
+        }
+        self.context_word(R0, self.registers().stack_pointer);
+        if kind == HookKind::Kretprobe {
+            self.code.alu(R0, Alu::Subtract, popped);
         }
     }
 
@@ -367,7 +382,7 @@ impl<'a> Emitter<'a, '_> {
         self.put(R1, address);
         self.put(R2, size);
         self.code.copy(R3, loss.map_or(UNCOUNTED, |site| loss_entry(site) as i32));
-        self.inquire(Inquiry::Peek);
+        self.call_kernel_routine(KernelRoutine::Peek);
     }
 
     pub(super) fn read_memory(&mut self, to: Place, address: Operand, length: Bounded, until_zero: bool) {
@@ -383,7 +398,7 @@ impl<'a> Emitter<'a, '_> {
         if self.setting.can_sleep {
             self.put(R1, address);
             self.put(R2, size);
-            self.inquire(Inquiry::FetchPages);
+            self.call_kernel_routine(KernelRoutine::FetchPages);
         }
     }
 
@@ -393,7 +408,7 @@ impl<'a> Emitter<'a, '_> {
         self.code.copy(R3, (MOST_FRAMES * WORD) as i32);
         self.code.copy(R4, if user { USER_STACK } else { 0 });
         self.code.helper(Helper::GetStack);
-        if user && matches!(self.probe(), Probe::Set { kind: SetKind::Uretprobe, .. }) {
+        if user && self.probe().kind() == HookKind::Uretprobe {
             self.start_with_caller(to);
         }
     }
@@ -402,11 +417,11 @@ impl<'a> Emitter<'a, '_> {
     fn start_with_caller(&mut self, stack: Place) {
         let (narrow, read, done) = (self.code.label(), self.code.label(), self.code.label());
         self.code.store(R10, reserved::SCRATCH, R0);
-        self.fact(Fact::Cookie, R0);
+        self.intrinsic(Intrinsic::Cookie, R0);
         // The kernel's own return probe runs in the caller already.
         self.code.alu(R0, Alu::And, 3 << breakpoint::DEPTH_SHIFT);
         self.code.branch(R0, Condition::NotEqual, 0, done);
-        self.context_word(R1, registers::SP);
+        self.context_word(R1, self.registers().stack_pointer);
         self.read_beyond_r1(0, WORD);
         self.branch_if_compat_code(narrow);
         self.code.jump(read);

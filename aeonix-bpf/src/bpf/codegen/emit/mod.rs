@@ -16,7 +16,7 @@ use super::registers::{FRAME, saves_of_nothing};
 use super::select::{Action, Node, virtual_register};
 use crate::bpf::isa::assembler::{Assembler, Label};
 use crate::bpf::isa::image::MapId;
-use crate::bpf::routines::Library;
+use crate::bpf::routines::RuntimeRoutine;
 use crate::bpf::segment::code;
 use crate::bpf::storage::StoragePlan;
 use crate::ir::{Instruction, Operand, Operation, Space, Value};
@@ -46,7 +46,9 @@ pub fn scratch_for(operation: &Operation, storage: &StoragePlan) -> Scratch {
         | Operation::Update { .. }
         | Operation::Loss { .. }
         | Operation::Stop { .. } => Scratch::Registers(2),
-        Operation::Fact(fact) if intrinsics::stored_fact(*fact).is_some() => Scratch::Registers(0),
+        Operation::Intrinsic(intrinsic) if intrinsics::stored_intrinsic(*intrinsic).is_some() => {
+            Scratch::Registers(0)
+        }
         Operation::Request { .. } => Scratch::Registers(1),
         _ => Scratch::Helpers,
     }
@@ -85,7 +87,7 @@ pub fn emit_segment(
     if placed.selection.is_large {
         let inlined = [Helper::MapLookupElem, Helper::GetSmpProcessorId];
         code.wrappers = inlined
-            .map(|helper| (helper, builder.library_routine(Library::Wrapper(helper), code.location)))
+            .map(|helper| (helper, builder.runtime_routine(RuntimeRoutine::Wrapper(helper), code.location)))
             .into();
     }
     let mut emitter =
@@ -161,7 +163,7 @@ impl Emitter<'_, '_> {
             Action::HiddenZero => self.code.hidden_zero(operand(0)),
             Action::Alu(operation, immediate) => self.code.alu(operand(0), operation, source(immediate, 2)),
             Action::KeepLowHalf => self.code.keep_low_half(operand(0)),
-            Action::SharedDivision => self.call_library(Library::Divide),
+            Action::SharedDivision => self.call_runtime(RuntimeRoutine::Divide),
             Action::Jump => self.code.jump(targets[0]),
             Action::Branch(condition, immediate) => {
                 let (condition, taken, otherwise) = if Some(targets[0]) == next {
@@ -188,7 +190,9 @@ impl Emitter<'_, '_> {
 
     fn instruction(&mut self, instruction: &Instruction) {
         match &instruction.operation {
-            Operation::Fact(fact) => self.fact(*fact, register(self.allocation(instruction.results[0]))),
+            Operation::Intrinsic(intrinsic) => {
+                self.intrinsic(*intrinsic, register(self.allocation(instruction.results[0])))
+            }
             Operation::Peek { address, size, loss } => self.peek(*address, *size, *loss),
             Operation::ReadMemory { to, address, length, until_zero } => {
                 self.read_memory(*to, *address, *length, *until_zero)

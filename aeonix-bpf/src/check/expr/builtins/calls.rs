@@ -14,7 +14,7 @@ use crate::hir::types::Type;
 use crate::hir::{
     BinaryOperator, Builtin, CompareOperator, Expression, ExpressionKind, Pattern, UnaryOperator,
 };
-use crate::ir::Fact;
+use crate::ir::Intrinsic;
 
 impl<'a> Checker<'a> {
     pub(in crate::check) fn call_builtin(
@@ -41,7 +41,7 @@ impl<'a> Checker<'a> {
         self.note_use(builtin, span);
         let ty = builtin.result.ty(values.first().map(|first| &first.ty));
         let kind = match builtin.operation {
-            Operation::Fact(fact) => ExpressionKind::Fact(fact),
+            Operation::Intrinsic(intrinsic) => ExpressionKind::Intrinsic(intrinsic),
             Operation::Builtin(operation) => ExpressionKind::Builtin(operation, values),
             Operation::Read => ExpressionKind::Field(Box::new(self.raw_read(values, Type::BYTES, span)), 0),
             Operation::None => ExpressionKind::Zero,
@@ -62,17 +62,17 @@ impl<'a> Checker<'a> {
             Operation::Elapsed => {
                 return self.combine(
                     BinaryOperator::Subtract,
-                    self.fact(Fact::Now, span),
-                    self.fact(Fact::Started, span),
+                    self.intrinsic(Intrinsic::Now, span),
+                    self.intrinsic(Intrinsic::Started, span),
                     span,
                 );
             }
-            Operation::Offer(offer) => ExpressionKind::Offer(offer),
+            Operation::ContextValue(context_value) => ExpressionKind::ContextValue(context_value),
             Operation::Wall => {
                 return self.combine(
                     BinaryOperator::Add,
-                    self.fact(Fact::AtomicTime, span),
-                    self.fact(Fact::WallOffset, span),
+                    self.intrinsic(Intrinsic::AtomicTime, span),
+                    self.intrinsic(Intrinsic::WallOffset, span),
                     span,
                 );
             }
@@ -87,7 +87,7 @@ impl<'a> Checker<'a> {
             | Operation::Feed(_)
             | Operation::Collection(_)
             | Operation::Search(_)
-            | Operation::Inquire(_)
+            | Operation::CompileTime(_)
             | Operation::Arguments
             | Operation::Kernel
             | Operation::Result => {
@@ -101,8 +101,8 @@ impl<'a> Checker<'a> {
         self.node(kind, ty, span)
     }
 
-    fn fact(&self, fact: Fact, span: Span) -> Expression {
-        self.node(ExpressionKind::Fact(fact), Type::INT, span)
+    fn intrinsic(&self, intrinsic: Intrinsic, span: Span) -> Expression {
+        self.node(ExpressionKind::Intrinsic(intrinsic), Type::INT, span)
     }
 
     fn or(&mut self, option: Expression, default: Expression, span: Span) -> Expression {
@@ -150,7 +150,7 @@ impl<'a> Checker<'a> {
     }
 
     fn random(&mut self, limit: Option<Expression>, span: Span) -> Expression {
-        let mut bits = self.fact(Fact::Random, span);
+        let mut bits = self.intrinsic(Intrinsic::Random, span);
         let Some(mut limit) = limit else { return bits };
         let mut statements = Vec::new();
         let known = self.bits(&limit);
@@ -216,8 +216,8 @@ impl<'a> Checker<'a> {
         self.note_use(builtin, span);
         let limit = limit.unwrap_or(self.int(TEXT_LIMIT.into(), span));
         let answer = self.raw_read(vec![descriptor, limit], value.ty.clone(), span);
-        let count = self.body.add_local("count", Type::INT, false);
-        let data = self.body.add_local("data", value.ty.clone(), false);
+        let count = self.body.add_local(Type::INT, false);
+        let data = self.body.add_local(value.ty.clone(), false);
         let pattern = Pattern::Fields(vec![Pattern::Bind(count), Pattern::Bind(data)]);
         let data = self.node(ExpressionKind::Local(data), value.ty.clone(), span);
         let statements = vec![

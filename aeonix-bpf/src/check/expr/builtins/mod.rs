@@ -12,8 +12,8 @@ use crate::check::desugar::results::Variant;
 use crate::check::desugar::tables::Side;
 use crate::check::hooks::Need;
 use crate::hir::types::Type;
-use crate::hir::{Builtin, Figure, Offer};
-use crate::ir::Fact;
+use crate::hir::{Builtin, ContextValue, Figure};
+use crate::ir::Intrinsic;
 
 pub use self::table::BUILTINS;
 
@@ -83,14 +83,14 @@ pub enum Shape {
 
 #[derive(Clone, Copy)]
 pub enum Operation {
-    Fact(Fact),
+    Intrinsic(Intrinsic),
     Builtin(Builtin),
     Collection(CollectionMethod),
     /// In a literal table.
     Search(Side),
     Feed(Feed),
-    Offer(Offer),
-    Inquire(Inquiry),
+    ContextValue(ContextValue),
+    CompileTime(CompileTimeBuiltin),
     /// `args`
     Arguments,
     /// `kernel`
@@ -134,7 +134,7 @@ pub enum CollectionMethod {
 
 /// The builtins of `check/kernel/`.
 #[derive(Clone, Copy)]
-pub enum Inquiry {
+pub enum CompileTimeBuiltin {
     Exists,
     Size,
     Offset,
@@ -249,7 +249,7 @@ impl Description {
 impl fmt::Display for Description {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         write!(formatter, "{}{}", self.receiver().map_or("", |receiver| receiver.name), self.name)?;
-        if matches!(self.operation, Operation::Inquire(Inquiry::Read)) {
+        if matches!(self.operation, Operation::CompileTime(CompileTimeBuiltin::Read)) {
             formatter.write_str("<T>")?;
         }
         if self.parameters.is_none() {

@@ -3,12 +3,12 @@
 use aeonix_format::TextKind;
 
 use super::Operation::{self, Collection};
-use super::{CollectionMethod, Description, Feed, Inquiry, Parameter, Shape};
+use super::{CollectionMethod, CompileTimeBuiltin, Description, Feed, Parameter, Shape};
 use crate::check::desugar::results::Variant;
 use crate::check::desugar::tables::Side;
 use crate::check::hooks::Need;
-use crate::hir::{Builtin, Figure, Offer};
-use crate::ir::Fact;
+use crate::hir::{Builtin, ContextValue, Figure};
+use crate::ir::Intrinsic;
 
 const DESCRIPTOR: Parameter = required("fd", Shape::Int);
 const TEXT: Parameter = required("text", Shape::Text);
@@ -27,45 +27,45 @@ const CODE_ADDRESSES: Operation = Operation::Builtin(Builtin::CodeAddresses);
 
 #[rustfmt::skip]
 pub static BUILTINS: &[Description] = &[
-    fact("task.pid", Fact::ProcessId, "is the id of the current process"),
-    fact("task.tid", Fact::ThreadId, "is the id of the current thread"),
+    intrinsic("task.pid", Intrinsic::ProcessId, "is the id of the current process"),
+    intrinsic("task.tid", Intrinsic::ThreadId, "is the id of the current thread"),
     value("task.name", Shape::String, Operation::Builtin(Builtin::TaskName), "is the name of the current thread"),
-    fact("task.ppid", Fact::ParentId, "is the id of the current process's parent"),
-    fact("task.uid", Fact::UserId, "is the current thread's real user id"),
-    fact("task.gid", Fact::GroupId, "is the current thread's real group id"),
-    fact("task.cgroup", Fact::Cgroup, "is the id of the current thread's cgroup, in version 2"),
-    value("task.in_scope", Shape::Bool, Operation::Fact(Fact::InScope), "is whether the hit is inside the scope")
+    intrinsic("task.ppid", Intrinsic::ParentId, "is the id of the current process's parent"),
+    intrinsic("task.uid", Intrinsic::UserId, "is the current thread's real user id"),
+    intrinsic("task.gid", Intrinsic::GroupId, "is the current thread's real group id"),
+    intrinsic("task.cgroup", Intrinsic::Cgroup, "is the id of the current thread's cgroup, in version 2"),
+    value("task.in_scope", Shape::Bool, Operation::Intrinsic(Intrinsic::InScope), "is whether the hit is inside the scope")
         .needing(Need::Hook),
-    value("task.raw", Shape::Task, Operation::Fact(Fact::Task), "is the current thread's `*kernel.task_struct`"),
+    value("task.raw", Shape::Task, Operation::Intrinsic(Intrinsic::Task), "is the current thread's `*kernel.task_struct`"),
     value("task.kstack", Shape::Kind(TextKind::KernelStack), CODE_ADDRESSES, "is the kernel's stack").needing(Need::Hook),
     value("task.ustack", Shape::Kind(TextKind::UserStack), CODE_ADDRESSES, "is the program's stack").needing(Need::Hook),
-    fact("cpu.id", Fact::Cpu, "is the number of the current CPU"),
-    fact("time.now", Fact::Now, "is the monotonic clock, in nanoseconds"),
+    intrinsic("cpu.id", Intrinsic::Cpu, "is the number of the current CPU"),
+    intrinsic("time.now", Intrinsic::Now, "is the monotonic clock, in nanoseconds"),
     value("time.elapsed", Shape::Int, Operation::Elapsed, "is the nanoseconds since the trace began"),
     value("time.wall", Shape::Int, Operation::Wall, "is the nanoseconds since 1970 began, in UTC"),
-    fact("syscall.pid", Fact::ProcessId, "is the same as `task.pid`"),
-    fact("syscall.number", Fact::SyscallNumber, "is the number of the system call").needing(Need::Syscall),
+    intrinsic("syscall.pid", Intrinsic::ProcessId, "is the same as `task.pid`"),
+    intrinsic("syscall.number", Intrinsic::SyscallNumber, "is the number of the system call").needing(Need::Syscall),
 
     value("syscall.name", Shape::String, Operation::Builtin(Builtin::SyscallName), "is the name of the system call")
         .needing(Need::Syscall),
-    value("probe.name", Shape::String, Operation::Offer(Offer::ProbeName), "is the hook that fired").needing(Need::Hook),
+    value("probe.name", Shape::String, Operation::ContextValue(ContextValue::ProbeName), "is the hook that fired").needing(Need::Hook),
     value("probe.result", Shape::Any, Operation::Result, "is what the call returns"),
-    value("probe.duration", Shape::Int, Operation::Offer(Offer::Duration), "is the nanoseconds that the call took")
+    value("probe.duration", Shape::Int, Operation::ContextValue(ContextValue::Duration), "is the nanoseconds that the call took")
         .needing(Need::Return),
     value("args", Shape::Any, Operation::Arguments, "holds the hook's arguments, as `args[0]` or `args.NAME`"),
     value("kernel", Shape::Any, Operation::Kernel, "holds the kernel's types and enumerators, as `kernel.NAME`"),
 
-    inquiry("read", &[ADDRESS], Inquiry::Read, "reads a value of that type"),
-    inquiry("read_string", &[ADDRESS, optional("limit", Shape::Int)], Inquiry::ReadString, "reads up to a zero byte"),
+    compile_time("read", &[ADDRESS], CompileTimeBuiltin::Read, "reads a value of that type"),
+    compile_time("read_string", &[ADDRESS, optional("limit", Shape::Int)], CompileTimeBuiltin::ReadString, "reads up to a zero byte"),
     direct("read_bytes", &[ADDRESS, required("count", Shape::Integer)], Shape::Kind(TextKind::Bytes), Builtin::ReadBytes,
         "reads that many bytes"),
-    inquiry("exists", &[required("name", Shape::Any)], Inquiry::Exists, "tells whether the kernel has it"),
-    inquiry("size_of", &[required("type", Shape::Any)], Inquiry::Size, "gives the size of `kernel.NAME`"),
-    inquiry("offset_of", &[required("field", Shape::Any)], Inquiry::Offset, "gives the offset of `kernel.NAME.field`"),
-    inquiry("enum_name", &[required("value", Shape::Any), optional("type", Shape::Any)], Inquiry::EnumName,
+    compile_time("exists", &[required("name", Shape::Any)], CompileTimeBuiltin::Exists, "tells whether the kernel has it"),
+    compile_time("size_of", &[required("type", Shape::Any)], CompileTimeBuiltin::Size, "gives the size of `kernel.NAME`"),
+    compile_time("offset_of", &[required("field", Shape::Any)], CompileTimeBuiltin::Offset, "gives the offset of `kernel.NAME.field`"),
+    compile_time("enum_name", &[required("value", Shape::Any), optional("type", Shape::Any)], CompileTimeBuiltin::EnumName,
         "gives the name that a kernel enum has for the value"),
-    inquiry("kernel_address", &[required("name", Shape::String)], Inquiry::Address, "gives a kernel symbol's address"),
-    inquiry("path", &[required("file", Shape::Any)], Inquiry::Path, "gives a file's full path"),
+    compile_time("kernel_address", &[required("name", Shape::String)], CompileTimeBuiltin::Address, "gives a kernel symbol's address"),
+    compile_time("path", &[required("file", Shape::Any)], CompileTimeBuiltin::Path, "gives a file's full path"),
     function("kernel_symbol", &[ADDRESS], Shape::Kind(TextKind::KernelSymbol), CODE_ADDRESSES,
         "prints as the name of what lies there in the kernel"),
     function("user_symbol", &[ADDRESS], Shape::Kind(TextKind::UserSymbol), CODE_ADDRESSES,
@@ -170,8 +170,8 @@ const fn value(name: Text, result: Shape, operation: Operation, summary: Text) -
     Description { name, parameters: None, result, operation, need: None, summary }
 }
 
-const fn fact(name: Text, fact: Fact, summary: Text) -> Description {
-    value(name, Shape::Int, Operation::Fact(fact), summary)
+const fn intrinsic(name: Text, intrinsic: Intrinsic, summary: Text) -> Description {
+    value(name, Shape::Int, Operation::Intrinsic(intrinsic), summary)
 }
 
 const fn function(
@@ -195,13 +195,13 @@ const fn direct(
     function(name, parameters, result, Operation::Builtin(builtin), summary)
 }
 
-const fn inquiry(
+const fn compile_time(
     name: Text,
     parameters: &'static [Parameter],
-    inquiry: Inquiry,
+    which: CompileTimeBuiltin,
     summary: Text,
 ) -> Description {
-    function(name, parameters, Shape::Any, Operation::Inquire(inquiry), summary)
+    function(name, parameters, Shape::Any, Operation::CompileTime(which), summary)
 }
 
 const fn of_float(name: Text, result: Shape, summary: Text) -> Description {

@@ -1,33 +1,33 @@
 //! The builtins that read memory or ask about the kernel.
 
 use aeonix_format::btf::CType;
-use aeonix_format::{Answer, Format, Subject};
+use aeonix_format::{Format, RelocationValue, Subject};
 use aeonix_grammar::{Span, ast};
 
 use super::memory::MOST_READ;
 use crate::check::Checker;
-use crate::check::expr::builtins::{Description, Inquiry};
+use crate::check::expr::builtins::{CompileTimeBuiltin, Description};
 use crate::check::resolve::names::Meaning;
 use crate::check::stmt::sequence;
 use crate::hir::types::Type;
 use crate::hir::{Builtin, CompareOperator, Condition, Expression, ExpressionKind, Part};
 
 impl<'a> Checker<'a> {
-    pub(in crate::check) fn inquire(
+    pub(in crate::check) fn compile_time_builtin(
         &mut self,
         builtin: &'static Description,
-        inquiry: Inquiry,
+        which: CompileTimeBuiltin,
         call: &'a ast::Call,
         span: Span,
     ) -> Expression {
         let operands: Vec<&ast::Expression> = call.arguments.iter().map(|argument| &argument.value).collect();
-        match (inquiry, &operands[..]) {
-            (Inquiry::Exists, [operand]) => return self.exists(operand, span),
-            (Inquiry::Size, [operand]) => return self.size_of(operand, span),
-            (Inquiry::Offset, [operand]) => {
+        match (which, &operands[..]) {
+            (CompileTimeBuiltin::Exists, [operand]) => return self.exists(operand, span),
+            (CompileTimeBuiltin::Size, [operand]) => return self.size_of(operand, span),
+            (CompileTimeBuiltin::Offset, [operand]) => {
                 return self.offset_of(operand).map_or_else(|invalid| invalid, |(offset, _)| offset);
             }
-            (Inquiry::EnumName, [value] | [value, _]) => {
+            (CompileTimeBuiltin::EnumName, [value] | [value, _]) => {
                 return self.enum_name(value, operands.get(1).copied(), span);
             }
             _ => {}
@@ -36,14 +36,14 @@ impl<'a> Checker<'a> {
             Ok(values) => values,
             Err(unmade) => return unmade,
         };
-        match inquiry {
-            Inquiry::Read => self.read_value(call.type_argument.as_ref(), values.remove(0), span),
-            Inquiry::ReadString => {
+        match which {
+            CompileTimeBuiltin::Read => self.read_value(call.type_argument.as_ref(), values.remove(0), span),
+            CompileTimeBuiltin::ReadString => {
                 self.syscall_string(&values[0], span).filter(|_| values.len() == 1).unwrap_or_else(|| {
                     self.node(ExpressionKind::Builtin(Builtin::ReadString, values), Type::STRING, span)
                 })
             }
-            Inquiry::Address => match self.constant(&values[0]).map(|name| name.kind) {
+            CompileTimeBuiltin::Address => match self.constant(&values[0]).map(|name| name.kind) {
                 Some(ExpressionKind::Text(name)) => self.relocated_value(
                     Subject::Symbol(String::from_utf8_lossy(&name).into_owned()),
                     Type::U64,
@@ -202,8 +202,9 @@ impl<'a> Checker<'a> {
                 },
                 true,
             );
-            let [exists, number] = [(Answer::Exists, Type::Bool), (Answer::Value, Type::INT)]
-                .map(|(answer, ty)| Box::new(self.answer(relocation, answer, ty, span)));
+            let [exists, number] =
+                [(RelocationValue::Exists, Type::Bool), (RelocationValue::Value, Type::INT)]
+                    .map(|(resolved, ty)| Box::new(self.relocation_value(relocation, resolved, ty, span)));
             let is_equal = self.node(
                 ExpressionKind::Compare(CompareOperator::Equal, Box::new(value.clone()), number),
                 Type::Bool,

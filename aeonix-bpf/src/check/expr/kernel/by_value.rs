@@ -6,7 +6,7 @@
 use std::rc::Rc;
 
 use aeonix_format::btf::{CType, Structure};
-use aeonix_format::{Answer, Subject, WORD};
+use aeonix_format::{RelocationValue, Subject, WORD};
 use aeonix_grammar::Span;
 use aeonix_grammar::ast::Name;
 
@@ -59,7 +59,8 @@ impl Checker<'_> {
     fn shifts(&mut self, subject: Subject, span: Span) -> [Expression; 2] {
         let optional = self.may_lack(Some(&subject));
         let relocation = self.relocation(subject, optional);
-        [Answer::LeftShift, Answer::RightShift].map(|answer| self.answer(relocation, answer, Type::INT, span))
+        [RelocationValue::LeftShift, RelocationValue::RightShift]
+            .map(|resolved| self.relocation_value(relocation, resolved, Type::INT, span))
     }
 
     fn part_by_value(

@@ -1,8 +1,8 @@
 //! `args` and `probe.result`.
 
-use aeonix_format::arch::x86_64::registers::SECOND_RESULT;
+use aeonix_format::arch::SYSCALL_ARGUMENTS;
 use aeonix_format::btf::{CType, Stored};
-use aeonix_format::{Necessity, Subject, TextKind};
+use aeonix_format::{AttachPolicy, Subject, TextKind};
 use aeonix_grammar::{Span, ast};
 
 use super::memory::Length;
@@ -10,11 +10,11 @@ use super::{ByValue, Memory};
 use crate::check::Checker;
 use crate::check::analysis::graph::Use;
 use crate::check::hooks::Start;
-use crate::check::hooks::arguments::{IN_REGISTERS, Provided, Wanted, provide, refusal};
+use crate::check::hooks::arguments::{Provided, Wanted, provide, refusal};
 use crate::check::resolve::names::Meaning;
 use crate::hir::types::Type;
-use crate::hir::{BinaryOperator, Expression, ExpressionKind, Offer};
-use crate::ir::Fact;
+use crate::hir::{BinaryOperator, ContextValue, Expression, ExpressionKind};
+use crate::ir::Intrinsic;
 
 impl<'a> Checker<'a> {
     /// `args[index]`
@@ -24,25 +24,25 @@ impl<'a> Checker<'a> {
             return position.into();
         }
         if let Some(known) = self.bits(&position).and_then(|known| u8::try_from(known).ok()) {
-            return self.offered(Wanted::Position(known), span);
+            return self.context_meaning(Wanted::Position(known), span);
         }
         // Arguments differ in type, so one that is chosen by the run is a plain integer.
         let mut words = Vec::new();
-        for each in (0..IN_REGISTERS).map(Wanted::Position) {
+        for each in (0..SYSCALL_ARGUMENTS).map(Wanted::Position) {
             match self.provided(&each, span) {
                 Some(Provided::Lacking(_)) if !words.is_empty() => break,
-                Some(Provided::Word(offer, ty)) => words.push(self.retype(
-                    self.offer(offer, span),
+                Some(Provided::Word(context_value, ty)) => words.push(self.retype(
+                    self.context_value(context_value, span),
                     Type::Integer(ty.as_plain_integer().integer().unwrap_or(CType::BYTE)),
                     span,
                 )),
                 Some(Provided::StringAddress(position)) => {
-                    words.push(self.offer(Offer::raw_syscall_argument(position), span))
+                    words.push(self.context_value(ContextValue::raw_syscall_argument(position), span))
                 }
                 Some(Provided::Words(parts, _)) if let Provided::Word(first, _) = parts[0] => {
-                    words.push(self.offer(first, span))
+                    words.push(self.context_value(first, span))
                 }
-                Some(_) => return self.offered(each, span),
+                Some(_) => return self.context_meaning(each, span),
                 None => {}
             }
         }
@@ -54,13 +54,13 @@ impl<'a> Checker<'a> {
         self.node(ExpressionKind::Element(Box::new(all), Box::new(position)), Type::INT, span).into()
     }
 
-    pub(in crate::check) fn offer(&self, offer: Offer, span: Span) -> Expression {
-        let ty = match offer {
-            Offer::SyscallList { .. } => Type::Text(TextKind::List),
-            Offer::SyscallString { .. } | Offer::ProbeName => Type::STRING,
+    pub(in crate::check) fn context_value(&self, context_value: ContextValue, span: Span) -> Expression {
+        let ty = match context_value {
+            ContextValue::SyscallList { .. } => Type::Text(TextKind::List),
+            ContextValue::SyscallString { .. } | ContextValue::ProbeName => Type::STRING,
             _ => Type::INT,
         };
-        self.node(ExpressionKind::Offer(offer), ty, span)
+        self.node(ExpressionKind::ContextValue(context_value), ty, span)
     }
 
     /// Notes the use. Gives nothing while the hook is unknown, and after an error.
@@ -74,17 +74,17 @@ impl<'a> Checker<'a> {
         self.described(provided, span)
     }
 
-    pub(in crate::check) fn offered(&mut self, wanted: Wanted, span: Span) -> Meaning {
+    pub(in crate::check) fn context_meaning(&mut self, wanted: Wanted, span: Span) -> Meaning {
         let (Some(provided), Some(view)) = (self.provided(&wanted, span), self.instances.view.clone()) else {
             return self.no_meaning(span);
         };
         if !matches!(provided, Provided::Parameter(..) | Provided::Field(..) | Provided::Lacking(Some(_))) {
-            self.answer_exists(provided != Provided::Lacking(None), span);
+            self.record_existence(provided != Provided::Lacking(None), span);
         }
         // What a wildcard has matched need not be on every kernel, and then neither need its fields.
         let was_under_exists = self.body.is_under_exists;
         self.body.is_under_exists |=
-            matches!(provided, Provided::Field(..)) && view.start.necessity != Necessity::Required;
+            matches!(provided, Provided::Field(..)) && view.start.policy != AttachPolicy::Required;
         let meaning = self.provided_meaning(provided, &view.start, &wanted, span);
         self.body.is_under_exists = was_under_exists;
         meaning
@@ -98,11 +98,13 @@ impl<'a> Checker<'a> {
         span: Span,
     ) -> Meaning {
         match provided {
-            Provided::Word(offer, ty) => self.in_word(self.offer(offer, span), &ty, span),
-            Provided::StringAddress(position) => {
-                self.offer(Offer::raw_syscall_argument(position), span).into()
+            Provided::Word(context_value, ty) => {
+                self.in_word(self.context_value(context_value, span), &ty, span)
             }
-            Provided::Text(offer) => self.offer(offer, span).into(),
+            Provided::StringAddress(position) => {
+                self.context_value(ContextValue::raw_syscall_argument(position), span).into()
+            }
+            Provided::Text(context_value) => self.context_value(context_value, span).into(),
             Provided::Zero => self.int(0, span).into(),
             Provided::Parameter(subject, ty) => self.named_parameter(subject, &ty, span),
             Provided::Field(subject, ty, stored) => self.record_field(subject, &ty, stored, span),
@@ -115,17 +117,22 @@ impl<'a> Checker<'a> {
             }
             // Only a kretprobe gets here: the kernel puts no `fexit` on a function that returns a struct.
             Provided::SecondResult => {
-                let registers = self.node(ExpressionKind::Fact(Fact::Context), Type::U64, span);
-                let register = self.offset(registers, self.int(SECOND_RESULT.into(), span), span);
+                let registers = self.node(ExpressionKind::Intrinsic(Intrinsic::Context), Type::U64, span);
+                let register = self.offset(
+                    registers,
+                    self.int(self.kernel.abi().registers.second_result.into(), span),
+                    span,
+                );
                 self.at(register, &CType::INT, span)
             }
             Provided::SyscallArguments => {
-                let words = (0..IN_REGISTERS).map(|at| self.offer(Offer::raw_syscall_argument(at), span));
-                let ty = Type::Array(Type::INT.into(), IN_REGISTERS.into());
+                let words = (0..SYSCALL_ARGUMENTS)
+                    .map(|at| self.context_value(ContextValue::raw_syscall_argument(at), span));
+                let ty = Type::Array(Type::INT.into(), SYSCALL_ARGUMENTS.into());
                 self.node(ExpressionKind::Array(words.collect()), ty, span).into()
             }
             Provided::SyscallNumber => {
-                self.node(ExpressionKind::Fact(Fact::SyscallNumber), Type::INT, span).into()
+                self.node(ExpressionKind::Intrinsic(Intrinsic::SyscallNumber), Type::INT, span).into()
             }
             Provided::Lacking(subject) if !self.may_lack(subject.as_ref()) => {
                 let (message, help) = refusal(start, wanted, self.kernel);
@@ -151,13 +158,14 @@ impl<'a> Checker<'a> {
     }
 
     fn named_parameter(&mut self, subject: Subject, ty: &CType, span: Span) -> Meaning {
-        let word = self
-            .relocated(subject, span, |checker, parameter| checker.offer(Offer::Parameter(parameter), span));
+        let word = self.relocated(subject, span, |checker, parameter| {
+            checker.context_value(ContextValue::Parameter(parameter), span)
+        });
         self.in_word(word, ty, span)
     }
 
     fn record_field(&mut self, subject: Subject, ty: &CType, stored: Stored, span: Span) -> Meaning {
-        let record = self.node(ExpressionKind::Fact(Fact::Context), Type::U64, span);
+        let record = self.node(ExpressionKind::Intrinsic(Intrinsic::Context), Type::U64, span);
         let (CType::Array(element, _), Stored::FromRecord | Stored::FromField) = (ty, stored) else {
             return self.relocated_part(record, subject, ty, span);
         };
@@ -189,11 +197,12 @@ impl<'a> Checker<'a> {
 
     /// The system call's own string, if this is its address. That is read even from a page that nothing has touched.
     pub(super) fn syscall_string(&self, address: &Expression, span: Span) -> Option<Expression> {
-        let ExpressionKind::Offer(Offer::SyscallArgument { position, .. }) = address.kind else {
+        let ExpressionKind::ContextValue(ContextValue::SyscallArgument { position, .. }) = address.kind
+        else {
             return None;
         };
         let provided = self.instances.view.as_ref()?.provided.get(&Wanted::Position(position))?;
         (*provided == Provided::StringAddress(position))
-            .then(|| self.offer(Offer::SyscallString { position }, span))
+            .then(|| self.context_value(ContextValue::SyscallString { position }, span))
     }
 }

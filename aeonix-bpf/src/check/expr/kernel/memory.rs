@@ -387,8 +387,8 @@ impl<'a> Checker<'a> {
             && match &value.kind {
                 ExpressionKind::KernelField(..)
                 | ExpressionKind::Builtin(Builtin::ReadInteger, _)
-                | ExpressionKind::Fact(_) => true,
-                ExpressionKind::Narrow(word) => matches!(word.kind, ExpressionKind::Offer(_)),
+                | ExpressionKind::Intrinsic(_) => true,
+                ExpressionKind::Narrow(word) => matches!(word.kind, ExpressionKind::ContextValue(_)),
                 ExpressionKind::Local(local) => self.body.kernel_words.contains(local),
                 ExpressionKind::Block(block) => {
                     block.value.as_ref().is_some_and(|value| self.is_kernel_word(value))

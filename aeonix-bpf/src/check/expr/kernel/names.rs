@@ -78,7 +78,7 @@ impl<'a> Checker<'a> {
     fn kernel_type_meaning(&mut self, ty: CType, span: Span) -> Meaning {
         match ty.name() {
             Some(name) => drop(self.relocated_value(Subject::Size(name.clone()), Type::INT, span)),
-            None => self.answer_exists(true, span),
+            None => self.record_existence(true, span),
         }
         Meaning::KernelType(ty)
     }

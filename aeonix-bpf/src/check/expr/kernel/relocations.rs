@@ -1,13 +1,13 @@
 //! The questions that a program asks of the kernel that it is loaded on, and `exists`.
 
-use aeonix_format::{Answer, Relocation, RelocationId, Subject};
+use aeonix_format::{Relocation, RelocationId, RelocationValue, Subject};
 use aeonix_grammar::{Span, ast};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::check::Checker;
 use crate::hir::types::Type;
-use crate::hir::{Expression, ExpressionKind, Offer, Program};
-use crate::ir::Fact;
+use crate::hir::{ContextValue, Expression, ExpressionKind, Program};
+use crate::ir::Intrinsic;
 use crate::kernel::Kernel;
 
 /// A subject can stand twice, as optional and not, since only the uses that can run count in the end.
@@ -30,14 +30,14 @@ impl<'a> Checker<'a> {
         })
     }
 
-    pub(super) fn answer(
+    pub(super) fn relocation_value(
         &self,
         relocation: RelocationId,
-        answer: Answer,
+        resolved: RelocationValue,
         ty: Type,
         span: Span,
     ) -> Expression {
-        self.node(ExpressionKind::Fact(Fact::Relocated(relocation, answer)), ty, span)
+        self.node(ExpressionKind::Intrinsic(Intrinsic::Relocated(relocation, resolved)), ty, span)
     }
 
     /// Whether the program has shown that it copes with a kernel that lacks the subject.
@@ -57,8 +57,10 @@ impl<'a> Checker<'a> {
     ) -> Expression {
         let optional = self.may_lack(Some(&subject));
         let relocation = self.relocation(subject.clone(), optional);
-        let (value, exists) =
-            (read(self, relocation), self.answer(relocation, Answer::Exists, Type::Bool, span));
+        let (value, exists) = (
+            read(self, relocation),
+            self.relocation_value(relocation, RelocationValue::Exists, Type::Bool, span),
+        );
         if let Some(asked) = &mut self.relocations.asked {
             asked.push(exists);
             self.relocations.tested.insert(subject);
@@ -73,14 +75,14 @@ impl<'a> Checker<'a> {
     /// The subject's offset, size, value or address.
     pub(super) fn relocated_value(&mut self, subject: Subject, ty: Type, span: Span) -> Expression {
         self.relocated(subject, span, |checker, relocation| {
-            checker.answer(relocation, Answer::Value, ty, span)
+            checker.relocation_value(relocation, RelocationValue::Value, ty, span)
         })
     }
 
     /// Tells an `exists` around the current expression what every kernel would answer.
-    pub(super) fn answer_exists(&mut self, exists: bool, span: Span) {
-        let answer = self.node(ExpressionKind::Bool(exists), Type::Bool, span);
-        self.relocations.asked.iter_mut().for_each(|asked| asked.push(answer.clone()));
+    pub(super) fn record_existence(&mut self, exists: bool, span: Span) {
+        let resolved = self.node(ExpressionKind::Bool(exists), Type::Bool, span);
+        self.relocations.asked.iter_mut().for_each(|asked| asked.push(resolved.clone()));
     }
 
     /// The operand is not evaluated.
@@ -119,8 +121,8 @@ pub fn keep_used(program: &mut Program, relocations: Relocations, kernel: &Kerne
         let mut visit = |expression: &mut Expression| match &mut expression.kind {
             ExpressionKind::Call(callee, _) => pending.push(*callee),
             ExpressionKind::KernelField(_, id)
-            | ExpressionKind::Fact(Fact::Relocated(id, _))
-            | ExpressionKind::Offer(Offer::Parameter(id)) => {
+            | ExpressionKind::Intrinsic(Intrinsic::Relocated(id, _))
+            | ExpressionKind::ContextValue(ContextValue::Parameter(id)) => {
                 *id = *numbers.entry(*id).or_insert_with(|| {
                     let (mut subject, optional) = relocations.list[id.index()].clone();
                     kernel.locate(&mut subject);

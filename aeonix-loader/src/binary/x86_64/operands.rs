@@ -1,12 +1,6 @@
 //! Reads where a USDT's arguments are. A note gives each as `SIZE@OPERAND`, in the GNU assembler's syntax.
 
-use aeonix_format::marker;
-
-/// The registers in the order of `struct pt_regs`, without the letters that give their size.
-const REGISTERS: [&str; 20] = [
-    "15", "14", "13", "12", "bp", "bx", "11", "10", "9", "8", "ax", "cx", "dx", "si", "di", "", "ip", "", "",
-    "sp",
-];
+use aeonix_format::{Architecture, marker};
 
 /// The offset of the instruction pointer, which holds the USDT's own address when a probe runs.
 const HERE: i64 = 16 * 8;
@@ -126,7 +120,13 @@ fn register(name: &str) -> Result<i64, &'static str> {
         [b'r' | b'e', _, _] => (name[1..].to_owned(), 0),
         _ => (name.trim_end_matches('l').to_owned(), 0),
     };
-    let position = REGISTERS.iter().position(|known| !known.is_empty() && *known == plain).ok_or(UNSEEN)?;
+    let position = Architecture::X86_64
+        .abi()
+        .registers
+        .names
+        .iter()
+        .position(|known| !known.is_empty() && *known == plain)
+        .ok_or(UNSEEN)?;
     Ok(position as i64 * 8 + byte)
 }
 
