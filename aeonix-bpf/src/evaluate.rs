@@ -3,7 +3,7 @@
 use aeonix_format::{AttachPolicy, RequestId, StateId, Trigger};
 use aeonix_runtime::RuntimeError;
 
-use crate::check::limits::COMPILE_TIME_STEPS;
+use crate::hir::limits::COMPILE_TIME_STEPS;
 use crate::hir::types::Type;
 use crate::hir::{
     Block, Content, Expression, ExpressionKind, Plan, Program, Root, State, StateEntry, Unit, UnitId,

@@ -7,11 +7,10 @@ mod analysis;
 mod consteval;
 mod desugar;
 mod expr;
-pub(crate) mod hooks;
-pub(crate) mod limits;
+mod hooks;
 pub(crate) mod resolve;
 mod stmt;
-pub(crate) mod testing;
+mod testing;
 #[cfg(test)]
 mod tests;
 
@@ -20,6 +19,7 @@ use aeonix_grammar::Span;
 use aeonix_grammar::words::closest;
 use rustc_hash::FxHashMap;
 
+use crate::hir::testing::Testing;
 use self::consteval::precompute::Precomputing;
 use self::desugar::tables::Searcher;
 use self::desugar::unit_values::UnitValues;
@@ -31,7 +31,6 @@ use self::resolve::modules::Modules;
 use self::resolve::structs::{Struct, StructId};
 use self::resolve::units::UnitEntry;
 use self::stmt::body::Body;
-use self::testing::Testing;
 use crate::Options;
 use crate::diagnostics::{Reporter, Site};
 use crate::hir::types::Type;

@@ -3,6 +3,9 @@
 //! Operands are evaluated left to right. Constants stand in place of their names. An integer expression's
 //! value is always within its type: where one might not be, a [`ExpressionKind::Narrow`] stands.
 
+mod entry_point;
+pub mod limits;
+pub mod testing;
 pub mod types;
 mod walk;
 
@@ -17,7 +20,8 @@ use aeonix_format::{
 use aeonix_grammar::Span;
 
 use self::types::Type;
-use crate::check::testing::Testing;
+pub use self::entry_point::EntryPoint;
+use self::testing::Testing;
 use crate::ir::{Arithmetic, Comparison, Intrinsic};
 
 pub use aeonix_grammar::ast::{BinaryOperator, CompareOperator, UnaryOperator};

@@ -14,7 +14,7 @@ use super::growth::growing_parts;
 use super::literal::{config_shape, encode};
 use super::shape::{Capacities, Holder, Shape};
 use super::unit::Signature;
-use crate::check::limits::LARGEST_VALUE;
+use crate::hir::limits::LARGEST_VALUE;
 use crate::hir::types::Type;
 use crate::hir::{Content, ContextValue, Program, UnitId};
 use crate::ir::{Module, Place, SlotId, Space};

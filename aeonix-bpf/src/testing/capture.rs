@@ -6,7 +6,7 @@ use aeonix_format::{Format, Piece, SourceFile};
 use aeonix_runtime::{Fields, Line, Loss, Sink, Snapshot, TextSink, Value, Values};
 
 use super::Finding;
-use crate::check::testing::OPERANDS;
+use crate::hir::testing::OPERANDS;
 
 pub struct Capture<'a> {
     files: &'a [SourceFile],

@@ -4,7 +4,7 @@ use aeonix_format::WORD;
 use aeonix_format::btf::Stored;
 use aeonix_runtime::Value;
 
-use crate::check::testing::firing::{Destination, Spot, Structure, Word};
+use crate::hir::testing::{Destination, Spot, Structure, Word};
 use crate::interp::Event;
 use crate::ir::Intrinsic;
 

@@ -6,8 +6,8 @@ use aeonix_format::hook_kinds::{Attachment, Context};
 use aeonix_format::{HookKind, Probe, Targets, Trigger, WORD, breakpoint, marker};
 
 use super::event::{RECORD, REGISTERS};
-use crate::check::hooks::EntryPoint;
-use crate::check::testing::firing::SECOND_RESULT;
+use crate::hir::EntryPoint;
+use crate::hir::testing::SECOND_RESULT;
 use crate::interp::{Event, Memory};
 use crate::ir::{Entry, Intrinsic};
 use crate::kernel::matches;

@@ -9,7 +9,7 @@ use super::capture::Capture;
 use super::event::{SYMBOLS, next_random, usual_event};
 use super::world::{Output, World};
 use super::{Finding, Verdict};
-use crate::check::testing::Test;
+use crate::hir::testing::Test;
 use crate::hir::Program;
 use crate::interp::{self, Event, Interpreter, Intrinsics, Memory, Outcome};
 use crate::ir::{Entry, Intrinsic, Module};

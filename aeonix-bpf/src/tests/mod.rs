@@ -6,3 +6,4 @@ mod damaged_objects;
 mod filetests;
 mod garbling;
 mod kernel_modules;
+mod layers;

@@ -10,7 +10,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::check::Checker;
 use crate::check::expr::builtins::{self, Operation};
-use crate::check::limits::COMPILE_TIME_STEPS;
+use crate::hir::limits::COMPILE_TIME_STEPS;
 use crate::check::resolve::free_names::FreeNames;
 use crate::check::resolve::items::ItemKind;
 use crate::check::resolve::units::Syntax;

@@ -7,8 +7,9 @@ pub(super) mod samplers;
 
 pub use self::names::parse;
 use aeonix_format::hook_kinds::Context;
-use aeonix_format::{AttachPolicy, HookKind, ParameterContext, Probe, Tracepoint, Trigger};
+use aeonix_format::{AttachPolicy, HookKind, Trigger};
 
+use crate::hir::EntryPoint;
 use crate::check::listed;
 use crate::diagnostics::Site;
 
@@ -23,47 +24,6 @@ pub struct Start {
     pub policy: AttachPolicy,
     /// Where the source names the hook.
     pub site: Option<Site>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum EntryPoint {
-    Unhooked(Trigger),
-    /// A `#test` unit, which runs as `main` would.
-    Test,
-    /// Without a number, every system call.
-    Syscall {
-        on_return: bool,
-        number: Option<i64>,
-    },
-    /// Its category is empty if the hook does not say it.
-    Tracepoint(Tracepoint),
-    /// One pattern of a [`Probe::MultiAttach`].
-    MultiAttach(HookKind, String),
-    /// Any hook that has a probe to itself.
-    Probe(Probe),
-}
-
-impl EntryPoint {
-    pub fn kind(&self) -> Option<HookKind> {
-        match self {
-            EntryPoint::Unhooked(_) | EntryPoint::Test => None,
-            EntryPoint::Syscall { on_return: false, .. } => Some(HookKind::SysEnter),
-            EntryPoint::Syscall { on_return: true, .. } => Some(HookKind::SysExit),
-            EntryPoint::Tracepoint(_) => Some(HookKind::Tracepoint),
-            EntryPoint::MultiAttach(kind, _) => Some(*kind),
-            EntryPoint::Probe(probe) => Some(probe.kind()),
-        }
-    }
-
-    /// What to look up in BTF for its parameters.
-    fn in_btf(&self) -> Option<(ParameterContext, &str)> {
-        let context = self.kind()?.spec().context.in_btf()?;
-        match self {
-            EntryPoint::MultiAttach(_, function) => Some((context, function)),
-            EntryPoint::Probe(probe) => Some((context, probe.target()?)),
-            _ => None,
-        }
-    }
 }
 
 /// Something that only some entry points provide.

@@ -8,7 +8,7 @@ use aeonix_grammar::ast::{self, Name};
 
 use super::items::ItemKind;
 use crate::check::Checker;
-use crate::check::limits::TYPE_DEPTH;
+use crate::hir::limits::TYPE_DEPTH;
 use crate::check::stmt::body::Body;
 use crate::hir::types::{DistinctType, RecordType, Type};
 

@@ -10,7 +10,7 @@ use super::top_level::Step;
 use crate::check::Checker;
 use crate::check::analysis::graph::{Effects, Use};
 use crate::check::hooks::{Need, Start};
-use crate::check::limits::LOCALS;
+use crate::hir::limits::LOCALS;
 use crate::check::stmt::body::{Binding, Body, Bound};
 use crate::check::stmt::{Want, ending_in};
 use crate::check::testing::is_test;

@@ -7,7 +7,7 @@ use aeonix_grammar::ast::{self, Labelled, Name, TypeKind};
 use rustc_hash::FxHashSet;
 
 use super::items::ItemKind;
-use crate::check::limits::{LARGEST_VALUE, TYPE_DEPTH, TYPE_PARTS};
+use crate::hir::limits::{LARGEST_VALUE, TYPE_DEPTH, TYPE_PARTS};
 use crate::check::{Checker, did_you_mean, listed};
 use crate::hir::types::{RecordType, Type};
 

@@ -7,18 +7,16 @@ use aeonix_format::btf::{CType, Stored};
 use aeonix_grammar::Span;
 use aeonix_grammar::ast::{self, Name};
 
-use super::TestCall;
+use crate::hir::testing::{Destination, Firing, SECOND_RESULT, Spot, Structure, TestCall, Word};
+use crate::hir::EntryPoint;
 use crate::check::hooks::arguments::{Provided, Wanted, provide, refusal};
-use crate::check::hooks::{EntryPoint, Need, Start};
+use crate::check::hooks::{Need, Start};
 use crate::check::{Checker, did_you_mean, listed};
 use crate::hir::types::Type;
 use crate::hir::{ContextValue, Expression, ExpressionKind};
 use crate::ir::Intrinsic;
 
 const PARTS: [&str; 6] = ["task", "args", "result", "time", "duration", "cpu"];
-
-/// An event keeps a result's second word as this argument, which no function has.
-pub const SECOND_RESULT: u8 = u8::MAX;
 
 const TASK_INTRINSICS: [(&str, Intrinsic); 7] = [
     ("pid", Intrinsic::ProcessId),
@@ -29,55 +27,6 @@ const TASK_INTRINSICS: [(&str, Intrinsic); 7] = [
     ("cgroup", Intrinsic::Cgroup),
     ("in_scope", Intrinsic::InScope),
 ];
-
-#[derive(Debug)]
-pub struct Firing {
-    pub hook: String,
-    pub place: EntryPoint,
-    pub destinations: Vec<Destination>,
-}
-
-#[derive(Debug)]
-pub enum Destination {
-    /// A text is given by its address, and an array of texts as `argv` is.
-    Word(Word),
-    TaskName,
-    /// An array of this many bytes, or of any number if that is 0.
-    Text(Spot, u32),
-    /// A tracepoint's field that says where in the record a text is.
-    Reference(Spot, Stored),
-    /// One for each field or element.
-    Parts(Vec<Destination>),
-    /// The word gets the structure's address, and the value describes the structure.
-    Pointer(Word, Structure, Box<Destination>),
-    /// The value describes the structure, and the words get its bytes.
-    ByValue(Vec<Word>, Structure, Box<Destination>),
-}
-
-#[derive(Clone, Copy, Debug)]
-pub enum Word {
-    Intrinsic(Intrinsic),
-    Argument(u8),
-    Time,
-    Duration,
-    /// That many bits in memory.
-    Bits(Spot, u32),
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Spot {
-    pub structure: Structure,
-    pub bit_offset: u64,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub enum Structure {
-    Task,
-    /// A tracepoint's.
-    Record,
-    /// By its position in [`Testing::structures`](super::Testing::structures).
-    Other(usize),
-}
 
 /// A part of one of `fire`'s values.
 struct Given<'t> {

@@ -1,47 +1,20 @@
 //! `#test` units, and what only they may do.
 
-pub mod firing;
+mod firing;
 
 use aeonix_format::{AttachPolicy, ConfigId};
 use aeonix_grammar::Span;
 use aeonix_grammar::ast::{self, AttributeArgument, ExpressionKind as Syntax};
 
-use self::firing::Firing;
+use crate::hir::testing::{OPERANDS, Test, TestCall};
+use crate::hir::EntryPoint;
 use super::Checker;
-use super::hooks::{EntryPoint, Start};
+use super::hooks::Start;
 use super::resolve::modules::ROOT;
 use super::resolve::names::Meaning;
 use super::stmt::sequence;
 use crate::hir::types::{RecordType, Type};
 use crate::hir::{Builtin, Condition, Expression, ExpressionKind, UnitId};
-
-/// The fields of the row in which a failing `assert` sends its operands. No field in a program can have these names.
-pub const OPERANDS: [&str; 2] = ["#left", "#right"];
-
-/// What the runner needs to know. It has no test unless the program is compiled for its tests.
-#[derive(Debug, Default)]
-pub struct Testing {
-    pub tests: Vec<Test>,
-    /// What each [`Builtin::Test`] asks for.
-    pub calls: Vec<TestCall>,
-    /// The made-up structures, each by the way to it, so that the same way always leads to the same address.
-    pub structures: Vec<String>,
-}
-
-#[derive(Debug)]
-pub struct Test {
-    pub unit: UnitId,
-    /// Literals.
-    pub configs: Vec<(ConfigId, Expression)>,
-}
-
-#[derive(Debug)]
-pub enum TestCall {
-    /// Takes a value for each of its destinations, and gives whether all went well.
-    Fire(Firing),
-    /// Gives whether the output fits in a string, and the output.
-    Emitted,
-}
 
 pub fn is_test(declaration: &ast::Declaration) -> bool {
     declaration.attributes.iter().any(|attribute| attribute.name.text == "test")
