@@ -28,7 +28,7 @@ pub struct AnalysedFile {
     pub text: String,
     /// With the comments.
     pub tokens: Vec<Token>,
-    /// Each expression that has a value, with its type as source would write it. Outer ones come first.
+    /// Each expression that has a value, with its type as source would write it.
     pub types: Vec<(Span, String)>,
 }
 
@@ -53,6 +53,9 @@ pub(crate) fn files(program: Option<&Program>, reporter: &Reporter) -> Vec<Analy
             file.types.push((node.span, node.ty.to_string()));
         }
     };
-    program.iter().flat_map(|program| &program.units).for_each(|unit| unit.body.walk(&mut record));
+    if let Some(Program { units, unreachable, .. }) = program {
+        units.iter().for_each(|unit| unit.body.walk(&mut record));
+        unreachable.iter().for_each(|statement| statement.walk(&mut record));
+    }
     files
 }

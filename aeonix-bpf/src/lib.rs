@@ -75,7 +75,7 @@ pub fn compile(source: &Source, options: &Options) -> Result<Compiled, Diagnosti
 }
 
 fn to_module(source: &Source, options: &Options, reporter: &mut Reporter) -> Option<ir::Module> {
-    let program = check::check(source, options, reporter).filter(|_| !reporter.has_errors())?;
+    let program = check::check(source, options, reporter)?;
     let mut module = reporter.accept(lower::lower(&program))?;
     drop(program);
     reporter.accept(bpf::limits::check_entry_count(&module))?;
@@ -88,7 +88,7 @@ fn to_module(source: &Source, options: &Options, reporter: &mut Reporter) -> Opt
 pub fn analyse(source: &Source, options: &Options) -> Analysis {
     let outcome = run_stages(|reporter| {
         reporter.is_for_editor = true;
-        Some(analysis::files(check::check(source, options, reporter).as_ref(), reporter))
+        Some(analysis::files(check::check_partly(source, options, reporter).as_ref(), reporter))
     });
     let (files, diagnostics) = outcome.unwrap_or_else(|diagnostics| (Vec::new(), diagnostics));
     Analysis { files, diagnostics }

@@ -310,7 +310,7 @@ pub struct State {
     pub content: Content,
     /// The parts of an exposed state that the program only adds to and never empties, each as the positions of
     /// the fields that lead to it. An array's elements share one. A `stats` or `hist` is one part.
-    /// `None` if it is not exposed, or if the compiler did not say.
+    /// `None` if it is not exposed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub growing: Option<Vec<Vec<u32>>>,
 }

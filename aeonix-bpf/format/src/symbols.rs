@@ -10,7 +10,7 @@ pub const DATA: &str = "ax_data";
 pub const CONTROL: &str = "ax_control";
 
 /// All of [`RELOCATION_SECTION`](crate::memory::RELOCATION_SECTION).
-pub const RELOCATIONS: &str = "ax_answers";
+pub const RELOCATIONS: &str = "ax_relocations";
 
 /// All of [`LOSS_SECTION`](crate::memory::LOSS_SECTION).
 pub const LOSSES: &str = "ax_losses";

@@ -19,7 +19,6 @@ use aeonix_grammar::Span;
 use aeonix_grammar::words::closest;
 use rustc_hash::FxHashMap;
 
-use crate::hir::testing::Testing;
 use self::consteval::precompute::Precomputing;
 use self::desugar::tables::Searcher;
 use self::desugar::unit_values::UnitValues;
@@ -33,13 +32,19 @@ use self::resolve::units::UnitEntry;
 use self::stmt::body::Body;
 use crate::Options;
 use crate::diagnostics::{Reporter, Site};
+use crate::hir::testing::Testing;
 use crate::hir::types::Type;
 use crate::hir::{Config, Expression, ExpressionKind, Program, State, UnitId};
 use crate::kernel::Kernel;
 use crate::source::Source;
 
-/// After an error the tree is partial, and must not be lowered. There is none if the root file cannot be read.
+/// Gives nothing if it has reported an error.
 pub(crate) fn check(source: &Source, options: &Options, reporter: &mut Reporter) -> Option<Program> {
+    check_partly(source, options, reporter).filter(|_| !reporter.has_errors())
+}
+
+/// After an error the tree is partial, and must not be lowered. There is none if the root file cannot be read.
+pub(crate) fn check_partly(source: &Source, options: &Options, reporter: &mut Reporter) -> Option<Program> {
     let modules = resolve::modules::load(source, reporter)?;
     let syntax_errors = reporter.error_count();
     let mut kernel = options.kernel.clone();
@@ -67,6 +72,7 @@ pub(crate) fn check(source: &Source, options: &Options, reporter: &mut Reporter)
         open_structs: Vec::new(),
         is_for_tests: options.is_for_tests,
         testing: Testing::default(),
+        unreachable: Vec::new(),
         body: Body::new(resolve::modules::ROOT),
     };
     for &file in &modules.order {
@@ -76,7 +82,9 @@ pub(crate) fn check(source: &Source, options: &Options, reporter: &mut Reporter)
     let (plans, graph) = checker.plans(options.attach.as_deref());
     let unit_names =
         checker.unit_values.taken.iter().map(|unit| checker.units[unit.index()].name.clone()).collect();
-    let Checker { units, states, declarations, configs, whole_system, relocations, testing, .. } = checker;
+    let Checker {
+        units, states, declarations, configs, whole_system, relocations, testing, unreachable, ..
+    } = checker;
     let units = units.into_iter().map(UnitEntry::into_unit).collect();
     let mut program = Program {
         architecture: options.architecture,
@@ -88,6 +96,7 @@ pub(crate) fn check(source: &Source, options: &Options, reporter: &mut Reporter)
         whole_system,
         plans,
         testing,
+        unreachable,
     };
     if reporter.is_for_editor && reporter.has_unreliable_tree {
         reporter.keep_errors(syntax_errors);
@@ -132,6 +141,7 @@ struct Checker<'a> {
     open_structs: Vec<StructId>,
     is_for_tests: bool,
     testing: Testing,
+    unreachable: Vec<Expression>,
     /// The unit being checked.
     body: Body<'a>,
 }

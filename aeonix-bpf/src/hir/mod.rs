@@ -19,9 +19,9 @@ use aeonix_format::{
 };
 use aeonix_grammar::Span;
 
-use self::types::Type;
 pub use self::entry_point::EntryPoint;
 use self::testing::Testing;
+use self::types::Type;
 use crate::ir::{Arithmetic, Comparison, Intrinsic};
 
 pub use aeonix_grammar::ast::{BinaryOperator, CompareOperator, UnaryOperator};
@@ -45,7 +45,9 @@ pub struct Program {
     pub whole_system: Vec<WholeSystem>,
     /// See [`aeonix_format::Plan`]. There is none if `main` needs a hook that only `--attach` can name.
     pub plans: Vec<Plan>,
-    pub(crate) testing: Testing,
+    pub testing: Testing,
+    /// Only for an editor: the statements that no run reaches, and that the units therefore lack.
+    pub unreachable: Vec<Expression>,
 }
 
 #[derive(Debug)]

@@ -41,7 +41,7 @@ pub fn run(source: &Source, options: &Options) -> Result<(Vec<Verdict>, Diagnost
     let attach = Some(options.attach.clone().unwrap_or_default());
     let options = Options { is_for_tests: true, attach, ..options.clone() };
     run_stages(|reporter| {
-        let program = check::check(source, &options, reporter).filter(|_| !reporter.has_errors())?;
+        let program = check::check(source, &options, reporter)?;
         let module = reporter.accept(lower::lower(&program))?;
         let files = reporter.files().to_vec();
         let runner = Runner::new(&program, &module, &files, &options.kernel);

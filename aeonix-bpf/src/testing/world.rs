@@ -10,9 +10,9 @@ use super::event::{Draft, next_random};
 use super::runner::Setting;
 use super::{Finding, hits};
 use crate::hir::EntryPoint;
-use crate::hir::testing::TestCall;
-use crate::hir::testing::Firing;
 use crate::hir::Root;
+use crate::hir::testing::Firing;
+use crate::hir::testing::TestCall;
 use crate::interp::{Event, Host, Interpreter, Memory};
 use crate::ir::{Intrinsic, Module};
 

@@ -5,15 +5,29 @@ use std::path::{Path, PathBuf};
 
 /// As in docs/architecture.md. Each may use those before it.
 const LAYERS: [&str; 14] = [
-    "diagnostics", "source", "kernel", "ir", "hir", "lower", "opt", "interp", "bpf", "elf", "evaluate", "check",
-    "testing", "inspect",
+    "diagnostics",
+    "source",
+    "kernel",
+    "ir",
+    "hir",
+    "lower",
+    "opt",
+    "interp",
+    "bpf",
+    "elf",
+    "evaluate",
+    "check",
+    "testing",
+    "inspect",
 ];
 
 /// Tests may use the whole compiler, so they are left out.
 fn sources(path: PathBuf) -> Vec<PathBuf> {
     match path.file_stem().and_then(|stem| stem.to_str()) {
         Some("tests" | "benchmark_jobs") => Vec::new(),
-        _ if path.is_dir() => fs::read_dir(path).unwrap().flat_map(|entry| sources(entry.unwrap().path())).collect(),
+        _ if path.is_dir() => {
+            fs::read_dir(path).unwrap().flat_map(|entry| sources(entry.unwrap().path())).collect()
+        }
         _ => vec![path.with_extension("rs")].into_iter().filter(|path| path.is_file()).collect(),
     }
 }
@@ -32,8 +46,12 @@ fn no_module_uses_a_later_one() {
                 Some(list) => list.split(';').next().unwrap_or_default().split(',').collect(),
                 None => vec![rest],
             });
-            let first_word = |path: &str| path.trim_start().chars().take_while(char::is_ascii_lowercase).collect();
-            let used = paths.flatten().map(first_word).filter(|name: &String| LAYERS[position + 1..].contains(&&**name));
+            let first_word =
+                |path: &str| path.trim_start().chars().take_while(char::is_ascii_lowercase).collect();
+            let used = paths
+                .flatten()
+                .map(first_word)
+                .filter(|name: &String| LAYERS[position + 1..].contains(&&**name));
             upward.extend(used.map(|name| format!("{} uses `{name}`", file.display())));
         }
     }

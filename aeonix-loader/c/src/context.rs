@@ -164,8 +164,8 @@ unsafe extern "C" fn aeonix_allow_unsafe(context: *const Context, allow: bool) -
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn aeonix_limit_memory(context: *const Context, bytes: u64) -> c_int {
-    // SAFETY: the header asks for a context.
     guard(|| {
+        // SAFETY: the header asks for a context.
         unsafe { lock(context) }.map(|mut context| context.options.memory = (bytes != 0).then_some(bytes))
     })
 }

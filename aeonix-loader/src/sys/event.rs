@@ -88,8 +88,8 @@ impl Event<'_> {
 
 /// Starts an event, also one that the kernel has throttled.
 pub fn restart(event: BorrowedFd<'_>) -> io::Result<()> {
-    // SAFETY: neither request takes an address.
     [DISABLE, ENABLE].into_iter().try_for_each(|request| {
+        // SAFETY: neither request takes an address.
         match unsafe { libc::ioctl(event.as_raw_fd(), request, 0) } {
             0 => Ok(()),
             _ => Err(io::Error::last_os_error()),

@@ -333,13 +333,11 @@ impl Runtime {
     }
 
     /// The same with a cause, of which there are only a few.
-    #[doc(hidden)]
     pub fn count_missed_for(&mut self, site: Option<LossId>, count: u64, cause: &'static str) {
         self.count_missed_as(site, count, crc32fast::hash(cause.as_bytes()), cause);
     }
 
     /// The same with any message. Those of one sort share a report.
-    #[doc(hidden)]
     pub fn count_missed_as(&mut self, site: Option<LossId>, count: u64, sort: u32, message: &str) {
         let cause = || losses::Cause { sort, message: message.into() };
         site.into_iter().for_each(|site| self.ledger.count(site, count, cause()));

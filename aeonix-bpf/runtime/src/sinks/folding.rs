@@ -14,7 +14,6 @@ const EVENTS: &str = "events";
 
 /// Folds one program's output, so that the weights of all that it gives add up to the program's totals.
 #[derive(Debug)]
-#[doc(hidden)]
 pub struct Folder {
     /// The states that are folded, by name, then [`EVENTS`] if any row or line is.
     sources: Vec<String>,

@@ -7,7 +7,6 @@ use std::os::unix::ffi::OsStrExt;
 
 /// How to print text. The default suits files and pipes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[doc(hidden)]
 pub struct Style {
     pub colour: bool,
     pub unicode: bool,

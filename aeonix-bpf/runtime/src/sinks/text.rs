@@ -39,6 +39,7 @@ impl<O: Write, R: Write> TextSink<O, R> {
         }
     }
 
+    #[doc(hidden)]
     pub fn with_style(self, style: Style) -> Self {
         TextSink { style, ..self }
     }

@@ -10,13 +10,13 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::check::Checker;
 use crate::check::expr::builtins::{self, Operation};
-use crate::hir::limits::COMPILE_TIME_STEPS;
 use crate::check::resolve::free_names::FreeNames;
 use crate::check::resolve::items::ItemKind;
 use crate::check::resolve::units::Syntax;
 use crate::check::stmt::body::Body;
 use crate::check::stmt::{Initial, ending_in};
 use crate::evaluate::{Unfit, evaluate};
+use crate::hir::limits::COMPILE_TIME_STEPS;
 use crate::hir::types::Type;
 use crate::hir::{Builtin, Expression, ExpressionKind, Iteration, Program, State, Unit, UnitId};
 

@@ -7,8 +7,8 @@ use aeonix_grammar::ast::{self, TypeKind};
 use super::builtins::{CollectionMethod, Description, Operation, Shape};
 use super::calls::Arguments;
 use crate::check::Checker;
-use crate::hir::limits::BUCKETS;
 use crate::check::resolve::names::{self, Meaning};
+use crate::hir::limits::BUCKETS;
 use crate::hir::types::Type;
 use crate::hir::{Access, Content, Expression, ExpressionKind, Keys, StateEntry};
 

@@ -7,8 +7,8 @@ use aeonix_runtime::float::MOST_PLACES;
 
 use crate::check::Checker;
 use crate::check::desugar::results::Variant;
-use crate::hir::limits::FORMAT_WIDTH;
 use crate::check::stmt::sequence;
+use crate::hir::limits::FORMAT_WIDTH;
 use crate::hir::types::Type;
 use crate::hir::{Condition, Expression, ExpressionKind, Part, Pattern};
 

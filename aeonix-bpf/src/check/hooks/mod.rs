@@ -9,9 +9,9 @@ pub use self::names::parse;
 use aeonix_format::hook_kinds::Context;
 use aeonix_format::{AttachPolicy, HookKind, Trigger};
 
-use crate::hir::EntryPoint;
 use crate::check::listed;
 use crate::diagnostics::Site;
+use crate::hir::EntryPoint;
 
 pub const SYSCALL_HOOKS: [&str; 2] = ["sys_enter", "sys_exit"];
 

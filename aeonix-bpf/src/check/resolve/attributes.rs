@@ -4,8 +4,8 @@ use aeonix_format::{DEFAULT_CAPACITY, TIMER_PERIODS, TimerConfig, Trigger, Whole
 use aeonix_grammar::ast::{self, AttributeArgument};
 
 use crate::check::hooks::Start;
-use crate::hir::limits::CAPACITY;
 use crate::check::{Checker, did_you_mean, listed};
+use crate::hir::limits::CAPACITY;
 use crate::hir::types::Type;
 use crate::hir::{ExpressionKind, UnitId};
 

@@ -8,8 +8,8 @@ use aeonix_grammar::ast::{self, Name};
 
 use super::items::ItemKind;
 use crate::check::Checker;
-use crate::hir::limits::TYPE_DEPTH;
 use crate::check::stmt::body::Body;
+use crate::hir::limits::TYPE_DEPTH;
 use crate::hir::types::{DistinctType, RecordType, Type};
 
 define_index!(StructId);

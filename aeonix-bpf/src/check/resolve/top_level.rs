@@ -9,8 +9,8 @@ use super::items::ItemKind;
 use super::modules::{ROOT, declarations};
 use super::units::Syntax;
 use crate::check::Checker;
+use crate::check::stmt::Initial;
 use crate::check::stmt::body::Body;
-use crate::check::stmt::{Initial, sequence};
 use crate::hir::types::Type;
 use crate::hir::{Block, Expression, ExpressionKind, StateEntry, UnitId};
 use crate::ir::Intrinsic;
@@ -64,13 +64,8 @@ impl<'a> Checker<'a> {
         units.iter().for_each(|unit| self.unit(*unit));
 
         if let Some(Script { statements, steps, first: Some(span) }) = script {
-            let main = self.add_unit(
-                "main".to_owned(),
-                span,
-                Syntax::Script(steps.into()),
-                top_level,
-                sequence(statements, None),
-            );
+            let body = self.written_sequence(statements, None);
+            let main = self.add_unit("main".to_owned(), span, Syntax::Script(steps.into()), top_level, body);
             self.main = Some(main);
             units.push(main);
         }
@@ -84,7 +79,8 @@ impl<'a> Checker<'a> {
             Step::Local(variable, span) => self.local_variable(variable, span),
             Step::Store(variable, span) => self.store_globals(variable, span),
         };
-        sequence(steps.iter().map(check).collect(), None)
+        let statements = steps.iter().map(check).collect();
+        self.written_sequence(statements, None)
     }
 
     pub fn store(&self, state: StateId, ty: Type, value: Expression, span: Span) -> Expression {

@@ -7,8 +7,8 @@ use aeonix_grammar::ast::{self, Labelled, Name, TypeKind};
 use rustc_hash::FxHashSet;
 
 use super::items::ItemKind;
-use crate::hir::limits::{LARGEST_VALUE, TYPE_DEPTH, TYPE_PARTS};
 use crate::check::{Checker, did_you_mean, listed};
+use crate::hir::limits::{LARGEST_VALUE, TYPE_DEPTH, TYPE_PARTS};
 use crate::hir::types::{RecordType, Type};
 
 /// The types that only a top-level `state` can have.

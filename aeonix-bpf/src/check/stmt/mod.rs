@@ -59,6 +59,21 @@ pub fn ending_in(last: Expression) -> Block {
 }
 
 impl<'a> Checker<'a> {
+    /// The same as [`sequence`], for statements from the source. One with an error never ends either, so an editor
+    /// still needs those after it.
+    pub(super) fn written_sequence(
+        &mut self,
+        statements: Vec<Expression>,
+        value: Option<Expression>,
+    ) -> Block {
+        if self.reporter.is_for_editor
+            && let Some(last) = statements.iter().position(Expression::diverges)
+        {
+            self.unreachable.extend(statements[last + 1..].iter().chain(&value).cloned());
+        }
+        sequence(statements, value)
+    }
+
     pub(super) fn block(&mut self, syntax: &'a ast::Block, want: Want) -> Branch {
         let scope = self.body.open_scope();
         let mut statements = Vec::with_capacity(syntax.statements.len());
@@ -77,7 +92,7 @@ impl<'a> Checker<'a> {
             }
         }
         self.body.close_scope(scope);
-        let block = sequence(statements, value);
+        let block = self.written_sequence(statements, value);
         let ty = match &block.value {
             Some(value) => value.ty.clone(),
             None if block.statements.last().is_some_and(Expression::diverges) => Type::Never,

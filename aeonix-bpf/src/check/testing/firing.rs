@@ -7,11 +7,11 @@ use aeonix_format::btf::{CType, Stored};
 use aeonix_grammar::Span;
 use aeonix_grammar::ast::{self, Name};
 
-use crate::hir::testing::{Destination, Firing, SECOND_RESULT, Spot, Structure, TestCall, Word};
-use crate::hir::EntryPoint;
 use crate::check::hooks::arguments::{Provided, Wanted, provide, refusal};
 use crate::check::hooks::{Need, Start};
 use crate::check::{Checker, did_you_mean, listed};
+use crate::hir::EntryPoint;
+use crate::hir::testing::{Destination, Firing, SECOND_RESULT, Spot, Structure, TestCall, Word};
 use crate::hir::types::Type;
 use crate::hir::{ContextValue, Expression, ExpressionKind};
 use crate::ir::Intrinsic;

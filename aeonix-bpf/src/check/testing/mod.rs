@@ -6,13 +6,13 @@ use aeonix_format::{AttachPolicy, ConfigId};
 use aeonix_grammar::Span;
 use aeonix_grammar::ast::{self, AttributeArgument, ExpressionKind as Syntax};
 
-use crate::hir::testing::{OPERANDS, Test, TestCall};
-use crate::hir::EntryPoint;
 use super::Checker;
 use super::hooks::Start;
 use super::resolve::modules::ROOT;
 use super::resolve::names::Meaning;
 use super::stmt::sequence;
+use crate::hir::EntryPoint;
+use crate::hir::testing::{OPERANDS, Test, TestCall};
 use crate::hir::types::{RecordType, Type};
 use crate::hir::{Builtin, Condition, Expression, ExpressionKind, UnitId};
 

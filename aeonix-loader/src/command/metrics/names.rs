@@ -107,12 +107,6 @@ fn export(id: StateId, state: &State) -> Export {
             });
         }
     }
-    if state.growing.is_none() {
-        export.warning = Some(format!(
-            "the object does not say whether `{}` only grows, so its metrics are gauges; compile it again",
-            state.name
-        ));
-    }
     export
 }
 

@@ -55,10 +55,8 @@ fn deny_getsid() -> io::Result<()> {
 fn a_call_that_seccomp_denies_returns(kernel: &Kernel) {
     let mut command = kernel.command("workload", &["pid", "wait", "syscall=124,41", "syscall=124,42"]);
     // SAFETY: the function makes one system call.
-    let mut workload = Process::start({
-        unsafe { command.pre_exec(deny_getsid) };
-        command
-    });
+    unsafe { command.pre_exec(deny_getsid) };
+    let mut workload = Process::start(command);
     let id = workload.next_line();
     wait_until_blocked_in(&id, 0);
     let source = "#attach sys_exit_getsid\nunit named() { emitln args.pid, probe.result }\n\
