@@ -69,8 +69,9 @@ impl Need {
             (name, Context::Syscall) => vec![name.to_owned(), format!("{name}_NAME")],
             (name, _) => vec![format!("{name}:")],
         };
-        let all: Vec<_> =
+        let mut all: Vec<_> =
             HookKind::ALL.iter().filter(|&&kind| self.is_met_by(kind)).flat_map(spellings).collect();
+        all.sort_by_key(|name| (name.ends_with(':'), name.ends_with("_NAME")));
         format!("the hooks {} provide it", listed(all.iter().map(String::as_str)))
     }
 
