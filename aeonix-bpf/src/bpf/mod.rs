@@ -1,7 +1,7 @@
 //! The back end: from SSA to eBPF machine code.
 //!
-//! It chooses each state's [`storage`], [`cut`]s each entry into segments, [`select`]s instructions, settles
-//! their [`placement`] in registers, stack and frame, and [`emit`]s them under a [`driver`].
+//! It chooses each state's [`storage`], and cuts each entry into pieces without loops in [`segment`]. [`codegen`] then
+//! selects instructions, allocates registers and emits the code, with calls of the runtime [`routines`].
 
 #[cfg(test)]
 mod benchmark_jobs;
