@@ -67,7 +67,9 @@ fn in_time_namespace(vm: &Vm, script: &str) -> Command {
 
 fn a_time_namespace_changes_nothing(vm: &Vm) {
     let before = seconds_now();
-    let outcome = run(in_time_namespace(vm, "aeonix-load -e 'emitln time.wall / 1s, time.elapsed / 1s'"));
+    // Without a fork, as under `unshare --time`.
+    let outcome =
+        run(in_time_namespace(vm, "exec aeonix-load -e 'emitln time.wall / 1s, time.elapsed / 1s'"));
     let printed = outcome.assert_status(0).stdout.split_whitespace().map(|word| word.parse().unwrap());
     let [wall, elapsed]: [i64; 2] = printed.collect::<Vec<_>>().try_into().unwrap();
     let after = seconds_now();
