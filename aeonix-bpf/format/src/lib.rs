@@ -12,6 +12,7 @@ mod index;
 mod interface;
 pub mod isa;
 mod layout;
+mod loss_text;
 mod manifest;
 mod maps;
 pub mod memory;

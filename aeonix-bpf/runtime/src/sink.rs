@@ -70,36 +70,6 @@ pub struct Loss<'a> {
 
 impl fmt::Display for Loss<'_> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Loss { kind, count, at, message } = *self;
-        let (verb, one, many, cause) = match kind {
-            LossKind::Fault if count == 1 => return write!(formatter, "{at}: fault: {message}"),
-            LossKind::Fault => return write!(formatter, "{at}: fault: {message} ({count} times)"),
-            LossKind::Events => ("lost", "event", "events", "the buffer was full; --buffer makes it larger"),
-            LossKind::MapFull => {
-                let updates = if count == 1 { "update" } else { "updates" };
-                let remedy = "#capacity makes it larger";
-                return write!(
-                    formatter,
-                    "{at}: dropped {count} {updates}: the map `{message}` was full; {remedy}"
-                );
-            }
-            LossKind::Truncated if message.is_empty() => {
-                ("truncated", "string", "strings", "the text was too long")
-            }
-            LossKind::Truncated => ("truncated", "value", "values", message),
-            LossKind::Unreadable => ("failed", "read", "reads", "the memory was unreadable"),
-            LossKind::MapError => ("failed", "map operation", "map operations", message),
-            LossKind::Spawn => ("did not spawn", "process", "processes", "it could not be started"),
-            LossKind::Missed => {
-                ("missed", "hit", "hits", "the kernel skipped them, as it does while a hook is busy")
-            }
-            _ => ("lost", "item", "items", message),
-        };
-        let things = if count == 1 { one } else { many };
-        write!(
-            formatter,
-            "{at}: {verb} {count} {things}: {}",
-            if message.is_empty() { cause } else { message }
-        )
+        write!(formatter, "{}: {}", self.at, self.kind.describe(self.count, self.message))
     }
 }
