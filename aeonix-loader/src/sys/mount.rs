@@ -18,17 +18,16 @@ impl Detached {
         Ok(Detached(fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())?))
     }
 
+    /// Takes a mount that is there already, for a caller that may not make one.
+    pub fn existing(path: &str) -> io::Result<Detached> {
+        File::open(path).map(|folder| Detached(folder.into()))
+    }
+
     pub fn open(&self, path: &str, flags: OFlags) -> io::Result<File> {
         Ok(openat(&self.0, path, flags | OFlags::CLOEXEC, Mode::empty())?.into())
     }
 
     pub fn read(&self, path: &str) -> io::Result<String> {
         io::read_to_string(self.open(path, OFlags::RDONLY)?)
-    }
-}
-
-impl From<Detached> for OwnedFd {
-    fn from(mount: Detached) -> OwnedFd {
-        mount.0
     }
 }

@@ -7,14 +7,13 @@ use std::ffi::CString;
 use std::fs::{self, File};
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
-use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use rustix::fs::{MemfdFlags, Mode, OFlags, memfd_create, openat};
+use rustix::fs::{MemfdFlags, OFlags, memfd_create};
 
 use crate::binary::mappings::path_of;
 use crate::sys::event::{Event, source_number};
@@ -29,20 +28,17 @@ const PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(Debug)]
 pub struct Tracefs {
-    root: OwnedFd,
+    root: Detached,
     definitions: File,
 }
 
 impl Tracefs {
     /// Takes `CAP_SYS_ADMIN`. The mount is attached nowhere, so no one else sees it.
     pub fn open() -> io::Result<Tracefs> {
-        let root = Detached::mount("tracefs")
-            .map(OwnedFd::from)
-            .or_else(|_| File::open("/sys/kernel/tracing").map(OwnedFd::from))?;
+        let root = Detached::mount("tracefs").or_else(|_| Detached::existing("/sys/kernel/tracing"))?;
         // Truncating it would remove everyone's definitions.
-        let flags = OFlags::WRONLY | OFlags::APPEND | OFlags::CLOEXEC;
         let tracefs =
-            Tracefs { definitions: openat(&root, "uprobe_events", flags, Mode::empty())?.into(), root };
+            Tracefs { definitions: root.open("uprobe_events", OFlags::WRONLY | OFlags::APPEND)?, root };
         tracefs.remove_abandoned();
         Ok(tracefs)
     }
@@ -109,13 +105,7 @@ impl Group {
             define(&self.owner, (0, CANARY_SEMAPHORE))?;
         }
         places.iter().try_for_each(|&place| define(file, place))?;
-        let id = openat(
-            &self.tracefs.root,
-            format!("events/{event}/id"),
-            OFlags::RDONLY | OFlags::CLOEXEC,
-            Mode::empty(),
-        )?;
-        io::read_to_string(File::from(id))?.trim().parse().map_err(io::Error::other)
+        self.tracefs.root.read(&format!("events/{event}/id"))?.trim().parse().map_err(io::Error::other)
     }
 }
 
