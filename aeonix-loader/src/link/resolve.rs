@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use aeonix_bpf::Kernel;
-use aeonix_format::{Entry, Manifest, ParameterContext, Probe, Subject, Tracepoint, Trigger};
+use aeonix_format::{Entry, Manifest, ParameterContext, Probe, Subject, Trigger};
 
 use super::functions::{Functions, Traceable, Version};
 use super::kprobes::Definitions;
@@ -100,16 +100,13 @@ impl<'a> Resolver<'a> {
     }
 
     fn watched(&mut self, probe: &Probe, target: &Target) -> Option<Watched> {
-        match (&target.point, probe) {
-            (AttachPoint::Cpus(sampler), _) => {
+        match &target.point {
+            AttachPoint::Cpus(sampler) => {
                 samplers::period(sampler).map(|_| Watched::Clock { cookie: target.cookie })
             }
             _ if skips::are_counted() => None,
-            (
-                AttachPoint::Tracepoint { .. },
-                Probe::Tracepoint(Tracepoint { name, .. }) | Probe::RawTracepoint(name),
-            ) => Some(Watched::Tracepoint(name.clone())),
-            (AttachPoint::Function(kprobe), _) => {
+            AttachPoint::Tracepoint { .. } => Some(Watched::Tracepoint(probe.target()?.into())),
+            AttachPoint::Function(kprobe) => {
                 let name = kprobe.name().filter(|name| hazards::allow_trampoline(name))?;
                 self.function_watchers = self.function_watchers.checked_sub(1)?;
                 Some(Watched::Function(name.into()))

@@ -13,7 +13,7 @@ use crate::check::listed;
 use crate::diagnostics::Site;
 use crate::hir::EntryPoint;
 
-pub const SYSCALL_HOOKS: [&str; 2] = ["sys_enter", "sys_exit"];
+pub const SYSCALL_HOOKS: [&str; 2] = [HookKind::SysEnter.spec().syntax, HookKind::SysExit.spec().syntax];
 
 /// One way in which a unit is started. Wildcards have been expanded, except for those that the loader expands.
 #[derive(Clone)]
