@@ -18,11 +18,12 @@ fn source(calls: &str) -> String {
 }
 
 fn a_replaced_file_is_traced_beside_the_old(kernel: &Kernel) {
-    let calls = program(kernel, "calls");
+    // Copying a program rewrites its libraries, which must not be running by then.
+    let (calls, successor) = (program(kernel, "calls"), program(kernel, "calls-plain"));
     let command = format!("sh -c '{calls} show wait cases; {calls} cases'");
     let mut loader = Process::start(kernel.loader(&["-e", &source(&calls), "-c", &command]));
     loader.next_line();
-    fs::rename(program(kernel, "calls-plain"), &calls).unwrap();
+    fs::rename(successor, &calls).unwrap();
     loader.wait_stderr(TRACED_AGAIN);
     loader.send_line("");
     loader.finish().assert_status(0).assert_stdout_has("count(): 14\n");
