@@ -240,7 +240,7 @@ static void run(const char *program) {
 static void family(void) {
     cpu_set_t one;
     CPU_ZERO(&one);
-    CPU_SET(0, &one);
+    CPU_SET(sched_getcpu(), &one);
     sched_setaffinity(0, sizeof one, &one);
     hit();
     pid_t child = fork();

@@ -47,6 +47,8 @@ pub struct Interface {
     pub externs: Vec<String>,
     /// The units that refuse a scope.
     pub whole_system: Vec<WholeSystem>,
+    /// Each state whose first value is computed, with the location of the entry that stores it.
+    pub first_values: Vec<(StateId, Location)>,
 }
 
 /// What `#whole_system` says of a unit: a scope would hide some of the hits that it needs.

@@ -52,6 +52,7 @@ pub const FOLLOW_PROGRAM: &str = "ax_follow";
 pub const FOLLOW_TRACEPOINT: &str = "sched_wakeup_new";
 
 /// A program that returns [`control::STOP`]. The loader polls that, and the kernel skips many hooks during a lookup.
+/// It also stores its argument in [`control::WALL_OFFSET`], where rewriting the section could undo a `stop`.
 pub const STATUS_PROGRAM: &str = "ax_status";
 
 /// A program that returns a number that changes whenever a hook takes one of a map's [`Spares`](crate::Spares).

@@ -160,6 +160,13 @@ pub struct Sampler {
     pub is_frequency: bool,
 }
 
+impl Sampler {
+    /// Whether its events are nanoseconds.
+    pub fn is_clock(&self) -> bool {
+        !self.hardware && self.event < crate::perf_events::CLOCKS as u64
+    }
+}
+
 /// What to do if the kernel lacks an entry's probe, or refuses it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -191,6 +198,8 @@ pub struct Traits {
     pub emits: bool,
     /// Whether it only saves arguments for a kretprobe that stands in for `fexit`.
     pub is_for_stand_in: bool,
+    /// On a sampler that is no clock: a per-CPU array of one word, which counts every run, in the scope or not.
+    pub run_counter: Option<String>,
 }
 
 /// Hidden maps in which the loader describes each target of a [`Probe::MultiAttach`], under the low half of its cookie.

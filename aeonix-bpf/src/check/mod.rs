@@ -68,6 +68,7 @@ pub(crate) fn check_partly(source: &Source, options: &Options, reporter: &mut Re
         one_liner_names: Default::default(),
         configs: Vec::new(),
         whole_system: Vec::new(),
+        first_values: Vec::new(),
         structs: Vec::new(),
         open_structs: Vec::new(),
         is_for_tests: options.is_for_tests,
@@ -83,7 +84,16 @@ pub(crate) fn check_partly(source: &Source, options: &Options, reporter: &mut Re
     let unit_names =
         checker.unit_values.taken.iter().map(|unit| checker.units[unit.index()].name.clone()).collect();
     let Checker {
-        units, states, declarations, configs, whole_system, relocations, testing, unreachable, ..
+        units,
+        states,
+        declarations,
+        configs,
+        whole_system,
+        first_values,
+        relocations,
+        testing,
+        unreachable,
+        ..
     } = checker;
     let units = units.into_iter().map(UnitEntry::into_unit).collect();
     let mut program = Program {
@@ -94,6 +104,7 @@ pub(crate) fn check_partly(source: &Source, options: &Options, reporter: &mut Re
         configs,
         relocations: Vec::new(),
         whole_system,
+        first_values,
         plans,
         testing,
         unreachable,
@@ -136,6 +147,7 @@ struct Checker<'a> {
     one_liner_names: FxHashMap<String, usize>,
     configs: Vec<Config>,
     whole_system: Vec<WholeSystem>,
+    first_values: Vec<(aeonix_format::StateId, aeonix_format::Location)>,
     structs: Vec<Struct<'a>>,
     /// The structs whose fields are being resolved, the outermost first.
     open_structs: Vec<StructId>,

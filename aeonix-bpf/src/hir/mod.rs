@@ -43,6 +43,8 @@ pub struct Program {
     pub configs: Vec<Config>,
     pub relocations: Vec<Relocation>,
     pub whole_system: Vec<WholeSystem>,
+    /// See [`aeonix_format::Interface::first_values`].
+    pub first_values: Vec<(StateId, Location)>,
     /// See [`aeonix_format::Plan`]. There is none if `main` needs a hook that only `--attach` can name.
     pub plans: Vec<Plan>,
     pub testing: Testing,

@@ -80,6 +80,7 @@ impl<'a> Context<'a> {
         };
         context.module.interface.relocations.clone_from(&program.relocations);
         context.module.interface.whole_system.clone_from(&program.whole_system);
+        context.module.interface.first_values.clone_from(&program.first_values);
         for config in &program.configs {
             let shape = config_shape(&config.default.ty);
             let offset = context.module.constants.len() as u32;

@@ -75,18 +75,18 @@ impl Memory {
 pub struct Control(Arc<Mutex<Map>>);
 
 impl Control {
-    /// Follows the identify program, which has started the trace's clock.
-    pub fn begin(&self, loader_process: u32) -> Result {
+    /// `identify` runs the program of that name, which starts the trace's clock.
+    pub fn begin(&self, identify: impl FnOnce() -> Result<u32>) -> Result {
+        let mut loader_process = 0;
+        clock::calibrate(|| {
+            loader_process = identify()?;
+            let words = self.lock().read().doing("read the control words")?;
+            Ok::<_, Error>(word_at(&words, control::STARTED).unwrap_or(0))
+        })?;
         self.change(|words| {
             put_word(words, control::LOADER_PROCESS, loader_process.into())?;
-            clock::calibrate(word_at(words, control::STARTED).unwrap_or(0));
             put_word(words, control::WALL_OFFSET, clock::utc_offset() as u64)
         })
-    }
-
-    /// Takes in a leap second, or a time daemon's first word on their number.
-    pub fn set_utc_offset(&self, offset: i64) -> Result {
-        self.change(|words| put_word(words, control::WALL_OFFSET, offset as u64))
     }
 
     /// Makes the hooks do nothing, or lets them run again.

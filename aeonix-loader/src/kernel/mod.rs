@@ -28,7 +28,7 @@ use aya::maps::Map;
 use crate::error::{Doing, Error, Result, from_aya};
 use crate::loader::KernelTypes;
 use crate::sys::mapping::Ring;
-use crate::sys::{bpf, map, priority, process};
+use crate::sys::{bpf, clock, map, priority, process};
 use crate::{Loader, Options, Program, Scope};
 use relink::Relinked;
 
@@ -139,9 +139,9 @@ impl Instance {
         bpf::run(self.descriptor(name)?, arguments).doing("run the program")
     }
 
-    /// The status that the program gave to `stop`, if it has called that.
+    /// The status that the program gave to `stop`, if it has called that. The program also learns of any leap second.
     pub fn stop_status(&self) -> Result<Option<u8>> {
-        let word = self.run(STATUS_PROGRAM, &[])?;
+        let word = self.run(STATUS_PROGRAM, &[clock::utc_offset() as u64])?;
         Ok((u64::from(word) & control::STOPPED != 0).then_some(word as u8))
     }
 

@@ -54,6 +54,7 @@ struct Hook {
     targets: Vec<Target>,
     /// Where the kernel skips its hits without counting them.
     watched: Vec<skips::Watched>,
+    run_counter: Option<String>,
 }
 
 #[derive(Debug)]
@@ -125,7 +126,8 @@ impl Hook {
                 return kprobe.attach(instance.loaded(name)?, target.cookie, entry);
             }
             AttachPoint::Cpus(sampler) => {
-                samplers::attach(instance.loaded(name)?, sampler, target.cookie, entry)
+                let runs = self.run_counter.as_ref().map(|name| instance.map(name).map_err(io::Error::other));
+                samplers::attach(instance.loaded(name)?, (sampler, target.cookie), runs.transpose()?, entry)
             }
         };
         Ok(vec![link?])

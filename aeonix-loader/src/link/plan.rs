@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use aeonix_bpf::Kernel;
 use aeonix_format::{AttachPolicy, Entry, Manifest, Trigger};
 
-use super::resolve::{Resolver, StandIns};
+use super::resolve::{Resolver, StandIns, UNWATCHED};
 use super::uprobes::UserHooks;
 use super::{AttachPoint, Hook, Link, Skipped, attach, nothing_traceable, skips};
 use crate::Options;
@@ -21,6 +21,8 @@ pub struct Hooks {
     /// By position in the plan. An entry that is not required keeps its error for when it is attached.
     prepared: Vec<(usize, Result<Hook>)>,
     pub skipped: Vec<Skipped>,
+    /// What the user should know of how they are attached.
+    pub notices: Vec<&'static str>,
     pub stand_ins: StandIns,
     pub in_user_code: UserHooks,
 }
@@ -58,7 +60,15 @@ impl Hooks {
                 hook => prepared.push((position, hook)),
             }
         }
-        Ok(Hooks { prepared, skipped: resolver.skipped, stand_ins: resolver.stand_ins, in_user_code })
+        let notices =
+            in_user_code.notice.into_iter().chain(resolver.has_unwatched.then_some(UNWATCHED)).collect();
+        Ok(Hooks {
+            prepared,
+            skipped: resolver.skipped,
+            notices,
+            stand_ins: resolver.stand_ins,
+            in_user_code,
+        })
     }
 
     pub fn attach(&mut self, instance: &mut Instance, entries: &[Entry], holder: &mut dyn Holder) -> Result {

@@ -12,12 +12,15 @@ use super::kprobes::Definitions;
 use super::skips::{self, Watched};
 use super::tracepoints::ITERATOR;
 use super::trampolines::Traced;
-use super::{AttachPoint, Hook, Skipped, Target, hazards, samplers};
+use super::{AttachPoint, Hook, Skipped, Target, hazards};
 use crate::error::{Doing, Result};
 use crate::kernel::{Instance, Purpose};
 
 /// Each is a trampoline, which takes as long to attach and detach as its kprobe does.
 const MOST_FUNCTION_WATCHERS: usize = 32;
+
+pub(super) const UNWATCHED: &str = "before Linux 6.7 the kernel does not count the hits that it skips inside another \
+                                    hook, and the loader counts them for only 32 functions";
 
 pub(super) type Resolved = (Purpose, Vec<Target>);
 
@@ -28,6 +31,8 @@ pub(super) struct Resolver<'a> {
     pub kernel: &'a Kernel,
     /// How many more there may be.
     function_watchers: usize,
+    /// Whether a function has had to go without.
+    pub has_unwatched: bool,
     /// Each target's number, which its entering and its returning share.
     pub numbers: HashMap<String, u64>,
     pub is_preempting: bool,
@@ -76,6 +81,7 @@ impl<'a> Resolver<'a> {
             entries,
             kernel,
             function_watchers: MOST_FUNCTION_WATCHERS,
+            has_unwatched: false,
             numbers: HashMap::new(),
             skipped: Vec::new(),
             said: HashSet::new(),
@@ -96,19 +102,24 @@ impl<'a> Resolver<'a> {
         let Some((purpose, targets)) = self.targets(entry, probe, instance)? else { return Ok(None) };
         let mut watched: Vec<_> = targets.iter().filter_map(|target| self.watched(probe, target)).collect();
         watched.dedup();
-        Ok(Some(Hook { probe: probe.clone(), kernel: self.kernel.clone(), purpose, targets, watched }))
+        let (kernel, run_counter) = (self.kernel.clone(), entry.traits.run_counter.clone());
+        Ok(Some(Hook { probe: probe.clone(), kernel, purpose, targets, watched, run_counter }))
     }
 
     fn watched(&mut self, probe: &Probe, target: &Target) -> Option<Watched> {
         match &target.point {
             AttachPoint::Cpus(sampler) => {
-                samplers::period(sampler).map(|_| Watched::Clock { cookie: target.cookie })
+                sampler.is_clock().then_some(Watched::Clock { cookie: target.cookie })
             }
             _ if skips::are_counted() => None,
             AttachPoint::Tracepoint { .. } => Some(Watched::Tracepoint(probe.target()?.into())),
             AttachPoint::Function(kprobe) => {
                 let name = kprobe.name().filter(|name| hazards::allow_trampoline(name))?;
-                self.function_watchers = self.function_watchers.checked_sub(1)?;
+                if self.function_watchers == 0 {
+                    self.has_unwatched = true;
+                    return None;
+                }
+                self.function_watchers -= 1;
                 Some(Watched::Function(name.into()))
             }
             _ => None,

@@ -2,17 +2,19 @@
 //!
 //! The kernel drops a CPU's event when that goes offline, and stops one that fires too often between two ticks. A
 //! thread mends both, and counts the samples that throttling has cost.
+//!
+//! The kernel does not count the samples that it skips. For a clock, `skips.rs` does. Any other event has a count of
+//! its own, which says how often the program should have run.
 
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
-use aeonix_format::perf_events::{CLOCKS, HARDWARE, SOFTWARE};
+use aeonix_format::perf_events::{HARDWARE, SOFTWARE};
 use aeonix_format::{HookKind, Sampler, word_at};
 use aya::util::online_cpus;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd};
@@ -25,8 +27,10 @@ use super::{AttachPoint, Link, Target};
 use crate::error::{Error, Result};
 use crate::kernel::Purpose;
 use crate::sys::event::{self, Event};
-use crate::sys::side_band::Records;
-use crate::sys::{self, program, uevents};
+use crate::sys::map::Map;
+use crate::sys::side_band::{Records, kind};
+use crate::sys::uevents::{Uevent, Uevents};
+use crate::sys::{self, program};
 
 const RATE_LIMIT: &str = "/proc/sys/kernel/perf_event_max_sample_rate";
 
@@ -40,10 +44,11 @@ const CHECK_PERIOD: Duration = Duration::from_secs(1);
 /// The tick of the coarsest clock.
 const CLOCK_TICK: Duration = Duration::from_millis(10);
 
-/// `PERF_RECORD_THROTTLE` and `PERF_RECORD_UNTHROTTLE`
-const THROTTLE: u32 = 5;
-const UNTHROTTLE: u32 = 6;
+/// Longer than it takes from an event to its program.
+const IN_FLIGHT: Duration = Duration::from_millis(2);
 
+const SKIPPED: &str =
+    "the kernel skipped the samples, as it does while another hook or a map operation is under way";
 const THROTTLED: &str =
     "the kernel throttled the samples; kernel.perf_event_max_sample_rate sets how many it takes";
 
@@ -109,43 +114,64 @@ fn rate_limit() -> Option<u64> {
 /// In nanoseconds, if the sampler is a clock.
 pub(super) fn period(sampler: &Sampler) -> Option<u64> {
     let period = if sampler.is_frequency { SECOND / sampler.rate.max(1) } else { sampler.rate };
-    (!sampler.hardware && sampler.event < CLOCKS as u64).then_some(period.max(1))
+    sampler.is_clock().then_some(period.max(1))
 }
 
+/// `runs` is the entry's [counter](aeonix_format::Traits::run_counter).
 pub(super) fn attach(
     program: BorrowedFd<'_>,
-    sampler: &Sampler,
-    cookie: u64,
+    (sampler, cookie): (&Sampler, u64),
+    runs: Option<Map>,
     entry: usize,
 ) -> io::Result<Link> {
     // It listens first, so that no CPU comes online between that and the list.
-    let announcements = uevents::listen().ok();
+    let announcements = Uevents::open().ok();
     let mut events = Events {
         program: program.try_clone_to_owned()?,
         sampler: sampler.clone(),
         cookie,
         by_cpu: BTreeMap::new(),
-        throttled: Arc::default(),
+        throttled: 0,
+        due_on_closed: 0,
     };
     events.open_missing()?;
-    let (bell, throttled) = (Arc::new(eventfd(0, EventfdFlags::CLOEXEC)?), events.throttled.clone());
-    let heard = bell.clone();
+    let (bell, events) = (Arc::new(eventfd(0, EventfdFlags::CLOEXEC)?), Arc::new(Mutex::new(events)));
+    let (heard, tended) = (bell.clone(), events.clone());
     let thread =
-        thread::Builder::new().name("samples".into()).spawn(move || events.tend(&heard, announcements))?;
-    Ok(Link::counting(Tender { entry, bell, throttled, thread: Some(thread) }))
+        thread::Builder::new().name("samples".into()).spawn(move || tend(&tended, &heard, announcements))?;
+    Ok(Link::counting(Tender { entry, bell, events, runs, skipped: 0, thread: Some(thread) }))
 }
 
 #[derive(Debug)]
 struct Tender {
     entry: usize,
     bell: Arc<OwnedFd>,
-    throttled: Arc<AtomicU64>,
+    events: Arc<Mutex<Events>>,
+    runs: Option<Map>,
+    /// How many skipped samples have been reported.
+    skipped: u64,
     thread: Option<JoinHandle<()>>,
+}
+
+impl Tender {
+    fn newly_skipped(&mut self) -> Option<u64> {
+        let (runs, due) = (self.runs.as_ref()?, lock(&self.events).due());
+        let lacking = || {
+            let by_cpu = runs.read().ok()?;
+            let runs: u64 = by_cpu.as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word)).sum();
+            due.checked_sub(runs + self.skipped).filter(|&lacking| lacking > 0)
+        };
+        lacking()?;
+        thread::sleep(IN_FLIGHT);
+        lacking().inspect(|lacking| self.skipped += lacking)
+    }
 }
 
 impl Counter for Tender {
     fn take_missed(&mut self) -> Vec<Missed> {
-        vec![Missed { entry: self.entry, count: self.throttled.swap(0, Ordering::Relaxed), cause: THROTTLED }]
+        let throttled = std::mem::take(&mut lock(&self.events).throttled);
+        let counts = [(throttled, THROTTLED), (self.newly_skipped().unwrap_or(0), SKIPPED)];
+        counts.map(|(count, cause)| Missed { entry: self.entry, count, cause }).into()
     }
 }
 
@@ -156,51 +182,74 @@ impl Drop for Tender {
     }
 }
 
+#[derive(Debug)]
 struct Events {
     program: OwnedFd,
     sampler: Sampler,
     cookie: u64,
     by_cpu: BTreeMap<u32, OnCpu>,
-    throttled: Arc<AtomicU64>,
+    throttled: u64,
+    /// The samples of the events whose CPUs have gone.
+    due_on_closed: u64,
 }
 
+#[derive(Debug)]
 struct OnCpu {
     _link: OwnedFd,
     records: Records,
     throttled_since: Option<u64>,
 }
 
-impl Events {
-    fn tend(mut self, bell: &OwnedFd, announcements: Option<OwnedFd>) {
-        let mut checked = Instant::now();
-        loop {
-            let events = self.by_cpu.values().map(|each| each.records.event());
-            let watched =
-                [bell.as_fd()].into_iter().chain(announcements.as_ref().map(AsFd::as_fd)).chain(events);
-            let mut watched: Vec<_> =
-                watched.map(|each| PollFd::from_borrowed_fd(each, PollFlags::IN)).collect();
-            if sys::poll(&mut watched, Some(CHECK_PERIOD)).is_err() || !watched[0].revents().is_empty() {
-                return;
-            }
-            let has_ended = watched.iter().any(|each| each.revents().contains(PollFlags::HUP));
-            self.read_throttles();
-            if announcements.as_ref().is_some_and(announces_a_cpu)
-                || has_ended
-                || checked.elapsed() >= CHECK_PERIOD
-            {
-                self.close_dead();
-                // The CPU may have gone again, and the next check tries once more.
-                _ = self.open_missing();
-                checked = Instant::now();
-            }
+impl OnCpu {
+    fn due(&self, sampler: &Sampler) -> u64 {
+        event::read(self.records.event()).map_or(0, |reading| reading.count / sampler.rate.max(1))
+    }
+}
+
+fn lock(events: &Mutex<Events>) -> MutexGuard<'_, Events> {
+    events.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn tend(events: &Mutex<Events>, bell: &Arc<OwnedFd>, announcements: Option<Uevents>) {
+    let mut checked = Instant::now();
+    loop {
+        let mut descriptors = vec![bell.clone()];
+        descriptors.extend(announcements.iter().map(Uevents::descriptor));
+        descriptors.extend(lock(events).by_cpu.values().map(|each| each.records.descriptor()));
+        let mut watched: Vec<_> = descriptors.iter().map(|each| PollFd::new(each, PollFlags::IN)).collect();
+        if sys::poll(&mut watched, Some(CHECK_PERIOD)).is_err() || !watched[0].revents().is_empty() {
+            return;
         }
+        let has_ended = watched.iter().any(|each| each.revents().contains(PollFlags::HUP));
+        let mut events = lock(events);
+        events.read_throttles();
+        let mut announced = announcements.iter().flat_map(Uevents::take);
+        if announced.any(|event| matches!(event, Uevent::CpuOnline(_) | Uevent::Overflow))
+            || has_ended
+            || checked.elapsed() >= CHECK_PERIOD
+        {
+            events.close_dead();
+            // The CPU may have gone again, and the next check tries once more.
+            _ = events.open_missing();
+            checked = Instant::now();
+        }
+    }
+}
+
+impl Events {
+    /// How many samples there should have been, if the sampler is no clock.
+    fn due(&self) -> u64 {
+        self.due_on_closed + self.by_cpu.values().map(|each| each.due(&self.sampler)).sum::<u64>()
     }
 
     fn open_missing(&mut self) -> io::Result<()> {
         let cpus = online_cpus().map_err(|(_, cause)| cause)?;
         let missing: Vec<_> = cpus.into_iter().filter(|cpu| !self.by_cpu.contains_key(cpu)).collect();
         let open = |cpu| {
-            let records = Records::small(Event::Sampler { sampler: &self.sampler, cpu }.open()?)?;
+            let records = Records::new(
+                Event::Sampler { sampler: &self.sampler, cpu }.open()?,
+                rustix::param::page_size(),
+            )?;
             let link = program::attach_event(self.program.as_fd(), records.event(), self.cookie)?;
             event::restart(records.event())?;
             self.by_cpu.insert(cpu, OnCpu { _link: link, records, throttled_since: None });
@@ -211,7 +260,7 @@ impl Events {
 
     /// An event that has lost its CPU stays open, but its time stands still.
     fn close_dead(&mut self) {
-        let time = |each: &OnCpu| event::time_enabled(each.records.event()).ok();
+        let time = |each: &OnCpu| event::read(each.records.event()).ok().map(|reading| reading.time_enabled);
         let still = self.by_cpu.iter().filter_map(|(&cpu, each)| {
             let first = time(each);
             (time(each) == first).then_some((cpu, first))
@@ -219,38 +268,28 @@ impl Events {
         let still: Vec<_> = still.collect();
         if !still.is_empty() {
             thread::sleep(CLOCK_TICK);
-            self.by_cpu.retain(|&cpu, each| !still.contains(&(cpu, time(each))));
+            let dead = self.by_cpu.extract_if(.., |&cpu, each| still.contains(&(cpu, time(each))));
+            self.due_on_closed += dead.map(|(_, each)| each.due(&self.sampler)).sum::<u64>();
         }
     }
 
     fn read_throttles(&mut self) {
         let period = period(&self.sampler);
         for OnCpu { records, throttled_since, .. } in self.by_cpu.values_mut() {
-            records.read(|record| {
-                let (kind, time) = (word_at(record, 0).unwrap_or(0) as u32, word_at(record, 8).unwrap_or(0));
-                if kind == THROTTLE {
+            records.read(|header, body| {
+                let time = word_at(body, 0).unwrap_or(0);
+                if header.kind == kind::THROTTLE {
                     *throttled_since = Some(time);
-                } else if let (UNTHROTTLE, Some(since)) = (kind, throttled_since.take()) {
+                } else if let (kind::UNTHROTTLE, Some(since)) = (header.kind, throttled_since.take()) {
                     // How many events a counter has passed over is not known.
                     let lost = period.map_or(1, |period| time.saturating_sub(since) / period);
-                    self.throttled.fetch_add(lost, Ordering::Relaxed);
+                    self.throttled += lost;
                 }
             });
             // An idle CPU has no ticks, so there even a clock within the limit is stopped, and until the next one.
             if throttled_since.is_some() && period.is_some() && refuse_rate(&self.sampler).is_none() {
                 _ = event::restart(records.event());
             }
-        }
-    }
-}
-
-/// Reads all that have come. Lost ones count as being about a CPU.
-fn announces_a_cpu(socket: &OwnedFd) -> bool {
-    let (mut start, mut found) = ([0; 64], false);
-    loop {
-        match rustix::io::read(socket, &mut start) {
-            Ok(length) => found |= start[..length].starts_with(b"online@/devices/system/cpu/"),
-            Err(error) => return found || error != rustix::io::Errno::AGAIN,
         }
     }
 }

@@ -1,17 +1,31 @@
 //! The side-band records that tell of processes.
 
-use aeonix_format::word_at;
+use std::ffi::CStr;
+
+use zerocopy::FromBytes;
 
 use super::files::Stamp;
-use super::rings::{Parse, half_word_at};
 use crate::binary::mappings::{Mapping, mapped_path};
+use crate::sys::rings::Parse;
+use crate::sys::side_band::{Header, TaskRecord, kind};
 
-const NAME: u32 = 3;
-const EXIT: u32 = 4;
-const FORK: u32 = 7;
-const MAP: u32 = 10;
-/// In the header of a [`NAME`] record that comes from an `execve`.
-const BY_EXECUTING: u32 = 1 << 13;
+/// `PERF_RECORD_MISC_COMM_EXEC`
+const BY_EXECUTING: u16 = 1 << 13;
+
+/// The body of a [`kind::MMAP2`], which the path follows.
+#[derive(FromBytes)]
+#[repr(C)]
+struct MapRecord {
+    _ids: [u32; 2],
+    start: u64,
+    length: u64,
+    offset: u64,
+    major: u32,
+    minor: u32,
+    inode: u64,
+    generation: u64,
+    _protection_and_flags: [u32; 2],
+}
 
 /// What has happened to a process.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,26 +46,26 @@ pub struct Record {
 }
 
 impl Parse for Record {
-    fn parse(bytes: &[u8], time: u64) -> Option<Record> {
-        let half = |offset| half_word_at(bytes, offset);
+    fn parse(header: Header, body: &[u8], time: u64) -> Option<Record> {
         // Processes outside this PID namespace have the id 0.
-        let process = half(8).filter(|&process| process != 0)?;
-        let change = match half(0)? {
-            // The others are about threads.
-            FORK if half(16)? == process => Change::Forked { parent: half(12)? },
-            EXIT if half(16)? == process => Change::Ended,
-            NAME if half(4)? & BY_EXECUTING != 0 => Change::Executed,
-            MAP => {
-                let start = word_at(bytes, 16)?;
-                let path = bytes.get(72..)?.split(|&byte| byte == 0).next()?;
+        let process = u32::read_from_prefix(body).ok().map(|(id, _)| id).filter(|&id| id != 0)?;
+        let of_main_thread =
+            || Some(TaskRecord::read_from_prefix(body).ok()?.0).filter(|task| task.thread == process);
+        let change = match header.kind {
+            kind::FORK => Change::Forked { parent: of_main_thread()?.parent_process },
+            kind::EXIT => of_main_thread().map(|_| Change::Ended)?,
+            kind::COMM if header.flags & BY_EXECUTING != 0 => Change::Executed,
+            kind::MMAP2 => {
+                let (record, path) = MapRecord::read_from_prefix(body).ok()?;
+                let path = CStr::from_bytes_until_nul(path).ok()?.to_bytes();
                 let mapping = Mapping {
-                    addresses: start..start.checked_add(word_at(bytes, 24)?)?,
-                    offset: word_at(bytes, 32)?,
-                    device: rustix::fs::makedev(half(40)?, half(44)?),
-                    inode: word_at(bytes, 48)?,
+                    addresses: record.start..record.start.checked_add(record.length)?,
+                    offset: record.offset,
+                    device: rustix::fs::makedev(record.major, record.minor),
+                    inode: record.inode,
                     path: mapped_path(if path == b"//anon" { b"" } else { path }),
                 };
-                Change::Mapped(mapping, Stamp { time, generation: word_at(bytes, 56)? })
+                Change::Mapped(mapping, Stamp { time, generation: record.generation })
             }
             _ => return None,
         };

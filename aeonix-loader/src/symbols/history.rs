@@ -28,6 +28,9 @@ pub struct History {
     retired: VecDeque<(Instant, Code)>,
     /// The pages of what has had to make room, and when the last of that had gone.
     forgotten: (FxHashSet<u64>, Option<Instant>),
+    /// Once a module has been loaded: the pages of all that has come since. The kernel frees a module's start-up code
+    /// without a word of where it was, and any of these may have taken its place.
+    after_start_up: Option<FxHashSet<u64>>,
     /// Grows whenever an address may have got another meaning.
     pub revision: u64,
 }
@@ -35,7 +38,16 @@ pub struct History {
 impl History {
     pub fn add(&mut self, code: Code) {
         self.revision += 1;
+        self.after_start_up.iter_mut().for_each(|pages| pages.extend(code.pages()));
         self.live.push(code);
+    }
+
+    pub fn note_start_up_code(&mut self) {
+        self.after_start_up.get_or_insert_default();
+    }
+
+    pub fn may_be_start_up_code(&self, address: u64) -> bool {
+        self.after_start_up.as_ref().is_some_and(|pages| pages.contains(&(address / PAGE)))
     }
 
     /// Takes in a record of generated code. It has the true size, which a list of symbols lacks.
@@ -55,9 +67,7 @@ impl History {
             self.retired.push_back((now, code));
         }
         for (time, code) in self.retired.drain(..self.retired.len().saturating_sub(MOST_RETIRED)) {
-            self.forgotten
-                .0
-                .extend(code.table.ranges().flat_map(|each| each.start / PAGE..each.end.div_ceil(PAGE)));
+            self.forgotten.0.extend(code.pages());
             self.forgotten.1 = Some(time);
         }
     }
@@ -88,6 +98,10 @@ impl History {
 }
 
 impl Code {
+    fn pages(&self) -> impl Iterator<Item = u64> {
+        self.table.ranges().flat_map(|each| each.start / PAGE..each.end.div_ceil(PAGE))
+    }
+
     fn find(&self, address: u64) -> Option<(u64, &str, bool)> {
         self.table.find(address).map(|(start, name)| (start, name, self.module.is_none()))
     }

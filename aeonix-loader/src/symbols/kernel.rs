@@ -20,6 +20,10 @@ const MODULE_SPACE: u64 = 0xffff_ffff_a000_0000;
 /// An address that has had more names than this prints in hex.
 const MOST_ALTERNATIVES: usize = 4;
 
+/// It is in every stack that passes through a module's start-up code.
+const MODULE_STARTER: &str = "do_init_module";
+const START_UP_CODE: &str = "[start-up code]";
+
 /// The functions on the way from a hook to its program, and from there to the taking of the stack.
 const TRACER: &str = "bpf_trace_run*|__bpf_trace_*|__traceiter_*|perf_trace_*|trace_call_bpf|bpf_get_stack*|\
     __bpf_get_stack*|bpf_loop|bpf_for_each_*|kprobe_multi_link_*|fprobe_handler|ftrace_trampoline|\
@@ -92,11 +96,18 @@ impl Frames {
             self.revision = history.revision;
         }
         let mut names = Vec::with_capacity(addresses.len());
+        let starts_a_module =
+            |address: &u64| kernel.find(*address).is_some_and(|(_, name)| name == MODULE_STARTER);
         for (depth, address) in addresses.iter().enumerate() {
             let site = call_site((depth, address));
             let frame = self.known.entry(site).or_insert_with(|| Frame::at(site, kernel, history));
             if !(is_stack && frame.is_tracer && names.is_empty()) {
-                names.push(frame.name.clone().unwrap_or_else(|| hex(*address)));
+                let is_doubtful = history.may_be_start_up_code(site) && addresses.iter().any(starts_a_module);
+                names.push(match &frame.name {
+                    Some(name) if is_doubtful => format!("{name} or {START_UP_CODE}"),
+                    Some(name) => name.clone(),
+                    None => hex(*address),
+                });
             }
         }
         names

@@ -1,20 +1,22 @@
 //! Follows what the kernel loads and unloads.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::CStr;
 use std::fs::{self, File};
 use std::io::{self, BufReader, Seek, SeekFrom};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use aeonix_format::{LossKind, word_at};
+use aeonix_format::LossKind;
+use zerocopy::FromBytes;
 
-use super::announcements::{Uevent, Uevents};
 use super::follower::Followed;
 use super::history::{Code, History};
 use super::kallsyms::{Listing, Table};
-use super::rings::{Parse, Rings, half_word_at};
-use crate::sys::side_band::Observed;
+use crate::sys::rings::{Parse, Rings};
+use crate::sys::side_band::{Header, Observed, kind};
+use crate::sys::uevents::{Uevent, Uevents};
 
 const SYMBOLS: &str = "/proc/kallsyms";
 
@@ -23,8 +25,17 @@ const CHECK_PERIOD: Duration = Duration::from_millis(5);
 /// How often modules are looked at where the kernel's announcements cannot be heard.
 const POLL_PERIOD: Duration = Duration::from_millis(100);
 
-const KSYMBOL: u32 = 17;
-const UNREGISTERED: u32 = 1 << 16;
+const UNREGISTERED: u16 = 1;
+
+/// The body of a [`kind::KSYMBOL`], which the name follows.
+#[derive(FromBytes)]
+#[repr(C)]
+struct SymbolRecord {
+    address: u64,
+    size: u32,
+    _kind: u16,
+    flags: u16,
+}
 
 /// A program or trampoline has come or gone.
 #[derive(Debug)]
@@ -35,12 +46,11 @@ struct Generated {
 }
 
 impl Parse for Generated {
-    fn parse(record: &[u8], _: u64) -> Option<Generated> {
-        half_word_at(record, 0).filter(|&kind| kind == KSYMBOL)?;
-        let (address, size) = (word_at(record, 8)?, half_word_at(record, 16)?);
-        let name = String::from_utf8_lossy(record.get(24..)?.split(|&byte| byte == 0).next()?);
-        let has_gone = half_word_at(record, 20)? & UNREGISTERED != 0;
-        Some(Generated { address, table: Table::single(address, size, &name), has_gone })
+    fn parse(header: Header, body: &[u8], _: u64) -> Option<Generated> {
+        let (SymbolRecord { address, size, flags, .. }, name) =
+            SymbolRecord::read_from_prefix(body).ok().filter(|_| header.kind == kind::KSYMBOL)?;
+        let table = Table::single(address, size, &CStr::from_bytes_until_nul(name).ok()?.to_string_lossy());
+        Some(Generated { address, table, has_gone: flags & UNREGISTERED != 0 })
     }
 }
 
@@ -155,6 +165,10 @@ impl Loaded {
         if new.is_empty() && !is_stale {
             return;
         }
+        let arrivals = if self.kernel.is_some() { new.len() } else { 0 };
+        if arrivals > 1 {
+            self.history.note_start_up_code();
+        }
         let Listing { modules, generated, .. } = self.read_symbols();
         for (name, table) in modules {
             if let Some((module, _)) = new.remove(name.as_str()) {
@@ -162,6 +176,9 @@ impl Loaded {
                 self.modules.insert(name.clone(), module);
                 self.history.add(Code { module: Some(name), table });
             }
+        }
+        if arrivals > 0 {
+            self.history.note_start_up_code();
         }
         // These have no symbols to show, or are gone again.
         self.modules.extend(new.into_iter().map(|(name, (module, _))| (name.to_owned(), module)));

@@ -4,7 +4,6 @@
 //! what its process had mapped at the time, however long ago that process ended, or else prints in hex. It does
 //! nothing for a program that prints no addresses.
 
-mod announcements;
 mod binary;
 mod changes;
 mod files;
@@ -16,7 +15,6 @@ mod kernel;
 mod loaded;
 pub mod numbers;
 mod processes;
-mod rings;
 mod table;
 #[cfg(test)]
 mod tests;

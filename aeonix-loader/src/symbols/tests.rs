@@ -69,6 +69,19 @@ fn code_that_has_gone_is_named_while_its_addresses_may_come() {
     assert_eq!(history.names(0x1008), [("last", false)]);
 }
 
+#[test]
+fn what_may_have_replaced_start_up_code_is_marked_under_a_module_s_start() {
+    let (kernel, mut history) = (Table::single(0x100, 16, "do_init_module"), History::default());
+    let module =
+        |address, name: &str| Code { module: Some(name.into()), table: Table::single(address, 16, name) };
+    history.add(module(0x1000, "first"));
+    history.note_start_up_code();
+    history.add(module(0x2000, "second"));
+    let names = |stack: &[u64]| Frames::default().names(&kernel, &history, stack, true);
+    assert_eq!(names(&[0x1008, 0x2008, 0x108]), ["first", "second or [start-up code]", "do_init_module"]);
+    assert_eq!(names(&[0x1008, 0x2008]), ["first", "second"]);
+}
+
 /// Above the highest id that Linux gives out, so that `/proc` has nothing to add.
 const FIRST: u32 = 1 << 23;
 

@@ -6,14 +6,14 @@ use std::os::fd::OwnedFd;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use super::announcements::{Uevent, Uevents};
 use super::changes::Record;
 use super::follower::{Followed, Follower};
 use super::lock;
 use super::numbers::{all_processes, id_of, number_of, numbers_in};
 use super::processes::Processes;
-use super::rings::Rings;
+use crate::sys::rings::Rings;
 use crate::sys::side_band::Observed;
+use crate::sys::uevents::{Uevent, Uevents};
 use crate::sys::{process, rights};
 use crate::trace::family_of;
 

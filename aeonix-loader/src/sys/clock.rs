@@ -9,12 +9,15 @@ const SECOND: i64 = 1_000_000_000;
 /// What to add to this process's monotonic clock to get the kernel's. A process has one time namespace.
 static SHIFT: AtomicU64 = AtomicU64::new(0);
 
-/// Takes a reading of the kernel's monotonic clock that a program has just made.
-pub fn calibrate(reading: u64) {
-    SHIFT.store(reading.wrapping_sub(read(CLOCK_MONOTONIC)), Ordering::Relaxed);
+/// `take_reading` has a program read the kernel's monotonic clock.
+pub fn calibrate<E>(take_reading: impl FnOnce() -> Result<u64, E>) -> Result<(), E> {
+    let (before, reading, after) = (read(CLOCK_MONOTONIC), take_reading()?, read(CLOCK_MONOTONIC));
+    let shift = if (before..=after).contains(&reading) { 0 } else { reading.wrapping_sub(after) };
+    SHIFT.store(shift, Ordering::Relaxed);
+    Ok(())
 }
 
-/// The kernel's monotonic clock, or a moment less.
+/// The kernel's monotonic clock. In a time namespace it may be a moment less.
 pub fn kernel_now() -> u64 {
     read(CLOCK_MONOTONIC).wrapping_add(SHIFT.load(Ordering::Relaxed))
 }

@@ -6,6 +6,7 @@ use std::{fs, io, mem};
 
 use aeonix_format::Sampler;
 use aya_obj::generated::{PERF_FLAG_FD_CLOEXEC, perf_event_attr, perf_type_id};
+use zerocopy::{FromBytes, IntoBytes};
 
 /// `PERF_EVENT_IOC_ENABLE` and `PERF_EVENT_IOC_DISABLE`
 const ENABLE: libc::Ioctl = 0x2400;
@@ -97,11 +98,19 @@ pub fn restart(event: BorrowedFd<'_>) -> io::Result<()> {
     })
 }
 
-/// The nanoseconds for which a sampler has been on.
-pub fn time_enabled(event: BorrowedFd<'_>) -> io::Result<u64> {
-    let mut words = [[0; 8]; 2];
-    rustix::io::read(event, words.as_flattened_mut())?;
-    Ok(u64::from_le_bytes(words[1]))
+/// What a sampler has counted.
+#[derive(Default, FromBytes, IntoBytes)]
+#[repr(C)]
+pub struct Reading {
+    pub count: u64,
+    /// The nanoseconds for which it has been on.
+    pub time_enabled: u64,
+}
+
+pub fn read(sampler: BorrowedFd<'_>) -> io::Result<Reading> {
+    let mut reading = Reading::default();
+    rustix::io::read(sampler, reading.as_mut_bytes())?;
+    Ok(reading)
 }
 
 /// Opens an event for one thread, or with -1 for all.

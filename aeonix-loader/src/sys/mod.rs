@@ -16,6 +16,7 @@ pub mod priority;
 pub mod process;
 pub mod program;
 pub mod rights;
+pub mod rings;
 pub mod side_band;
 pub mod signals;
 pub mod task_events;

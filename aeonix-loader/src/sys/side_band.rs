@@ -10,20 +10,47 @@ use aya_obj::generated::{
     perf_event_attr, perf_event_mmap_page, perf_event_sample_format, perf_sw_ids, perf_type_id,
 };
 use rustix::param::page_size;
+use zerocopy::FromBytes;
 
 use super::event;
 use super::mapping::SharedWords;
 
-/// Holds the records of some hundreds of `execve` calls, within what a user may lock in memory for each CPU.
-const RING_SIZE: usize = 256 << 10;
-/// Holds the records of a thousand programs.
-const KERNEL_CODE_RING_SIZE: usize = 64 << 10;
+/// `PERF_RECORD_*`
+pub mod kind {
+    pub const LOST: u32 = 2;
+    pub const COMM: u32 = 3;
+    pub const EXIT: u32 = 4;
+    pub const THROTTLE: u32 = 5;
+    pub const UNTHROTTLE: u32 = 6;
+    pub const FORK: u32 = 7;
+    pub const MMAP2: u32 = 10;
+    pub const KSYMBOL: u32 = 17;
+}
+
+/// `struct perf_event_header`
+#[derive(Clone, Copy, Debug, FromBytes)]
+#[repr(C)]
+pub struct Header {
+    pub kind: u32,
+    pub flags: u16,
+    size: u16,
+}
+
+/// The body of a [`kind::FORK`] or a [`kind::EXIT`].
+#[derive(FromBytes)]
+#[repr(C)]
+pub struct TaskRecord {
+    pub process: u32,
+    pub parent_process: u32,
+    pub thread: u32,
+    pub parent_thread: u32,
+}
 
 /// `PERF_EVENT_IOC_SET_OUTPUT`
 const SET_OUTPUT: libc::Ioctl = 0x2405;
 
 /// `PERF_FORMAT_LOST`
-pub(super) const COUNT_LOST: u64 = 1 << 4;
+const COUNT_LOST: u64 = 1 << 4;
 
 /// More than a mapping's record with the longest path takes.
 const LARGEST_RECORD: usize = 8 << 10;
@@ -38,6 +65,22 @@ pub enum Observed {
     Commands,
     /// No process, but the programs and trampolines that the kernel makes and frees.
     KernelCode,
+    /// Every thread's start and end, and nothing else.
+    Threads,
+}
+
+impl Observed {
+    /// All are within what a user may lock in memory for each CPU.
+    pub fn ring_size(self) -> usize {
+        match self {
+            // The records of some hundreds of `execve` calls.
+            Observed::Everyone | Observed::Thread(_) | Observed::Commands => 256 << 10,
+            // Those of a thousand programs.
+            Observed::KernelCode => 64 << 10,
+            // Some 800.
+            Observed::Threads => 32 << 10,
+        }
+    }
 }
 
 /// Each record ends with the time on the monotonic clock.
@@ -53,10 +96,10 @@ pub fn open(observed: Observed, cpu: u32) -> io::Result<OwnedFd> {
         perf_event_attr::set_mmap2,
         perf_event_attr::set_comm,
         perf_event_attr::set_comm_exec,
-        perf_event_attr::set_task,
     ] {
-        set(&mut to, (observed != Observed::KernelCode).into());
+        set(&mut to, (!matches!(observed, Observed::KernelCode | Observed::Threads)).into());
     }
+    to.set_task((observed != Observed::KernelCode).into());
     to.set_ksymbol((observed == Observed::KernelCode).into());
     to.set_sample_id_all(1);
     to.set_use_clockid(1);
@@ -67,7 +110,7 @@ pub fn open(observed: Observed, cpu: u32) -> io::Result<OwnedFd> {
     to.set_disabled((observed == Observed::Commands).into());
     to.set_enable_on_exec((observed == Observed::Commands).into());
     let thread = match observed {
-        Observed::Everyone | Observed::KernelCode => -1,
+        Observed::Everyone | Observed::KernelCode | Observed::Threads => -1,
         Observed::Thread(id) => id as c_int,
         Observed::Commands => 0,
     };
@@ -90,19 +133,9 @@ pub struct Records {
 }
 
 impl Records {
-    pub fn new(event: OwnedFd, observed: Observed) -> io::Result<Records> {
-        let size = if observed == Observed::KernelCode { KERNEL_CODE_RING_SIZE } else { RING_SIZE };
-        Ok(Records { memory: SharedWords::of(event.as_fd(), page_size() + size)?, event: Arc::new(event) })
-    }
-
-    /// The size is a power of two.
-    pub fn with_size(event: OwnedFd, size: usize) -> io::Result<Records> {
+    /// The size is a power of two, and a whole number of pages.
+    pub fn new(event: OwnedFd, size: usize) -> io::Result<Records> {
         Ok(Records { memory: SharedWords::of(event.as_fd(), page_size() + size)?, event: event.into() })
-    }
-
-    /// For an event that has little to tell.
-    pub fn small(event: OwnedFd) -> io::Result<Records> {
-        Ok(Records { memory: SharedWords::of(event.as_fd(), 2 * page_size())?, event: Arc::new(event) })
     }
 
     pub fn event(&self) -> BorrowedFd<'_> {
@@ -123,8 +156,8 @@ impl Records {
         }
     }
 
-    /// Hands over each record that is there, header included. Gives whether any may have found no room.
-    pub fn read(&mut self, mut take: impl FnMut(&[u8])) -> bool {
+    /// Hands over each record that is there. Gives whether any may have found no room.
+    pub fn read(&mut self, mut take: impl FnMut(Header, &[u8])) -> bool {
         let (page, ring) = self.memory.words().split_at(page_size() / 8);
         let head = || page[mem::offset_of!(perf_event_mmap_page, data_head) / 8].load(Ordering::Acquire);
         let tail = &page[mem::offset_of!(perf_event_mmap_page, data_tail) / 8];
@@ -132,11 +165,11 @@ impl Records {
         let (start, last) = (tail.load(Ordering::Relaxed), head() / 8);
         let (mut position, mut record) = (start / 8, Vec::new());
         while position < last {
-            // The header's top 16 bits are the size, a whole number of words.
-            let end = position + (word(position) >> 48).div_ceil(8).max(1);
+            let header: Header = zerocopy::transmute!(word(position));
+            let end = position + u64::from(header.size).div_ceil(8).max(1);
             record.clear();
-            record.extend((position..end).flat_map(|position| word(position).to_le_bytes()));
-            take(&record);
+            record.extend((position + 1..end).flat_map(|position| word(position).to_ne_bytes()));
+            take(header, &record);
             position = end;
         }
         tail.store(position * 8, Ordering::Release);

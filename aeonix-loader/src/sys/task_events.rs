@@ -10,7 +10,6 @@ use aya_obj::generated::{perf_event_attr, perf_event_sample_format, perf_sw_ids,
 use rustix::io::{Errno, retry_on_intr};
 
 use super::event;
-use crate::sys::side_band::COUNT_LOST;
 
 /// The kernel's "any CPU".
 const ANYWHERE: u32 = u32::MAX;
@@ -63,19 +62,6 @@ pub fn can_forbid_swaps() -> bool {
 /// Whether a thread is there, and has not begun to exit.
 pub fn is_alive(thread: u32) -> bool {
     Cover::default().open_dummy(thread).is_ok()
-}
-
-/// Opens an event that tells of each thread that starts or ends on a CPU. Each record ends with its time.
-pub fn open_forks(cpu: u32) -> io::Result<OwnedFd> {
-    let mut to = attributes(perf_type_id::PERF_TYPE_SOFTWARE, perf_sw_ids::PERF_COUNT_SW_DUMMY as u64);
-    (to.sample_type, to.clockid) = (perf_event_sample_format::PERF_SAMPLE_TIME as u64, libc::CLOCK_MONOTONIC);
-    to.read_format = COUNT_LOST;
-    to.set_task(1);
-    to.set_sample_id_all(1);
-    to.set_use_clockid(1);
-    to.set_watermark(1);
-    to.__bindgen_anon_2.wakeup_watermark = 1;
-    event::open(&mut to, -1, cpu)
 }
 
 /// Has the calling thread run ahead of all ordinary ones, if it may.

@@ -11,7 +11,7 @@ use rustix::event::{PollFd, PollFlags};
 use super::{Stopper, Trace};
 use crate::error::{Doing, Error, Result};
 use crate::link::Missed;
-use crate::sys::{bpf, clock};
+use crate::sys::bpf;
 
 const SHORTEST_PAUSE: Duration = Duration::from_micros(500);
 /// The longest that an event waits to be shown.
@@ -28,8 +28,6 @@ pub(super) struct Pace {
     position: u64,
     reported: Instant,
     backlog: Backlog,
-    /// As the program has it, or had it before the trace began.
-    utc_offset: i64,
 }
 
 /// The time that records have taken since the trace was interrupted.
@@ -60,23 +58,13 @@ impl Stopper {
 
 impl Pace {
     pub fn new() -> Pace {
-        Pace {
-            pause: SHORTEST_PAUSE,
-            position: 0,
-            reported: Instant::now(),
-            backlog: Backlog::default(),
-            utc_offset: clock::utc_offset(),
-        }
+        Pace { pause: SHORTEST_PAUSE, position: 0, reported: Instant::now(), backlog: Backlog::default() }
     }
 }
 
 impl Trace {
     /// Handles one batch of records, and gives how long to pause before the next.
     pub(super) fn pump(&mut self, sink: &mut dyn Sink) -> Result<Duration> {
-        let utc_offset = clock::utc_offset();
-        if std::mem::replace(&mut self.pace.utc_offset, utc_offset) != utc_offset {
-            self.memory.control.set_utc_offset(utc_offset)?;
-        }
         let (now, end) = (Instant::now(), self.ring.end());
         let advanced = self.read_batch(end, sink)?;
         if self.ring.position() >= end {

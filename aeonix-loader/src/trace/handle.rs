@@ -45,8 +45,7 @@ impl Handle {
         Ok(snapshot.entries().next().map(|(_, held)| held.into()))
     }
 
-    /// Replaces the value of a state that is no map. A first value that the program computes is stored when the
-    /// trace starts, and so replaces one that was set before that.
+    /// Replaces the value of a state that is no map. Before the trace starts, that is its first value.
     pub fn set(&self, name: &str, value: impl Into<Value>) -> Result {
         let (id, state) = self.find(name)?;
         if state.keys.is_some() {

@@ -80,14 +80,10 @@ impl Trace {
     ) -> Result<bool> {
         if self.phase == Phase::Loaded {
             self.phase = Phase::Initialising;
-            self.memory.control.begin(self.instance.run(IDENTIFY_PROGRAM, &[])?)?;
+            self.memory.control.begin(|| self.instance.run(IDENTIFY_PROGRAM, &[]))?;
             if self.run_units(&Trigger::Init, sink)? && !self.stopper.is_stopped() {
                 self.attach(progress)?;
-                self.hooks
-                    .in_user_code
-                    .notice
-                    .map_or(Ok(()), |text| sink.notice(text))
-                    .map_err(Error::Output)?;
+                self.hooks.notices.iter().try_for_each(|text| sink.notice(text)).map_err(Error::Output)?;
                 self.phase = if self.stopper.is_stopped() { Phase::Waited } else { Phase::Live };
             }
         }

@@ -8,7 +8,7 @@ use aeonix_runtime::{Reply, Sink, SystemCall};
 
 use super::worker::Worker;
 use super::{Phase, Trace};
-use crate::error::{Error, Result};
+use crate::error::{Doing, Error, Result};
 
 /// A host call that takes longer is waiting for someone else, perhaps for the traced command.
 const BLOCKED_AFTER: Duration = Duration::from_millis(250);
@@ -26,6 +26,10 @@ impl Trace {
             // Each `#final` has its own clearing up to do, whatever became of the others.
             if self.entries[entry].trigger == *trigger && (completed || *trigger == Trigger::Final) {
                 completed &= self.run_unit(entry, sink)?;
+                if *trigger == Trigger::Init {
+                    let states = &self.memory.store.states;
+                    states.restore_written(self.entries[entry].location).doing("write a state")?;
+                }
             }
         }
         Ok(completed)

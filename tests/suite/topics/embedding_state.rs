@@ -139,16 +139,20 @@ fn a_program_sees_what_was_written(kernel: &Kernel) {
         state limit = 5
         state who = (name: "nobody", id: 0)
         state notes: map<int, string>
+        state began = time.now
+        state later = began + 1
+        emitln began, later
         emitln limit * 2, who.name, who.id, notes.len(), notes[1] == "one", notes.get(2)"#;
     let mut trace = load(kernel, &program(source), &Options::default()).unwrap();
     let handle = trace.handle().unwrap();
     handle.set("limit", 21).unwrap();
+    handle.set("began", 7).unwrap();
     handle.set("who", ("a name that is longer than the first value", 7)).unwrap();
     for (key, note) in [(1, "a first, longer note"), (1, "one"), (2, "two"), (3, "three")] {
         handle.set_entry("notes", key, note).unwrap();
     }
     assert!(handle.remove_entry("notes", 2).unwrap());
-    assert_eq!(lines(trace), ["42 a name that is longer than the first value 7 2 true None"]);
+    assert_eq!(lines(trace), ["7 8", "42 a name that is longer than the first value 7 2 true None"]);
 }
 
 /// A hook that undid a write would bring back the value before it, which is far from the one written.

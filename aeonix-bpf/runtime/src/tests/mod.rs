@@ -52,6 +52,7 @@ fn interface() -> Interface {
     Interface {
         externs: Vec::new(),
         whole_system: Vec::new(),
+        first_values: Vec::new(),
         relocations: Vec::new(),
         outputs: vec![
             output(Action::Line(vec![Piece::Literal(b"n=".into()), value]), vec![Layout::INT]),

@@ -73,31 +73,18 @@ impl Builder {
         self.runtime_routines.retain(|_, routine| routine.index() < first);
     }
 
-    pub fn task_frames(&mut self) -> MapId {
-        *self.task_frames.get_or_insert_with(|| {
-            self.image.maps.push(Map {
-                name: memory::TASK_FRAMES_MAP.into(),
-                kind: MapKind::Array,
-                key_size: 4,
-                value_size: WORD,
-                entries: memory::SPARE_TASK_FRAMES,
-                flags: 0,
-            });
-            MapId::new(self.image.maps.len() - 1)
-        })
+    /// A map whose keys are indices.
+    pub fn add_array(&mut self, name: &str, kind: MapKind, value_size: u32, entries: u32) -> MapId {
+        self.image.maps.push(Map { name: name.into(), kind, key_size: 4, value_size, entries, flags: 0 });
+        MapId::new(self.image.maps.len() - 1)
     }
 
-    pub fn add_program_array(&mut self, name: String, entries: usize) -> MapId {
-        let entries = entries as u32;
-        self.image.maps.push(Map {
-            name,
-            kind: MapKind::ProgramArray,
-            key_size: 4,
-            value_size: 4,
-            entries,
-            flags: 0,
-        });
-        MapId::new(self.image.maps.len() - 1)
+    pub fn task_frames(&mut self) -> MapId {
+        let add = |this: &mut Self| {
+            this.add_array(memory::TASK_FRAMES_MAP, MapKind::Array, WORD, memory::SPARE_TASK_FRAMES)
+        };
+        let frames = self.task_frames.unwrap_or_else(|| add(self));
+        *self.task_frames.insert(frames)
     }
 
     /// Pads a section to `size`. The verifier adds the greatest offset to the greatest length, even where the

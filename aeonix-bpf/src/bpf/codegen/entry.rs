@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use aeonix_format::memory::LARGEST_FRAME;
-use aeonix_format::{Build, Location, Probe, Traits, Trigger};
+use aeonix_format::{Build, Location, MapKind, Probe, Traits, Trigger, WORD};
 
 use super::builder::Builder;
 use super::emit::{Setting, reads_any_memory};
@@ -45,6 +45,7 @@ struct Programs<'a> {
     names: Vec<String>,
     segmenters: Vec<Segmenter>,
     array: Option<MapId>,
+    run_counter: Option<MapId>,
 }
 
 enum Attempt {
@@ -133,7 +134,11 @@ impl<'a> EntryCompiler<'a> {
             probe,
             location: function.location,
             names: names.collect(),
-            array: (roots.len() > 1).then(|| self.builder.add_program_array(array_name, roots.len())),
+            array: (roots.len() > 1)
+                .then(|| self.builder.add_array(&array_name, MapKind::ProgramArray, 4, roots.len() as u32)),
+            run_counter: matches!(probe, Some(Probe::Sampler(sampler)) if !sampler.is_clock()).then(|| {
+                self.builder.add_array(&format!("ax_runs_{position}"), MapKind::PerCpuArray, WORD, 1)
+            }),
             segmenters: roots
                 .into_iter()
                 .map(|root| Segmenter::new(self.module, self.storage, root, probe.is_some(), slots))
@@ -186,6 +191,7 @@ impl<'a> EntryCompiler<'a> {
                 builder: &mut self.builder,
                 setting: &setting,
                 program_array: programs.array,
+                run_counter: programs.run_counter,
                 entry: programs.entry,
             };
             let mut cost = writer.write(programs.names[number].clone(), number, &segments[0], placed);
@@ -215,6 +221,8 @@ impl<'a> EntryCompiler<'a> {
         }
         let operations = || cut.iter().flatten().flat_map(Function::instructions).map(|each| &each.operation);
         let mut traits = programs.entry.traits.clone();
+        traits.run_counter =
+            programs.run_counter.map(|map| self.builder.image.maps[map.index()].name.clone());
         traits.emits =
             operations().any(|each| matches!(each, Operation::Emit { .. } | Operation::EmitBuffer { .. }));
         traits.reads_context = operations()

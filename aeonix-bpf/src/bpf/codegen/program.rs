@@ -22,6 +22,7 @@ pub struct ProgramWriter<'a> {
     pub builder: &'a mut Builder,
     pub setting: &'a Setting<'a>,
     pub program_array: Option<MapId>,
+    pub run_counter: Option<MapId>,
     pub entry: &'a Entry,
 }
 
@@ -77,6 +78,11 @@ impl ProgramWriter<'_> {
         let verdict = probe.spec().return_value;
         if probe.is_in_user_code() {
             code.keep_task_stack();
+        }
+        if let (0, Some(counter)) = (number, self.run_counter) {
+            code.element(counter, 0, done);
+            code.copy(R1, 1);
+            code.add_to(R0, 0, R1, false);
         }
         let keeps_task = first.instructions().any(|each| needs_task(&each.operation, self.setting.storage));
         if number == 0 || keeps_task {

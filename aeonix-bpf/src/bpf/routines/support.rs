@@ -67,7 +67,15 @@ fn find(code: &mut Assembler, _: &Builder) {
 }
 
 fn status(code: &mut Assembler, _: &Builder) {
-    code.load_from_section(R0, Section::Control, control::STOP);
+    let current = code.label();
+    code.load(R1, R1, 0);
+    code.section(R2, Section::Control, 0);
+    code.load(R3, R2, control::WALL_OFFSET as i16);
+    // Every hook reads this cache line, so it is written only after a leap second.
+    code.branch(R1, Condition::Equal, R3, current);
+    code.store(R2, control::WALL_OFFSET as i16, R1);
+    code.bind(current);
+    code.load(R0, R2, control::STOP as i16);
     code.exit();
 }
 

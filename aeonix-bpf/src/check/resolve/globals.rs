@@ -138,6 +138,7 @@ impl<'a> Checker<'a> {
             !mutable && (constant.is_some() || self.is_constant_at_load(&expression));
         self.define(name, ItemKind::State { state, mutable });
         let Some(constant) = constant else {
+            self.first_values.push((state, self.location(span)));
             return Some(self.store(state, ty, expression, span));
         };
         let is_zero = match &constant.kind {

@@ -91,6 +91,7 @@ impl Parser {
             || numbered(line, "config", &mut module.interface.configs)?
             || numbered(line, "extern", &mut module.interface.externs)?
             || numbered(line, "whole_system", &mut module.interface.whole_system)?
+            || numbered(line, "first_value", &mut module.interface.first_values)?
             || numbered(line, "relocation", &mut module.interface.relocations)?
             || numbered(line, "state", &mut module.interface.states)?
             || numbered(line, "output", &mut module.interface.outputs)?

@@ -18,6 +18,7 @@ impl Display for Module {
         print_list(out, "config", &self.interface.configs)?;
         print_list(out, "extern", &self.interface.externs)?;
         print_list(out, "whole_system", &self.interface.whole_system)?;
+        print_list(out, "first_value", &self.interface.first_values)?;
         print_list(out, "relocation", &self.interface.relocations)?;
         print_list(out, "state", &self.interface.states)?;
         for (index, bytes) in self.initial.iter().enumerate() {

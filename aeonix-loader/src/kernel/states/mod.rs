@@ -9,7 +9,9 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Mutex, MutexGuard, PoisonError, RwLock};
 
 use aeonix_format::memory::SPARES_PROGRAM;
-use aeonix_format::{Action, Content, Manifest, Spares, State, StateId, Storage, TierKind, WORD, word_at};
+use aeonix_format::{
+    Action, Content, Location, Manifest, Spares, State, StateId, Storage, TierKind, WORD, word_at,
+};
 use aeonix_runtime::{Reading, Take};
 
 use super::{Barrier, Control, Instance};
@@ -26,6 +28,7 @@ pub struct States {
     data: DataSection,
     states: Vec<Kept>,
     barrier: Mutex<Option<Barrier>>,
+    first_values: Vec<(StateId, Location)>,
     /// If any map has spare entries: the program that tells when some are taken, and its last two answers.
     spares_watch: Option<(OwnedFd, Mutex<[u32; 2]>)>,
 }
@@ -45,6 +48,8 @@ struct Current {
     /// Which side is in use, which is known since only the loader changes the selector.
     side: usize,
     overrides: Overrides,
+    /// What was last written from outside, if the state has no keys.
+    written: Option<Vec<u8>>,
 }
 
 #[derive(Debug)]
@@ -114,7 +119,8 @@ impl States {
             spares_watch = Some((program.doing("copy a descriptor")?, Mutex::default()));
         }
         let data = DataSection::new(instance, control)?;
-        let states = States { data, states, barrier: Mutex::default(), spares_watch };
+        let first_values = manifest.interface.first_values.clone();
+        let states = States { data, states, barrier: Mutex::default(), first_values, spares_watch };
         if has_drain(manifest) {
             states.allow_changes(instance)?;
         }
@@ -178,7 +184,7 @@ impl States {
             // A hook that read the selector just before may still be adding to this side.
             self.wait_for_hooks()?;
         }
-        let drained = Current { side, overrides: std::mem::take(&mut current.overrides) };
+        let drained = Current { side, overrides: std::mem::take(&mut current.overrides), written: None };
         self.read_side(kept, &drained, reading, take)
     }
 

@@ -3,10 +3,10 @@
 use std::io;
 use std::sync::PoisonError;
 
-use aeonix_format::{StateId, TierKind};
+use aeonix_format::{Location, StateId, TierKind};
 use rustc_hash::FxHashMap;
 
-use super::{Backing, Side, States, add_up};
+use super::{Backing, Kept, Side, States, add_up};
 
 /// The values that were written to a per-CPU array, by index.
 ///
@@ -48,6 +48,7 @@ impl States {
     pub fn write(&self, state: StateId, key: Option<&[u8]>, value: Option<&[u8]>) -> io::Result<bool> {
         let kept = &self.states[state.index()];
         let mut current = kept.current.write().unwrap_or_else(PoisonError::into_inner);
+        current.written = value.filter(|_| key.is_none()).map(Vec::from);
         let side = match &kept.backing {
             Backing::Data { offset } => {
                 return self.data.write(*offset, value.unwrap_or_default()).map(|()| true);
@@ -66,6 +67,18 @@ impl States {
             return Ok(was_there);
         }
         self.write_hashed(side, key.unwrap_or_default(), value)
+    }
+
+    /// Follows an entry that may have stored first values. What was written before the start takes their place.
+    pub fn restore_written(&self, entry: Location) -> io::Result<()> {
+        for &(state, _) in self.first_values.iter().filter(|(_, location)| *location == entry) {
+            let written =
+                |kept: &Kept| kept.current.read().unwrap_or_else(PoisonError::into_inner).written.clone();
+            if let Some(value) = self.states.get(state.index()).and_then(written) {
+                self.write(state, None, Some(&value))?;
+            }
+        }
+        Ok(())
     }
 
     fn write_hashed(&self, side: &Side, key: &[u8], value: Option<&[u8]>) -> io::Result<bool> {

@@ -19,11 +19,12 @@ use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags};
 
-use super::forks::{Change, Forks, Record, now};
+use super::forks::{Change, Forks, Record};
 use super::gaps::{Gap, Gaps};
 use super::lock;
 use crate::binary::mappings;
 use crate::symbols::numbers::{id_of, number_of, numbers_in};
+use crate::sys::clock::kernel_now;
 use crate::sys::task_events::{self, Cover};
 use crate::sys::{self, process};
 use crate::trace::family_of;
@@ -89,7 +90,7 @@ impl Family {
             task_events::ask_before_exec(command, commands.try_clone()?);
         }
         let (forks, can_be_swapped) = (Forks::open()?, !task_events::can_forbid_swaps());
-        let (rings, own) = (forks.descriptors(), socket.try_clone()?);
+        let own = socket.try_clone()?;
         let (threads, ended, sets) = Default::default();
         let members =
             Arc::new(Mutex::new(Members { forks, root, threads, ended, sets, can_be_swapped, gaps }));
@@ -98,7 +99,7 @@ impl Family {
             if can_be_swapped {
                 task_events::run_first();
             }
-            follow(&shared, &own, &rings);
+            follow(&shared, &own);
             drop(commands);
         })?;
         Ok(Family { members, socket, follower: Some(follower) })
@@ -133,11 +134,20 @@ impl Drop for Family {
     }
 }
 
-fn follow(members: &Mutex<Members>, mut socket: &UnixStream, rings: &[Arc<OwnedFd>]) {
-    let mut waiting = vec![PollFd::new(socket, PollFlags::IN)];
-    waiting.extend(rings.iter().map(|ring| PollFd::new(ring, PollFlags::IN)));
-    while sys::poll(&mut waiting, None).is_ok() {
+fn follow(members: &Mutex<Members>, mut socket: &UnixStream) {
+    loop {
+        let rings = lock(members).forks.descriptors();
+        let mut waiting = vec![PollFd::new(socket, PollFlags::IN)];
+        waiting.extend(rings.iter().map(|ring| PollFd::new(ring, PollFlags::IN)));
+        if sys::poll(&mut waiting, None).is_err() {
+            return;
+        }
         let mut members = lock(members);
+        if members.forks.cover_new_cpus()
+            && let Err(error) = members.cover_strangers()
+        {
+            members.gaps.add(Gap::Scope, 1, format!("a thread could not be given its uprobes: {error}"));
+        }
         members.update();
         if !waiting[0].revents().is_empty() {
             let mut id = [0; 4];
@@ -171,7 +181,7 @@ impl Members {
             Ok(())
         };
         let opened = unless_gone(open());
-        (thread.process, thread.covered, thread.may_be_forking) = (process, now(), !is_command);
+        (thread.process, thread.covered, thread.may_be_forking) = (process, kernel_now(), !is_command);
         if batch.is_none() {
             thread.pinned = thread.covered;
         }
@@ -254,7 +264,7 @@ impl Members {
         let pinned = events.try_for_each(|(batch, event)| {
             open(Cover::default(), event, id).map(|pin| thread.pins.push((batch, pin)))
         });
-        thread.pinned = now();
+        thread.pinned = kernel_now();
         unless_gone(pinned)
     }
 

@@ -8,7 +8,8 @@ use crate::topics::losses::reported;
 use crate::worker;
 
 tests! {
-    VmOnly: a_cpu_that_comes_online_is_sampled, throttling_is_refused_or_reported;
+    VmOnly: a_cpu_that_comes_online_is_sampled, throttling_is_refused_or_reported,
+        skipped_events_are_reported;
 }
 
 const ONLINE: &str = "/sys/devices/system/cpu/cpu1/online";
@@ -65,4 +66,25 @@ fn throttling_is_refused_or_reported(vm: &Vm) {
 
     let outcome = worker::load(vm, &["-a", "profile:ms:1", "-e", "count()", "-c", "workload"]);
     outcome.assert_status(1).assert_stderr_has("at most 250 samples a second");
+}
+
+/// The kernel runs no sampler's program while it has preempted a task in the middle of a map operation.
+fn skipped_events_are_reported(vm: &Vm) {
+    let arguments =
+        ["-a", "software:page-faults:1", "-e", "count()", "--strict", "-c", "workload touch=2000"];
+    let outcome = worker::load(vm, &arguments);
+    let count =
+        outcome.assert_stdout_has("count(): ").stdout["count(): ".len()..].trim().parse::<u64>().unwrap();
+    assert!(count + reported(&outcome, "missed") >= 2000 && reported(&outcome, "missed") < 1000, "{outcome}");
+
+    // Listing a large map is one long operation, and a task on the same CPU keeps waking up.
+    let source = "#capacity 30000\nstate large: map<int, int>\n#init\nunit fill() { loop i in 0..30000 { large[i] = i } }\n\
+                  #timer 1ms\nunit list() { emitln large.top(1) }\n\
+                  #attach software:context-switches:1\nunit switched() { count() }";
+    let mut loader = Process::start(
+        vm.command("setpriv", &["--bounding-set", "-sys_nice", "taskset", "1", "aeonix-load", "-e", source]),
+    );
+    loader.wait_ready();
+    let _waker = Process::start(vm.command("taskset", &["1", "sh", "-c", "while usleep 500; do :; done"]));
+    loader.wait_stderr("the kernel skipped the samples");
 }

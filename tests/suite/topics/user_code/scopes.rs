@@ -11,7 +11,7 @@ use crate::process::{Process, Signal, run};
 tests! {
     Kernel: a_command_spares_bystanders, a_process_spares_bystanders, a_wide_wildcard_follows_children;
     VmOnly: an_unscoped_unit_sees_bystanders, a_set_user_id_program_stays_traced, nothing_stays_defined,
-        fewer_rights_count_as_exactly, a_pid_namespace_changes_nothing;
+        fewer_rights_count_as_exactly, a_pid_namespace_changes_nothing, a_cpu_that_comes_back_is_followed;
 }
 
 const BOTH: &str = "#attach uprobe:@:inner\nunit entered() { count() }\n\
@@ -141,4 +141,13 @@ fn a_pid_namespace_changes_nothing(vm: &Vm) {
         format!("#attach uretprobe:{calls}:inner\nunit left() {{ guard probe.duration > 0 {{ count() }} }}");
     let words = ["-p", "-f", "aeonix-load", "-e", &source, "-c", &format!("{calls} family")];
     run(vm.command("unshare", &words)).assert_status(0).assert_stdout(&["count(): 41"]);
+}
+
+/// `family` stays on the CPU that it starts on, and before Linux 6.12 each of its forks must be seen there.
+fn a_cpu_that_comes_back_is_followed(vm: &Vm) {
+    let cycle = "for state in 0 1; do echo $state > /sys/devices/system/cpu/cpu1/online; done; sleep 1";
+    let calls = program(vm, "calls");
+    let command = format!("sh -c '{cycle}; taskset 2 {calls} family'");
+    let outcome = run(vm.loader(&["-e", &BOTH.replace('@', &calls), "-c", &command]));
+    outcome.assert_status(0).assert_stdout_has("count(): 41\n").assert_stdout_has("sum(1): 41\n");
 }

@@ -62,6 +62,9 @@ pub(super) fn check(maps: &[MapDefinition], manifest: &Manifest) -> Result<(), F
         expect(TASK_FRAMES_MAP, &|_| array(WORD..=LARGEST_FRAME, ANY, 0))?;
     }
     for entry in &manifest.entries {
+        if let Some(name) = &entry.traits.run_counter {
+            expect(name, &|_| Expected { kind: MapKind::PerCpuArray, ..array(WORD..=WORD, 1..=1, 0) })?;
+        }
         let Some(name) = &entry.program_array else { continue };
         let slots = entry.programs.len() as u32;
         expect(name, &|_| Expected { kind: MapKind::ProgramArray, ..array(4..=4, slots..=slots, 0) })?;

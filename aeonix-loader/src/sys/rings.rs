@@ -4,20 +4,17 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
-use aeonix_format::word_at;
+use zerocopy::FromBytes;
 
-use crate::sys::side_band::{self, Observed, Records};
+use super::side_band::{self, Header, Observed, Records, kind};
 
-const LOST: u32 = 2;
+/// How often one call reads the rings while more records keep coming.
+const MOST_PASSES: usize = 8;
 
 /// What a record says. The layouts are those of `perf_event_open(2)`.
 pub trait Parse: Sized {
-    /// `time` is in nanoseconds on the kernel's monotonic clock.
-    fn parse(record: &[u8], time: u64) -> Option<Self>;
-}
-
-pub fn half_word_at(record: &[u8], offset: usize) -> Option<u32> {
-    Some(u32::from_le_bytes(*record.get(offset..)?.first_chunk()?))
+    /// `body` follows the header, and `time` is in nanoseconds on the kernel's monotonic clock.
+    fn parse(header: Header, body: &[u8], time: u64) -> Option<Self>;
 }
 
 #[derive(Debug)]
@@ -55,7 +52,8 @@ impl<T: Parse> Rings<T> {
             match self.rings.iter().find(|ring| ring.cpu == cpu) {
                 Some(ring) => ring.records.share_with(&event).map(|()| self.sharers.push(event))?,
                 None => {
-                    self.rings.push(Ring { cpu, outlasts_its_cpu, records: Records::new(event, observed)? })
+                    let records = Records::new(event, observed.ring_size())?;
+                    self.rings.push(Ring { cpu, outlasts_its_cpu, records })
                 }
             }
         }
@@ -81,10 +79,17 @@ impl<T: Parse> Rings<T> {
 
     /// Gives, in order, at least all that happened before the call.
     pub fn take(&mut self) -> Vec<T> {
-        self.read();
-        let Some(latest) = self.held.iter().map(|&(time, _)| time).max() else { return Vec::new() };
-        // What led to a record may have been written to another ring just after that one was read.
-        self.read();
+        // What led to a record may have been written to another ring just after that one was read. So a record is
+        // ready only once a further pass has been made.
+        let mut latest = 0;
+        for _ in 0..MOST_PASSES {
+            let known = self.held.len();
+            latest = self.held.iter().map(|&(time, _)| time).max().unwrap_or(0);
+            self.read();
+            if self.held.len() == known {
+                break;
+            }
+        }
         self.held.sort_by_key(|&(time, _)| time);
         let ready = self.held.partition_point(|&(time, _)| time <= latest);
         self.held.drain(..ready).map(|(_, record)| record).collect()
@@ -93,13 +98,12 @@ impl<T: Parse> Rings<T> {
     fn read(&mut self) {
         let mut may_have_lost = false;
         for ring in &mut self.rings {
-            let was_full = ring.records.read(|bytes| match (word_at(bytes, 0), bytes.split_last_chunk()) {
-                (Some(header), _) if header as u32 == LOST => may_have_lost = true,
-                (_, Some((record, &time))) => {
-                    let time = u64::from_le_bytes(time);
-                    self.held.extend(T::parse(record, time).map(|record| (time, record)));
+            let was_full = ring.records.read(|header, rest| match u64::read_from_suffix(rest) {
+                _ if header.kind == kind::LOST => may_have_lost = true,
+                Ok((body, time)) => {
+                    self.held.extend(T::parse(header, body, time).map(|record| (time, record)))
                 }
-                _ => {}
+                Err(_) => {}
             });
             may_have_lost |= was_full;
         }
