@@ -17,6 +17,8 @@ pub struct Options {
     pub attach: Option<Vec<String>>,
     /// Where the types of hooks' arguments and of kernel structures come from. The object still runs on others.
     pub kernel: Kernel,
+    /// The number in `/proc` of a process, if hooks are to find their programs and libraries as it does.
+    pub process: Option<u32>,
     /// Whether the root file's `#test` units start, in place of a `main` without a hook.
     pub(crate) is_for_tests: bool,
 }

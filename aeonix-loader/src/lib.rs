@@ -38,7 +38,6 @@
 //! ```
 #![deny(missing_docs, clippy::print_stdout, clippy::print_stderr)]
 
-mod binary;
 #[doc(hidden)]
 pub mod command;
 mod error;
@@ -64,4 +63,5 @@ pub use crate::event::{Event, Events};
 pub use crate::link::Skipped;
 pub use crate::loader::{Loader, Options, Scope};
 pub use crate::program::Program;
+pub use crate::symbols::FrameStyle;
 pub use crate::trace::{Handle, Outcome, Stopper, Trace};

@@ -12,7 +12,7 @@ use rustix::thread::CapabilitySet;
 
 use crate::error::{Doing, Error, Result};
 use crate::kernel::{KERNEL_BTF, own_types};
-use crate::{Failure, Program, Trace, Value, sys};
+use crate::{Failure, FrameStyle, Program, Trace, Value, sys};
 
 /// How to run a program. Start from `Options::default()`.
 #[derive(Clone, Debug, Default)]
@@ -29,6 +29,8 @@ pub struct Options {
     pub allow_unsafe: bool,
     /// The name or number of the user who runs the traced command, spawned processes and host calls.
     pub user: Option<String>,
+    /// How the frames of stacks, and symbols, print.
+    pub frames: FrameStyle,
     pub(crate) callbacks: Callbacks,
 }
 
@@ -90,7 +92,8 @@ impl Loader {
         Loader { making, ready: None, types: KernelTypes::default() }
     }
 
-    /// Loads a program. Nothing of it runs or is attached until the trace is started.
+    /// Loads a program. Nothing of it runs or is attached until the trace is started. One that was compiled against
+    /// another build of a traced binary is compiled again.
     ///
     /// If the program needs more descriptors than the process's soft limit allows, this raises that limit.
     /// Processes that a trace starts get the old one.

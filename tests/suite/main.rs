@@ -26,6 +26,7 @@ fn main() -> ExitCode {
         topics::fuzz::prepare();
         topics::embedders::prepare();
         topics::user_code::prepare();
+        topics::applications::prepare();
         return files::prepare(&tests);
     }
     tests.retain(|test| test.runs_here() && test.is_chosen());

@@ -46,20 +46,33 @@ unsafe extern "C" {
     safe fn aeonix_tick(wide: i64, narrow: i32, text: *const c_char, in_memory: &[i16; 2]);
 }
 
-// These are in assembly to be sure of their frame pointers, and of the forms of the USDT's arguments.
+// These are in assembly to be sure of their frames, and of the forms of the USDT's arguments.
 global_asm!(
     r#"
-.macro function name
+.macro function name, cfi=1
     .pushsection .text.\name, "ax"
     .globl \name
     .type \name, @function
 \name:
+.if \cfi
+    .cfi_startproc
     push %rbp
+    .cfi_def_cfa_offset 16
+    .cfi_offset %rbp, -16
+.else
+    push %rbp
+.endif
     mov %rsp, %rbp
 .endm
-.macro end name
+.macro end name, cfi=1
     pop %rbp
+.if \cfi
+    .cfi_def_cfa_offset 8
     ret
+    .cfi_endproc
+.else
+    ret
+.endif
     .size \name, . - \name
     .popsection
 .endm
@@ -77,10 +90,11 @@ function aeonix_inner
     syscall
 end aeonix_inner
 
-function aeonix_spin
+// Walks out of this one have only its frame pointer to go by.
+function aeonix_spin, 0
 2:  dec %rdi
     jnz 2b
-end aeonix_spin
+end aeonix_spin, 0
 
 function aeonix_tick
     cmpw $0, aeonix_tick_semaphore(%rip)

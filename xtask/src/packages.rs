@@ -5,7 +5,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::{baseline, c_lint, host};
+use crate::{baseline, c_lint, host, stock};
 
 /// A Debian package, known to be there by one of its programs, or by the full path of another file.
 #[derive(Clone, Copy)]
@@ -20,14 +20,27 @@ const BPFTOOL: Package = Package { name: "bpftool", program: "bpftool" };
 const BUSYBOX: Package = Package { name: "busybox-static", program: "busybox" };
 /// It brings `gcc`.
 const GXX: Package = Package { name: "g++", program: "g++" };
+const GO: Package = Package { name: "golang-go", program: "go" };
 const LLVM: Package = Package { name: "llvm", program: "llvm-objdump" };
+const REDIS: Package = Package { name: "redis-tools", program: "redis-benchmark" };
 const SETPRIV: Package = Package { name: "util-linux", program: "setpriv" };
 const STRACE: Package = Package { name: "strace", program: "strace" };
+const XZ: Package = Package { name: "xz-utils", program: "xz" };
 
 /// What the tests without a kernel run.
-pub const FOR_INTERPRETER_TESTS: &[Package] = &[LLVM];
-/// What it takes to make a virtual machine, and what the kernel tests run.
-pub const FOR_VM: &[Package] = &[BINUTILS, BPFTOOL, BUSYBOX, GXX, SETPRIV, STRACE];
+pub const FOR_INTERPRETER_TESTS: &[Package] = &[BINUTILS, GO, GXX, LLVM, XZ];
+/// What it takes to make a virtual machine, and what any may run.
+pub const FOR_VM: &[Package] = &[BINUTILS, BPFTOOL, BUSYBOX, SETPRIV, STRACE];
+/// What builds the programs that kernel tests trace, and those that are traced as Debian builds them.
+pub const FOR_KERNEL_TESTS: &[Package] = &[
+    GO,
+    GXX,
+    REDIS,
+    XZ,
+    Package { name: "gdb", program: "gdb" },
+    Package { name: "nodejs", program: "node" },
+    Package { name: "python3", program: stock::PYTHON },
+];
 
 /// What the benchmark's C baseline is built with.
 pub const FOR_BASELINE: &[Package] = &[
@@ -36,14 +49,15 @@ pub const FOR_BASELINE: &[Package] = &[
     Package { name: "libbpf-dev", program: "/usr/include/bpf/libbpf.h" },
     Package { name: "make", program: "make" },
 ];
-/// What checks the C, once the baseline is built.
+/// What checks the Go, and the C once the baseline is built.
 pub const FOR_LINT: &[Package] = &[
+    GO,
     GXX,
     Package { name: c_lint::FORMATTER, program: c_lint::FORMATTER },
     Package { name: c_lint::LINTER, program: c_lint::LINTER },
 ];
 /// What the benchmark measures with.
-pub const FOR_BENCHMARK: &[Package] = &[BINUTILS, Package { name: "time", program: "time" }];
+pub const FOR_BENCHMARK: &[Package] = &[BINUTILS, REDIS, Package { name: "time", program: "time" }];
 /// What packs a release.
 pub const FOR_DIST: &[Package] = &[BINUTILS, Package { name: "dpkg-dev", program: "dpkg-shlibdeps" }];
 pub const BPFTRACE: &[Package] = &[Package { name: "bpftrace", program: "bpftrace" }];

@@ -11,7 +11,7 @@ use crate::cargo::Programs;
 use crate::kernels::{self, Kernel};
 use crate::tally::Tally;
 use crate::vm::{self, Image};
-use crate::{description, host, prometheus, stages, tally};
+use crate::{description, host, prometheus, stages, stock, tally};
 
 /// The possible CPUs of the machine for the tests of memory use.
 const MANY_CPUS: u32 = 512;
@@ -120,6 +120,7 @@ impl Suite {
         words.extend(boot.part.flag());
         if boot.part == Part::Whole {
             prometheus::add_to(&mut image)?;
+            stock::add_to(&mut image)?;
         }
         let words: Vec<_> = words.into_iter().chain(self.filter.as_deref()).map(String::from).collect();
         Ok(vm::execute(&boot.kernel, image, &words, output)? == 0)

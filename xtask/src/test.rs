@@ -9,7 +9,7 @@ use crate::cargo::{self, Programs};
 use crate::kernels::{self, Kernel};
 use crate::suite::Suite;
 use crate::tally::{self, Tally};
-use crate::{c_lint, dist, host, packages, vm};
+use crate::{c_lint, dist, go_lint, host, packages, vm};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -91,6 +91,7 @@ fn set_up(options: &Options) -> Result<Vec<Kernel>> {
         (options.runs_whole("lint"), packages::FOR_LINT),
         (options.runs_whole("dist"), packages::FOR_DIST),
         (options.includes("interpreter"), packages::FOR_INTERPRETER_TESTS),
+        (options.includes("local") || !versions.is_empty(), packages::FOR_KERNEL_TESTS),
     ];
     let needed = needs.into_iter().filter(|(needed, _)| *needed).flat_map(|(_, packages)| packages);
     packages::install(&needed.copied().collect::<Vec<_>>())?;
@@ -113,6 +114,8 @@ fn lint(tally: &mut Tally) {
     }
     tally.check("clang-format", c_lint::check_format());
     tally.check("clang-tidy", c_lint::lint());
+    tally.check("gofmt", go_lint::check_format());
+    tally.check("go vet", go_lint::lint());
 }
 
 fn run_suite(mut suite: Suite, options: &Options, kernels: &[Kernel], tally: &mut Tally) {

@@ -38,7 +38,8 @@ pub mod breakpoint {
 
     /// Other functions run the same instruction, so a [`JUMP`] or a [`RETURN`] needs an entry record as proof.
     pub const SHARED: u64 = 1 << 21;
-    /// It is in a compiler's copy of the function, whose registers may hold other arguments and another result.
+    /// It is in a compiler's copy of the function, whose registers may hold other arguments and another result, or
+    /// where a variable that the program reads is optimised away.
     pub const ALTERED: u64 = 1 << 22;
 
     /// Two bits: how many times 4 bytes below the stack pointer the call's return address lies. They are set on a
@@ -46,6 +47,9 @@ pub mod breakpoint {
     pub const DEPTH_SHIFT: u32 = 23;
     /// Five bits: 0, or one more than the condition code under which a [`JUMP`] is taken.
     pub const CONDITION_SHIFT: u32 = 25;
+
+    /// The function follows Go's calling convention, and its stack may move.
+    pub const GO: u64 = 1 << 30;
 
     /// The cookie is that of a group. Add the breakpoint's offset in its page to get its key in
     /// [`Breakpoints::cookies`](super::Breakpoints::cookies).
@@ -61,7 +65,12 @@ pub mod breakpoint {
 
 /// An entry record. Its key is three words: the process id, the address of the return address, and the function's
 /// number. For a process without an id in the loader's namespace, the task's address takes the first place.
+///
+/// In Go, the second is the distance from the top of the stack, and the third has the goroutine above the number.
 pub mod call_record {
+    /// Where the goroutine starts in the key's third word.
+    pub const GOROUTINE_SHIFT: u32 = 20;
+
     /// The monotonic clock at the call's start.
     pub const TIME: u32 = 0;
     /// The cookie of the breakpoint there.

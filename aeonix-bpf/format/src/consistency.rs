@@ -196,9 +196,14 @@ fn check_entry(entry: &Entry, interface: &Interface) -> Result<(), Flaw> {
         }
         _ => {}
     }
-    let Targets { names, arguments, breakpoints, .. } = entry.targets;
+    let mut variables = entry.traits.variables.iter();
     require(
-        [names, arguments, breakpoints.cookies, breakpoints.jumps, breakpoints.calls]
+        variables.all(|&(variable, _)| (variable as usize) < interface.variables.len()),
+        "an entry names a variable that is not there",
+    )?;
+    let Targets { names, arguments, variables, breakpoints, .. } = entry.targets;
+    require(
+        [names, arguments, variables, breakpoints.cookies, breakpoints.jumps, breakpoints.calls]
             .into_iter()
             .flatten()
             .all(|state| state.index() < interface.states.len()),

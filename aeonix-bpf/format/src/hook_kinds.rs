@@ -42,7 +42,7 @@ pub enum Context {
     UserRegisters,
     /// The registers at a USDT, whose ELF note says where the arguments are.
     Marker,
-    /// Nothing that a program reads, except through a stack walk.
+    /// The registers of the code that was interrupted.
     Sample,
 }
 
@@ -322,8 +322,17 @@ impl Context {
     pub fn has_named_arguments(self) -> bool {
         use Context::*;
         match self {
-            Syscall | Record | RawArguments | Trampoline | KernelRegisters => true,
-            UserRegisters | Marker | Sample => false,
+            Syscall | Record | RawArguments | Trampoline | KernelRegisters | UserRegisters => true,
+            Marker | Sample => false,
+        }
+    }
+
+    /// Whether there is `registers.NAME`.
+    pub fn has_registers(self) -> bool {
+        use Context::*;
+        match self {
+            Syscall | KernelRegisters | UserRegisters | Marker | Sample => true,
+            Record | RawArguments | Trampoline => false,
         }
     }
 

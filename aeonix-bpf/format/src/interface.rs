@@ -49,6 +49,33 @@ pub struct Interface {
     pub whole_system: Vec<WholeSystem>,
     /// Each state whose first value is computed, with the location of the entry that stores it.
     pub first_values: Vec<(StateId, Location)>,
+    /// What hooks in user code read by name.
+    pub variables: Vec<Variable>,
+    /// The builds of the programs whose types the code relies on.
+    pub binaries: Vec<BinaryBuild>,
+    /// If a kernel stack is taken apart: the offset among the constants of a table that the loader fills in. It has the
+    /// start and the end of each run of the tracer's own code in the kernel, in order, and then -1s.
+    pub tracer_code: Option<u32>,
+}
+
+/// A part of a function's parameter. The loader finds it in the debug information, for each place that is traced.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Variable {
+    /// The parameter. Without one, it is what the process has added to the binary's own addresses.
+    pub name: Option<String>,
+    /// Where the part starts.
+    pub offset: u64,
+    /// At most 8 bytes. With 0, it is the part's address.
+    pub size: u8,
+}
+
+/// One build of a traced program or library.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BinaryBuild {
+    /// As hooks name it.
+    pub name: String,
+    /// Its build id, or else a checksum.
+    pub fingerprint: String,
 }
 
 /// What `#whole_system` says of a unit: a scope would hide some of the hits that it needs.

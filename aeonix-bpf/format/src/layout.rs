@@ -96,6 +96,38 @@ pub enum TextKind {
 /// The most frames of a stack, which is the kernel's usual limit.
 pub const MOST_FRAMES: u32 = 127;
 
+/// The words of a stack or a symbol.
+pub mod frame {
+    /// Flipped in an address that a call will return to, and which so belongs to the instruction before it. In the
+    /// kernel, all frames but the first are such addresses anyway, and only a first one is marked.
+    pub const RETURN_ADDRESS: u64 = 1 << 62;
+    /// No address in a process has more.
+    pub const ADDRESS_BITS: u32 = 57;
+    /// Ends a user stack whose walk could not go on.
+    pub const INCOMPLETE: u64 = 1 << 61;
+    /// In the word that ends a user stack whose walk the loader finishes. See [`deferred`].
+    pub const DEFERRED: u64 = 1 << 60;
+    pub const SERIAL_BITS: u32 = 40;
+    pub const RANGE_SHIFTS: [u32; 2] = [40, 48];
+
+    /// Stands for those of the further frames in a [copy](crate::unwind::StackCopy) that have these positions.
+    pub const fn deferred(serial: u64, range: std::ops::Range<u32>) -> u64 {
+        DEFERRED | (range.end as u64) << RANGE_SHIFTS[1] | (range.start as u64) << RANGE_SHIFTS[0] | serial
+    }
+
+    /// The inverse.
+    pub fn as_deferred(word: u64) -> Option<(u64, std::ops::Range<usize>)> {
+        let [start, end] = RANGE_SHIFTS.map(|shift| usize::from((word >> shift) as u8));
+        (word >> DEFERRED.ilog2() == 1).then_some((word & ((1 << SERIAL_BITS) - 1), start..end))
+    }
+
+    /// The address, and whether it is marked as a return address. The kernel's have both top bits set.
+    pub fn split(word: u64) -> (u64, bool) {
+        let is_return = (word >> 63) != (word >> 62 & 1);
+        (if is_return { word ^ RETURN_ADDRESS } else { word }, is_return)
+    }
+}
+
 /// The words that say whose addresses follow.
 pub mod process_mark {
     /// The process's id in the loader's PID namespace.

@@ -21,19 +21,21 @@ pub mod perf_events;
 mod probes;
 mod relocations;
 pub mod symbols;
+pub mod unwind;
 mod user_hooks;
+mod wildcards;
 
 pub use crate::arch::Architecture;
 pub use crate::breakpoints::{Breakpoints, breakpoint, call_record};
 pub use crate::hook_kinds::HookKind;
 pub use crate::interface::{
-    Action, Align, Config, ConfigId, Counted, DEFAULT_CAPACITY, Format, HostCall, Interface, Keys, LossId,
-    LossKind, LossSite, Origin, Output, OutputId, Piece, Radix, Request, RequestId, Selection, State,
-    StateId, ThreadIds, WholeSystem,
+    Action, Align, BinaryBuild, Config, ConfigId, Counted, DEFAULT_CAPACITY, Format, HostCall, Interface,
+    Keys, LossId, LossKind, LossSite, Origin, Output, OutputId, Piece, Radix, Request, RequestId, Selection,
+    State, StateId, ThreadIds, Variable, WholeSystem,
 };
 pub use crate::layout::{
     Buckets, CUT_MARK, Content, FULL_CAPACITY, IntegerType, Layout, MOST_FRAMES, SHORT_CAPACITY, TEXT_LIMIT,
-    TextKind, WORD, process_mark, start_result, summary, word_at, wraps_of_sum,
+    TextKind, WORD, frame, process_mark, start_result, summary, word_at, wraps_of_sum,
 };
 pub use crate::manifest::{
     Build, Entry, Location, MANIFEST_SECTION, MANIFEST_VERSION, Manifest, Plan, Recipe, Side, SourceFile,
@@ -45,4 +47,5 @@ pub use crate::probes::{AttachPolicy, MOST_PATTERNS, Probe, Sampler, Targets, Tr
 pub use crate::relocations::{
     KernelTypeName, Member, MemberKind, ParameterContext, Relocation, RelocationId, RelocationValue, Subject,
 };
-pub use crate::user_hooks::{split_function_hook, split_usdt_hook};
+pub use crate::user_hooks::{split_function_hook, split_offset, split_usdt_hook};
+pub use crate::wildcards::{has_wildcard, matches};

@@ -77,6 +77,9 @@ pub const RELOCATION_SECTION: &str = ".data.kernel";
 /// Starts with one [`loss`] entry for each [`LossSite`](crate::LossSite), in order.
 pub const LOSS_SECTION: &str = ".bss";
 
+/// How many words [`Interface::tracer_code`](crate::Interface::tracer_code) has.
+pub const TRACER_BOUNDS: u32 = 1 << 14;
+
 /// Offsets in [`CONSTANT_SECTION`].
 pub mod settings {
     /// 1 if hooks run only for the processes in the scope map, 0 if for all but the loader.
@@ -88,6 +91,8 @@ pub mod settings {
     pub const PREEMPT_COUNT: u32 = 16;
     /// 1 if a lookup in task storage may fail for a lock, as it does before Linux 6.2.
     pub const TASK_LOOKUP_CAN_FAIL: u32 = 24;
+    /// Where `struct inode` has the seconds of its last write, and then the nanoseconds. Kernels name them differently.
+    pub const WRITE_TIME: [u32; 2] = [32, 40];
     /// Always 0. A program can be attached through a stand-in for its probe: perf's tracepoint for a system call's
     /// raw one, and a kprobe for `fentry` or `fexit`. The loader then points its loads of this word at [`ONE`].
     pub const STAND_IN: u32 = 48;

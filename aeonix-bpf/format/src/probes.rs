@@ -194,6 +194,11 @@ pub struct Traits {
     pub reading: u32,
     /// Whether it finds any arguments in its probe's context. Those of a system call are not there.
     pub reads_context: bool,
+    /// Whether it reads `registers`, of which a link for many kprobes does not hand over all.
+    pub reads_registers: bool,
+    /// The positions of those of [`Interface::variables`](crate::Interface::variables) that it reads, each with a bit for
+    /// the patterns on which it does.
+    pub variables: Vec<(u32, u32)>,
     /// Whether it writes to the ring buffer.
     pub emits: bool,
     /// Whether it only saves arguments for a kretprobe that stands in for `fexit`.
@@ -209,6 +214,8 @@ pub struct Targets {
     pub names: Option<crate::StateId>,
     /// Where a USDT's arguments are: [`marker::ARGUMENTS`] entries of [`marker::SIZE`] bytes.
     pub arguments: Option<crate::StateId>,
+    /// Where each variable is: a [`marker`] entry under a [`marker::variable_key`].
+    pub variables: Option<crate::StateId>,
     /// Bit `n` is set if the program reads a USDT's argument `n`.
     pub arguments_read: u16,
     /// In user code, what follows a call to its return.
@@ -222,8 +229,8 @@ impl Targets {
     pub const NAME: Layout = Layout::Text { kind: TextKind::String, capacity: Self::NAME_CAPACITY };
 }
 
-/// The words that describe one argument of a USDT. Its value is `BASE + INDEX * SCALE + DISPLACEMENT`, or what
-/// lies at that address, cut to `BYTES`.
+/// The words that describe one argument of a USDT, or a variable. Its value is `BASE + INDEX * SCALE + DISPLACEMENT`,
+/// or what lies at that address, without its lowest `SHIFT` bits and cut to `BYTES`.
 pub mod marker {
     /// The most arguments of a USDT.
     pub const ARGUMENTS: u32 = 12;
@@ -242,6 +249,14 @@ pub mod marker {
     pub const SCALE: u32 = 40;
     /// What is added.
     pub const DISPLACEMENT: u32 = 48;
+    pub const SHIFT: u32 = 56;
     /// The size of an entry.
-    pub const SIZE: u32 = 56;
+    pub const SIZE: u32 = 64;
+
+    /// A function's copies share a number, so a variable's key also has the breakpoint's offset in its page.
+    pub const IN_PAGE_SHIFT: u32 = 20;
+
+    pub fn variable_key(variable: u32, in_page: u64, function: u64) -> u64 {
+        u64::from(variable) << 32 | in_page << IN_PAGE_SHIFT | function
+    }
 }

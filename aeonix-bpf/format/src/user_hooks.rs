@@ -3,11 +3,22 @@
 use crate::HookKind;
 use crate::hook_kinds::Context;
 
+/// Splits `FUNCTION+OFFSET`, where the offset is decimal or starts with `0x`. Any other text is a function.
+pub fn split_offset(text: &str) -> (&str, u64) {
+    let split = text.rsplit_once('+').and_then(|(function, offset)| match offset.strip_prefix("0x") {
+        Some(digits) => Some((function, u64::from_str_radix(digits, 16).ok()?)),
+        None => Some((function, offset.parse().ok()?)),
+    });
+    split.unwrap_or((text, 0))
+}
+
 /// Splits `BINARY:FUNCTION` at its last single colon. `::` belongs to a Rust or C++ name, and so does a colon in
-/// square brackets, as in `name[abi:cxx11]`.
+/// square brackets, as in `name[abi:cxx11]`. In place of a function there may be `FILE:LINE`.
 pub fn split_function_hook(pattern: &str) -> Option<(&str, &str)> {
+    let is_line = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
+    let start = pattern.rsplit_once(':').filter(|(start, last)| is_line(last) && start.contains(':'));
     let mut depth = 0_usize;
-    let (colon, _) = pattern.bytes().enumerate().rfind(|&(at, byte)| {
+    let (colon, _) = start.map_or(pattern, |(start, _)| start).bytes().enumerate().rfind(|&(at, byte)| {
         depth = (depth + usize::from(byte == b']')).saturating_sub(usize::from(byte == b'['));
         byte == b':' && depth == 0 && !pattern[..at].ends_with(':') && !pattern[at + 1..].starts_with(':')
     })?;
@@ -49,6 +60,7 @@ mod tests {
             ("/tmp/a:b/p", "inner"),
             ("/tmp/a::b/p:1", "std::thread::join"),
             ("/tmp/[a:b/p", "names::get[abi:cxx11]"),
+            ("/tmp/a:b/p", "src/main.c:42"),
             ("./server", "net/http.(*Client).Do"),
         ] {
             assert_eq!(split_function_hook(&format!("{binary}:{function}")), Some((binary, function)));

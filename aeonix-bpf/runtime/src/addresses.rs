@@ -3,12 +3,12 @@
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use aeonix_format::{LossKind, TextKind, process_mark, word_at};
+use aeonix_format::{LossKind, TextKind, frame, process_mark, word_at};
 
 /// Knows what lies at addresses.
 pub trait Symboliser: Debug + Send + Sync {
-    /// A name for each address, which may hold any text. It may leave out a stack's innermost frames where
-    /// they are the tracer's own.
+    /// A name for each frame, which may hold any text. In a stack an address may stand for several frames, or for none
+    /// if it is the tracer's own.
     fn names(&self, addresses: &Addresses<'_>) -> Vec<String>;
 
     /// What has kept names from being known since the last call: a kind, a count and a cause for each.
@@ -37,7 +37,7 @@ pub struct ProcessMark {
 }
 
 impl<'a> Addresses<'a> {
-    /// Whether they are a stack, in which all but the first are return addresses.
+    /// Whether they are a stack.
     pub fn is_stack(&self) -> bool {
         self.kind.is_stack()
     }
@@ -52,7 +52,16 @@ impl<'a> Addresses<'a> {
     }
 
     /// The addresses, the innermost first.
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = u64> + Clone + use<'a> {
+    pub fn iter(&self) -> impl Iterator<Item = u64> + Clone + use<'a> {
+        let is_end = |word: u64| word == frame::INCOMPLETE || frame::as_deferred(word).is_some();
+        let is_frame = self.is_stack();
+        self.words()
+            .filter(move |&word| !(is_frame && is_end(word)))
+            .map(move |word| if is_frame { frame::split(word).0 } else { word })
+    }
+
+    /// The same with the marks of [`frame`].
+    pub fn words(&self) -> impl ExactSizeIterator<Item = u64> + Clone + use<'a> {
         let start = if self.kind.is_in_user_space() { process_mark::SIZE as usize } else { 0 };
         self.bytes.get(start..).unwrap_or_default().as_chunks().0.iter().map(|word| u64::from_le_bytes(*word))
     }
@@ -60,7 +69,7 @@ impl<'a> Addresses<'a> {
     /// The names, the innermost first. They come from traced programs, so escape them for any output.
     pub fn names(&self) -> Vec<String> {
         match self.names {
-            Some(Names(symboliser)) if self.iter().len() > 0 => symboliser.names(self),
+            Some(Names(symboliser)) if self.words().len() > 0 => symboliser.names(self),
             _ => self.iter().map(|address| format!("{address:#x}")).collect(),
         }
     }

@@ -23,6 +23,7 @@ use self::consteval::precompute::Precomputing;
 use self::desugar::tables::Searcher;
 use self::desugar::unit_values::UnitValues;
 use self::expr::kernel::Relocations;
+use self::hooks::binaries::Binaries;
 use self::resolve::globals::StateDeclaration;
 use self::resolve::instances::Instances;
 use self::resolve::items::Namespace;
@@ -52,6 +53,11 @@ pub(crate) fn check_partly(source: &Source, options: &Options, reporter: &mut Re
     let mut checker = Checker {
         reporter,
         kernel: &kernel,
+        binaries: Binaries::new(
+            modules.hooks().chain(options.attach.iter().flatten().map(String::as_str)),
+            options.process,
+        ),
+        open_parameters: 0,
         relocations: Relocations::default(),
         instances: Instances::default(),
         unit_values: UnitValues::default(),
@@ -90,6 +96,7 @@ pub(crate) fn check_partly(source: &Source, options: &Options, reporter: &mut Re
         configs,
         whole_system,
         first_values,
+        binaries,
         relocations,
         testing,
         unreachable,
@@ -105,6 +112,8 @@ pub(crate) fn check_partly(source: &Source, options: &Options, reporter: &mut Re
         relocations: Vec::new(),
         whole_system,
         first_values,
+        binaries: binaries.builds(),
+        variables: binaries.variables,
         plans,
         testing,
         unreachable,
@@ -128,6 +137,9 @@ struct Checker<'a> {
     reporter: &'a mut Reporter,
     modules: &'a Modules,
     kernel: &'a Kernel,
+    binaries: Binaries,
+    /// How many structs that are passed by value are being read, one inside the other. An error does not close one.
+    open_parameters: u64,
     relocations: Relocations,
     instances: Instances,
     unit_values: UnitValues,

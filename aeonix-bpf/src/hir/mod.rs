@@ -45,6 +45,8 @@ pub struct Program {
     pub whole_system: Vec<WholeSystem>,
     /// See [`aeonix_format::Interface::first_values`].
     pub first_values: Vec<(StateId, Location)>,
+    pub variables: Vec<aeonix_format::Variable>,
+    pub binaries: Vec<aeonix_format::BinaryBuild>,
     /// See [`aeonix_format::Plan`]. There is none if `main` needs a hook that only `--attach` can name.
     pub plans: Vec<Plan>,
     pub testing: Testing,
@@ -263,6 +265,8 @@ pub enum ContextValue {
     Argument(u8),
     /// Of a function or a raw tracepoint, by name.
     Parameter(RelocationId),
+    /// In user code, by its position in [`Program::variables`].
+    Variable(u32),
     SyscallArgument {
         position: u8,
         compat: CompatArgument,
@@ -373,6 +377,14 @@ pub enum Builtin {
     ReadBytes,
     /// `() -> stack` or `(address) -> symbol`, of the kernel or the process as the result's kind says.
     CodeAddresses,
+    /// `(stack) -> int`
+    StackLength,
+    /// `(stack, index) -> symbol`
+    StackFrame,
+    /// `(stack, start) -> stack` or `(stack, start, end) -> stack`
+    StackSlice,
+    /// `(array of bytes) -> string`
+    ArrayText,
     /// `(list) -> int`
     ListLength,
     /// `(list, index) -> string`

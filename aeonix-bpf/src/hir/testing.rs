@@ -12,6 +12,9 @@ pub const OPERANDS: [&str; 2] = ["#left", "#right"];
 /// An event keeps a result's second word as this argument, which no function has.
 pub const SECOND_RESULT: u8 = u8::MAX;
 
+/// An event keeps the program's variables as the arguments from this one on.
+pub const FIRST_VARIABLE: u8 = 32;
+
 /// What the runner needs to know. It has no test unless the program is compiled for its tests.
 #[derive(Debug, Default)]
 pub struct Testing {

@@ -100,6 +100,7 @@ impl Type {
         match self {
             Type::Bool => Some(CType::Bool),
             Type::Integer(integer) => Some(CType::Integer(*integer)),
+            Type::Float => Some(CType::Float(64)),
             Type::Pointer(pointee) => Some(CType::Pointer(pointee.clone())),
             _ => None,
         }

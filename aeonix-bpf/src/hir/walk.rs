@@ -224,6 +224,9 @@ impl Builtin {
                 | ReadString
                 | ReadBytes
                 | CodeAddresses
+                | StackLength
+                | StackFrame
+                | StackSlice
         )
     }
 }

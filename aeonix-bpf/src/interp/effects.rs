@@ -145,7 +145,9 @@ fn evaluate(
                 0
             });
         }
-        Operation::Stack { to, user } => {
+        Operation::KernelStack { to } | Operation::UserStack { walk: to } => {
+            let user = matches!(operation, Operation::UserStack { .. });
+            let to = if user { to.plus(aeonix_format::process_mark::SIZE) } else { to };
             let frames = intrinsics.stack(user).iter().take(MOST_FRAMES as usize);
             let (to, bytes): (_, Vec<u8>) = (
                 values.place(to, (MOST_FRAMES * 8) as usize, memory)?,

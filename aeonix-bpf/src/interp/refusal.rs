@@ -40,7 +40,9 @@ pub fn refuse_what_needs_a_kernel(
                 Operation::Intrinsic(intrinsic) if !ThisProcess::knows(intrinsic) => {
                     "the kernel's view of a task"
                 }
-                Operation::TaskId { .. } | Operation::Stack { .. } => "the kernel's view of a task",
+                Operation::TaskId { .. } | Operation::KernelStack { .. } | Operation::UserStack { .. } => {
+                    "the kernel's view of a task"
+                }
                 Operation::Peek { .. } | Operation::ReadMemory { .. } => "reading memory at an address",
                 _ => continue,
             };

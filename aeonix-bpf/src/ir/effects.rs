@@ -1,5 +1,6 @@
 //! What an operation reads and changes, which is all that most passes need to know of it.
 
+use aeonix_format::unwind::Walk;
 use aeonix_format::{MOST_FRAMES, StateId};
 use smallvec::SmallVec;
 
@@ -40,7 +41,7 @@ macro_rules! visit_operands {
                     $visit(operand);
                 }
             }
-            Operation::Load { from: place, .. } | Operation::Zero { to: place, .. } | Operation::Stack { to: place, .. } => {
+            Operation::Load { from: place, .. } | Operation::Zero { to: place, .. } | Operation::KernelStack { to: place } | Operation::UserStack { walk: place } => {
                 offset!(place.offset)
             }
             Operation::Store { to: place, value, .. } | Operation::Update { at: place, value, .. } => {
@@ -129,7 +130,8 @@ impl Operation {
             Operation::EmitBuffer { from, length, .. } => touches.push(read(*from, Some(length.maximum))),
             // What lies past a terminator stays as it was.
             Operation::ReadMemory { to, length, .. } => touches.push(both(*to, Some(length.maximum))),
-            Operation::Stack { to, .. } => touches.push(write(*to, Some(MOST_FRAMES * 8))),
+            Operation::KernelStack { to } => touches.push(write(*to, Some(MOST_FRAMES * 8))),
+            Operation::UserStack { walk } => touches.push(both(*walk, Some(Walk::SIZE))),
             Operation::Request { buffer, .. } => touches.push(both((*buffer).into(), None)),
             Operation::Collection { key, operation, .. } => {
                 touches.extend(key.map(|key| read(key, None)));

@@ -74,11 +74,15 @@ pub enum Operation {
         task: Operand,
         thread: bool,
     },
-    /// Writes up to [`MOST_FRAMES`] return addresses, and gives their size in bytes, or a negative number if the
-    /// walk fails. Only a probe does this.
-    Stack {
+    /// Writes up to [`MOST_FRAMES`](aeonix_format::MOST_FRAMES) addresses, and gives their size in bytes, or a negative
+    /// number if the walk fails. Only a probe does this.
+    KernelStack {
         to: Place,
-        user: bool,
+    },
+    /// Fills the frames of a [`Walk`](aeonix_format::unwind::Walk) that has its mark and `skipped`, and gives their size
+    /// in bytes. Only a probe does this.
+    UserStack {
+        walk: Place,
     },
 
     /// Operates on a map or a summary. The key is present if the state has keys and the operation is on one entry.
@@ -205,6 +209,10 @@ pub enum Intrinsic {
     Argument(u8),
     /// Of the call that is returning.
     Result,
+    /// The word at this offset in `struct pt_regs`.
+    Register(i16),
+    /// 1 at a return instruction in user code, where the function's own frame counts no more.
+    IsAtReturn,
     /// The address of the probe's context.
     Context,
     /// See [`Probe::MultiAttach`](aeonix_format::Probe::MultiAttach).

@@ -228,31 +228,3 @@ pub fn read_btf(path: &Path) -> Result<Btf> {
         Error::new(format!("cannot read the kernel's types from {}: {reason}", path.display()), help)
     })
 }
-
-/// Whether a name fits a pattern in which `*` stands for any characters.
-pub fn matches(pattern: &str, name: &str) -> bool {
-    let mut pieces = pattern.split('*');
-    let Some(mut rest) = name.strip_prefix(pieces.next().unwrap_or_default()) else { return false };
-    let Some(last) = pieces.next_back() else { return rest.is_empty() };
-    pieces.all(|piece| rest.find(piece).map(|at| rest = &rest[at + piece.len()..]).is_some())
-        && rest.ends_with(last)
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn a_star_matches_any_run_of_characters() {
-        for (pattern, name, fits) in [
-            ("a", "a", true),
-            ("a", "ab", false),
-            ("*", "", true),
-            ("a*", "abc", true),
-            ("*b", "abc", false),
-            ("a*b*c", "axbxbc", true),
-            ("ab*bc", "abc", false),
-            ("a*b*b", "ab", false),
-        ] {
-            assert_eq!(super::matches(pattern, name), fits, "{pattern} {name}");
-        }
-    }
-}

@@ -159,6 +159,12 @@ impl<'a, 'program> Lowerer<'a, 'program> {
         self.choose(is_less, left, right)
     }
 
+    /// `count` bits of a word, from `shift` up.
+    pub fn bits(&mut self, word: Operand, shift: u32, count: u32) -> Operand {
+        let shifted = self.apply(word, Arithmetic::ShiftRightUnsigned, shift);
+        self.apply(shifted, Arithmetic::And, (1_u32 << count) - 1)
+    }
+
     pub fn narrow(&mut self, operand: Operand, ty: IntegerType) -> Operand {
         let spare = 64 - i64::from(ty.bits);
         match ty.signed {

@@ -1,7 +1,7 @@
 //! The operations that the checker knows by name.
 
 use aeonix_format::Origin;
-use aeonix_format::{FULL_CAPACITY, HostCall, TEXT_LIMIT};
+use aeonix_format::{FULL_CAPACITY, HostCall, TEXT_LIMIT, TextKind};
 
 use super::builder::{Lowerer, is_false, is_true};
 use super::expression::integer_type;
@@ -70,9 +70,14 @@ impl Lowerer<'_, '_> {
             Builtin::ReadString => self.read_string(scalar(0), values.get(1).map(Lowered::scalar)).into(),
             Builtin::ReadBytes => self.read_bytes(scalar(0), scalar(1)).into(),
             Builtin::CodeAddresses => {
-                let Type::Text(kind) = ty else { unreachable!("stacks and symbols are kinds of text") };
-                self.code_addresses(*kind, values.first().map(Lowered::scalar)).into()
+                self.code_addresses(kind_of(ty), values.first().map(Lowered::scalar)).into()
             }
+            Builtin::StackLength => self.stack_length(text(0), kind_of(&arguments[0].ty)).into(),
+            Builtin::StackFrame => self.stack_frame(text(0), kind_of(&arguments[0].ty), scalar(1))?.into(),
+            Builtin::StackSlice => {
+                self.stack_slice(text(0), kind_of(ty), scalar(1), values.get(2).map(Lowered::scalar))?.into()
+            }
+            Builtin::ArrayText => self.array_text(values[0].array()).into(),
             Builtin::ListLength => self.list_length(text(0)).into(),
             Builtin::ListItem => self.list_item(text(0), scalar(1))?.into(),
             Builtin::ListJoin => self.join_list(text(0), text(1)).into(),
@@ -107,4 +112,9 @@ impl Lowerer<'_, '_> {
         }
         self.unless(is_false(option.parts()[0].scalar()), default, option.parts()[1].clone(), ty)
     }
+}
+
+fn kind_of(ty: &Type) -> TextKind {
+    let Type::Text(kind) = ty else { unreachable!("stacks and symbols are kinds of text") };
+    *kind
 }

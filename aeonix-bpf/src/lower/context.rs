@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use aeonix_format::memory::settings;
+use aeonix_format::memory::{TRACER_BOUNDS, settings};
 use aeonix_format::{
     Counted, Layout, Location, LossId, LossKind, LossSite, Relocation, RelocationId, StateId, Subject,
     ThreadIds, WORD,
@@ -81,6 +81,8 @@ impl<'a> Context<'a> {
         context.module.interface.relocations.clone_from(&program.relocations);
         context.module.interface.whole_system.clone_from(&program.whole_system);
         context.module.interface.first_values.clone_from(&program.first_values);
+        context.module.interface.variables.clone_from(&program.variables);
+        context.module.interface.binaries.clone_from(&program.binaries);
         for config in &program.configs {
             let shape = config_shape(&config.default.ty);
             let offset = context.module.constants.len() as u32;
@@ -249,6 +251,18 @@ impl<'a> Context<'a> {
         let offset = *self.constants.entry(bytes).or_insert_with_key(|bytes| {
             pool.extend(bytes);
             (pool.len() - bytes.len()) as u32
+        });
+        self.check_data(self.module.constants.len(), location);
+        Place::start_of(Space::Constants).plus(offset)
+    }
+
+    /// The room for [`Interface::tracer_code`](aeonix_format::Interface::tracer_code).
+    pub fn tracer_code(&mut self, location: Location) -> Place {
+        let pool = &mut self.module.constants;
+        let offset = *self.module.interface.tracer_code.get_or_insert_with(|| {
+            let start = pool.len();
+            pool.resize(start + (TRACER_BOUNDS * WORD) as usize, 0xff);
+            start as u32
         });
         self.check_data(self.module.constants.len(), location);
         Place::start_of(Space::Constants).plus(offset)

@@ -3,8 +3,8 @@
 use aeonix_format::Origin;
 use aeonix_format::arch::syscall_numbers::{self, Syscalls};
 use aeonix_format::{
-    FULL_CAPACITY, IntegerType, KernelTypeName, LossKind, MOST_FRAMES, Member, MemberKind, RelocationId,
-    RelocationValue, SHORT_CAPACITY, Subject, TEXT_LIMIT, Targets, TextKind, WORD, process_mark,
+    FULL_CAPACITY, IntegerType, KernelTypeName, LossKind, Member, MemberKind, RelocationId, RelocationValue,
+    SHORT_CAPACITY, Subject, TEXT_LIMIT, Targets, WORD,
 };
 
 use super::builder::{Lowerer, is_false};
@@ -42,8 +42,8 @@ impl Lowerer<'_, '_> {
         self.compute(Operation::Intrinsic(intrinsic))
     }
 
-    pub fn count_loss(&mut self, kind: LossKind) {
-        let site = self.loss_site(kind, "");
+    pub fn count_loss(&mut self, kind: LossKind, message: &str) {
+        let site = self.loss_site(kind, message);
         self.perform(Operation::Loss { site, details: Vec::new() });
     }
 
@@ -107,7 +107,7 @@ impl Lowerer<'_, '_> {
         self.read_string_into(place, address, limit, unreadable);
         self.jump(done, &[]);
         self.current = unreadable;
-        self.count_loss(LossKind::Unreadable);
+        self.count_loss(LossKind::Unreadable, "");
         self.enter(done, &[]);
         Text::Stored(place, room)
     }
@@ -155,7 +155,7 @@ impl Lowerer<'_, '_> {
         let outcome =
             self.compute(Operation::ReadMemory { to: place.plus(WORD), address, length, until_zero: false });
         self.leave_if(is_false(outcome), done, &[]);
-        self.count_loss(LossKind::Unreadable);
+        self.count_loss(LossKind::Unreadable, "");
         self.enter(done, &[]);
         if length.maximum > TEXT_LIMIT {
             self.cut_if_too_long(place, length.operand, false);
@@ -220,63 +220,12 @@ impl Lowerer<'_, '_> {
         Text::Stored(self.advance(names, row, last_row), room)
     }
 
-    /// A stack, or with an address, a symbol.
-    pub fn code_addresses(&mut self, kind: TextKind, address: Option<Operand>) -> Text {
-        let user = matches!(kind, TextKind::UserStack | TextKind::UserSymbol);
-        let start = if user { process_mark::SIZE } else { 0 };
-        let size = if address.is_some() { WORD } else { MOST_FRAMES * WORD };
-        let room = Room::new(start + size, Origin::Traced);
-        let place = self.temporary_for(&Shape::Text(room));
-        if user {
-            let (process, program) = (self.intrinsic(Intrinsic::ProcessId), self.program_inode());
-            self.store(place.plus(WORD + process_mark::PROCESS), process);
-            self.store(place.plus(WORD + process_mark::PROGRAM), program);
-        }
-        let to = place.plus(WORD + start);
-        let filled = match address {
-            Some(address) => {
-                self.store(to, address);
-                WORD.into()
-            }
-            None => {
-                let (walked, (done, [filled])) =
-                    (self.compute(Operation::Stack { to, user }), self.new_join());
-                self.leave_if((walked, Comparison::LessUnsigned, size.into()), done, &[walked]);
-                let failed = self.proceed_if((walked, Comparison::Equal, size.into()));
-                let site =
-                    self.loss_site(LossKind::Truncated, &format!("a stack has {MOST_FRAMES} frames or more"));
-                self.perform(Operation::Loss { site, details: Vec::new() });
-                self.jump(done, &[size.into()]);
-                self.current = failed;
-                let site = self.loss_site(LossKind::Unreadable, "the kernel could not walk the stack");
-                self.perform(Operation::Loss { site, details: Vec::new() });
-                self.enter(done, &[0.into()]);
-                filled
-            }
-        };
-        let length = self.add(filled, start);
-        self.store(place, length);
-        Text::Stored(place, room)
-    }
-
-    /// Of the current task's executable, or 0 for a kernel thread.
-    fn program_inode(&mut self) -> Operand {
-        let steps = [
-            ("task_struct", "mm", MemberKind::Pointer),
-            ("mm_struct", "exe_file", MemberKind::Pointer),
-            ("file", "f_inode", MemberKind::Pointer),
-            ("inode", "i_ino", MemberKind::Integer),
-        ];
-        let task = self.intrinsic(Intrinsic::Task);
-        steps.into_iter().fold(task, |base, (structure, name, kind)| {
-            let root = KernelTypeName::structure(structure);
-            let field = self.context.relocation(
-                Subject::Field { root, path: vec![Member { name: name.into(), kind }] },
-                self.location,
-            );
-            let offset = self.intrinsic(Intrinsic::Relocated(field, RelocationValue::Value));
-            let address = self.add(base, offset);
-            self.peek(address, WORD.into(), false)
-        })
+    /// A member that every kernel has, or zero.
+    pub fn kernel_word(&mut self, base: Operand, structure: &str, name: &str, kind: MemberKind) -> Operand {
+        let (root, path) = (KernelTypeName::structure(structure), vec![Member { name: name.into(), kind }]);
+        let field = self.context.relocation(Subject::Field { root, path }, self.location);
+        let offset = self.intrinsic(Intrinsic::Relocated(field, RelocationValue::Value));
+        let address = self.add(base, offset);
+        self.peek(address, WORD.into(), false)
     }
 }

@@ -24,6 +24,7 @@ mod output;
 mod path;
 mod patterns;
 mod shape;
+mod stacks;
 mod state;
 mod text;
 mod totals;

@@ -119,7 +119,8 @@ impl Folder {
             | Operation::Zero { to: place, .. }
             | Operation::Update { at: place, .. }
             | Operation::Replace { at: place, .. }
-            | Operation::Stack { to: place, .. } => self.offset(&mut place.offset),
+            | Operation::KernelStack { to: place }
+            | Operation::UserStack { walk: place } => self.offset(&mut place.offset),
             Operation::Copy { to, from, length } => {
                 self.offset(&mut to.offset);
                 self.offset(&mut from.offset);

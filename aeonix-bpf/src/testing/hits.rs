@@ -3,14 +3,13 @@
 
 use aeonix_format::arch::Registers;
 use aeonix_format::hook_kinds::{Attachment, Context};
-use aeonix_format::{HookKind, Probe, Targets, Trigger, WORD, breakpoint, marker};
+use aeonix_format::{HookKind, Probe, Targets, Trigger, WORD, breakpoint, marker, matches};
 
 use super::event::{RECORD, REGISTERS};
 use crate::hir::EntryPoint;
-use crate::hir::testing::SECOND_RESULT;
+use crate::hir::testing::{FIRST_VARIABLE, SECOND_RESULT};
 use crate::interp::{Event, Memory};
 use crate::ir::{Entry, Intrinsic};
-use crate::kernel::matches;
 
 /// For a place on a return, the place where the call starts.
 pub fn start_of_call(place: &EntryPoint) -> Option<EntryPoint> {
@@ -98,7 +97,7 @@ pub fn context(
                 Intrinsic::Cookie,
                 matching_patterns(*kind, patterns, target) << 32 | role as i64 | number as i64,
             );
-            describe_target(entry.targets, number, &format!("{}:{target}", kind.name()), memory);
+            describe_target(entry, number, &format!("{}:{target}", kind.name()), memory);
         }
         _ => {}
     }
@@ -125,21 +124,28 @@ fn registers(layout: &Registers, event: &Event, place: &EntryPoint) -> Vec<u8> {
     words.iter().flat_map(|word| word.to_le_bytes()).collect()
 }
 
-fn describe_target(maps: Targets, number: usize, name: &str, memory: &mut Memory) {
-    let key = number.to_le_bytes();
+fn describe_target(entry: &Entry, number: usize, name: &str, memory: &mut Memory) {
+    let (maps, key) = (entry.targets, number.to_le_bytes());
     if let Some(names) = maps.names {
         let length = name.len().min(Targets::NAME_CAPACITY as usize);
         memory.insert(names, &key, &[&length.to_le_bytes(), name.as_bytes()].concat());
     }
     if let Some(arguments) = maps.arguments {
-        let mut all = vec![0; (marker::ARGUMENTS * marker::SIZE) as usize];
-        for (position, argument) in (0..).zip(all.chunks_mut(marker::SIZE as usize)) {
-            let whole_register =
-                [(marker::BYTES, WORD.into()), (marker::BASE, 8 * position), (marker::INDEX, -1)];
-            for (offset, word) in whole_register {
-                argument[offset as usize..][..WORD as usize].copy_from_slice(&i64::to_le_bytes(word));
-            }
-        }
-        memory.insert(arguments, &key, &all);
+        memory.insert(arguments, &key, &(0..marker::ARGUMENTS).flat_map(whole_register).collect::<Vec<_>>());
     }
+    for (variables, &(variable, _)) in maps.variables.into_iter().cycle().zip(&entry.traits.variables) {
+        let key = marker::variable_key(variable, 0, number as u64).to_le_bytes();
+        memory.insert(variables, &key, &whole_register(variable + u32::from(FIRST_VARIABLE)));
+    }
+}
+
+/// The [`marker`] entry for one word of the context.
+fn whole_register(position: u32) -> Vec<u8> {
+    let mut entry = vec![0; marker::SIZE as usize];
+    for (offset, word) in
+        [(marker::BYTES, WORD.into()), (marker::BASE, (WORD * position).into()), (marker::INDEX, -1)]
+    {
+        entry[offset as usize..][..WORD as usize].copy_from_slice(&i64::to_le_bytes(word));
+    }
+    entry
 }

@@ -10,7 +10,7 @@ use aeonix_format::Build;
 use aeonix_format::HookKind;
 use clap::{ArgGroup, Parser, ValueEnum};
 
-use crate::{Options, Scope};
+use crate::{FrameStyle, Options, Scope};
 
 const EXIT_STATUS: &str = "Exit status: 0 success, 1 error, 2 usage, 3 losses under --strict; \
                            or the status of stop() or of the -c command.";
@@ -55,6 +55,19 @@ pub struct Arguments {
     /// Draw the stacks that the program prints as a flame graph
     #[arg(long, value_name = "FILE.svg")]
     pub flamegraph: Option<PathBuf>,
+
+    /// Write those stacks as a gzipped pprof profile
+    #[arg(long, value_name = "FILE")]
+    pub pprof: Option<PathBuf>,
+
+    #[arg(
+        long,
+        value_name = "STYLE",
+        default_value = "name",
+        hide_possible_values = true,
+        help = "How a stack's frames print: name, offset or line"
+    )]
+    frames: FrameStyle,
 
     /// Serve exposed state and the loss counters to Prometheus, such as on 127.0.0.1:9464
     #[arg(long, value_name = "ADDR:PORT", value_parser = super::metrics::parse_address)]
@@ -144,7 +157,15 @@ impl Arguments {
             (None, None) => Scope::System,
         };
         let (user, allow_unsafe) = (self.user.clone(), self.run.allow_unsafe);
-        Options { scope, buffer: self.buffer, memory: self.memory, user, allow_unsafe, ..Options::default() }
+        Options {
+            scope,
+            buffer: self.buffer,
+            memory: self.memory,
+            user,
+            allow_unsafe,
+            frames: self.frames,
+            ..Options::default()
+        }
     }
 }
 

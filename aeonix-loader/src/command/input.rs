@@ -11,12 +11,14 @@ use aeonix_format::{ObjectError, is_elf};
 use super::Failure;
 use super::arguments::Arguments;
 use crate::error::Doing;
+use crate::symbols::numbers::number_of;
 use crate::{Error, Program};
 
 /// Far above any object or source file. It keeps a device that never ends from taking all memory.
 const LARGEST_FILE: u64 = 256 << 20;
 
 pub fn read_program(arguments: &Arguments) -> Result<Program, Failure> {
+    let process = arguments.process.and_then(number_of);
     let source = match (&arguments.file, &arguments.source) {
         (Some(path), _) => match read_file(path, arguments)? {
             Input::Source(source) => source,
@@ -27,7 +29,8 @@ pub fn read_program(arguments: &Arguments) -> Result<Program, Failure> {
                         "{flag} is for source, but {path} is compiled already"
                     )));
                 }
-                return Ok(Program::from_object(object, &arguments.attach)?);
+                let program = Program::from_object_for(object, &arguments.attach, process)?;
+                return Ok(program.recompiled_if_stale(process)?.unwrap_or(program));
             }
         },
         _ if let Some(tool) = &arguments.tool => super::tools::source(tool).map_err(Failure::Usage)?,
@@ -35,7 +38,7 @@ pub fn read_program(arguments: &Arguments) -> Result<Program, Failure> {
             Source::text("-e", text.as_deref().unwrap_or_default().as_bytes(), &arguments.libraries)
         }
     };
-    Ok(Program::compile(&source, arguments.build(), &arguments.attach)?)
+    Ok(Program::compile_for(&source, arguments.build(), &arguments.attach, process)?)
 }
 
 enum Input {

@@ -5,6 +5,8 @@ mod doctor;
 mod flame_graph;
 mod input;
 mod metrics;
+mod pprof;
+mod profile;
 mod stream;
 mod tools;
 mod watch;
@@ -28,8 +30,8 @@ use crate::error::Doing;
 use crate::sys::signals;
 use crate::{Error, Loader, Outcome, Program, Scope, Skipped, Trace};
 use arguments::Arguments;
-use flame_graph::FlameGraph;
 use metrics::Metrics;
+use profile::Profile;
 use stream::Stream;
 use watch::{Cause, Watch};
 
@@ -121,7 +123,7 @@ fn load_and_trace(loader: &mut Loader, arguments: &Arguments) -> Result<u8, Fail
     for (name, value) in &arguments.run.configs {
         program.set(name, value).map_err(|error| Failure::Usage(error.to_string()))?;
     }
-    flame_graph::check(&program, arguments)?;
+    profile::check(&program, arguments)?;
     let options = arguments.options();
     if options.scope != Scope::System && !program.has_hooks() && !program.has_timers() {
         say(
@@ -137,18 +139,18 @@ fn load_and_trace(loader: &mut Loader, arguments: &Arguments) -> Result<u8, Fail
     // The file is emptied only now that the program is known to load.
     let file = arguments.output.as_ref().map(|path| create_file("-o", path, arguments)).transpose()?;
     let descriptor = file.as_ref().map_or(stdio::stdout(), AsFd::as_fd);
-    let mut graph = FlameGraph::create(&program, arguments, descriptor)?;
+    let mut profile = Profile::create(&program, arguments, descriptor)?;
     let pipe = (program.has_hooks() && stream::is_pipe(descriptor)).then(|| descriptor.try_clone_to_owned());
     let watch = Watch::start(trace.stopper(), pipe.transpose().doing("copy a descriptor")?)?;
     let output = Stream::new(descriptor, &watch, true);
     let reports = Stream::new(stdio::stderr(), &watch, false);
 
-    let outcome = follow(trace, &program, arguments, &watch, &output, &reports, graph.as_mut());
-    // What a trace recorded before it failed is drawn too.
-    let graph = graph.filter(|graph| outcome.is_ok() || !graph.is_empty());
-    let drawn = graph.map_or(Ok(()), |graph| graph.draw(&reports, arguments.quiet));
+    let outcome = follow(trace, &program, arguments, &watch, &output, &reports, profile.as_mut());
+    // What a trace recorded before it failed is written too.
+    let profile = profile.filter(|profile| outcome.is_ok() || !profile.is_empty());
+    let written = profile.map_or(Ok(()), |profile| profile.write(&reports, arguments.quiet));
     let outcome = outcome?;
-    drawn?;
+    written?;
     match output.error() {
         None | Some(Errno::PIPE) => {}
         Some(error) => return Err(Error::Output(error.into()).into()),
@@ -177,12 +179,12 @@ fn follow(
     watch: &Watch,
     output: &Stream<'_>,
     reports: &Stream<'_>,
-    graph: Option<&mut FlameGraph>,
+    profile: Option<&mut Profile>,
 ) -> Result<Outcome, Error> {
     let (format, interface) = (arguments.run.format, &program.manifest.interface);
     let sink = format.sink(output, Reports { reports, output }, NAME, interface, output.style());
-    let sink = &mut *match graph {
-        Some(graph) => graph.before(sink),
+    let sink = &mut *match profile {
+        Some(profile) => profile.before(sink),
         None => sink,
     };
     // The duration counts from when the hooks are live, but an `#init` that waits must not escape it.

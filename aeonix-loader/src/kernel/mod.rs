@@ -9,6 +9,7 @@ mod programs;
 pub mod release;
 mod relink;
 mod relocations;
+mod stacks;
 mod states;
 mod teardown;
 mod types;
@@ -77,7 +78,8 @@ impl Instance {
         put_word(&mut object[constants.clone()], settings::TASK_LOOKUP_CAN_FAIL, lookups_can_fail.into())?;
         put_word(&mut object[constants.clone()], settings::SCOPED, scoped.into())?;
         put_word(&mut object[constants.clone()], settings::NESTED, nested.into())?;
-        put_word(&mut object[constants], settings::ONE, 1)?;
+        put_word(&mut object[constants.clone()], settings::ONE, 1)?;
+        stacks::describe_kernel(&mut object[constants], &manifest.interface)?;
         interrupts::link_preempt_count(&mut object, &program.kernel)?;
 
         // Programs and maps are opened twice. An entry may have a link and a program array, and a state four maps.
@@ -122,6 +124,10 @@ impl Instance {
     /// Loads one of the programs that every object carries for its loader.
     pub fn load_support(&mut self, name: &str) -> Result {
         self.load_program(name, &Purpose::Plain, Location::default())
+    }
+
+    pub fn walks_user_stacks(&self) -> bool {
+        self.ebpf.map(aeonix_format::unwind::FILES_MAP).is_some()
     }
 
     /// The programs that are in the kernel.

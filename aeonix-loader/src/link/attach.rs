@@ -93,6 +93,7 @@ impl Hook {
             (AttachPoint::Function(_), _, libc::EINVAL | libc::ENOENT | libc::EBUSY) => {
                 "the kernel does not allow this function to be traced".into()
             }
+            (AttachPoint::Function(_), _, libc::EILSEQ) => "that offset is inside an instruction".into(),
             (AttachPoint::Trampoline, ..) => {
                 format!("the kernel cannot put a trampoline there ({error}); try a kprobe")
             }

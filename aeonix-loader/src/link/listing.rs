@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use aeonix_bpf::Kernel;
-use aeonix_bpf::kernel::matches;
 use aeonix_format::HookKind;
 use aeonix_format::btf::CType;
+use aeonix_format::matches;
 
 use crate::error::Result;
 

@@ -7,7 +7,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use aeonix_bpf::Kernel;
-use aeonix_bpf::kernel::matches;
+use aeonix_format::matches;
 use aeonix_format::{Entry, HookKind, ParameterContext, Tracepoint};
 use aya::programs::{Program, ProgramError};
 use aya_obj::generated::bpf_prog_type;

@@ -2,10 +2,10 @@
 
 use std::ffi::CStr;
 
+use aeonix_binary::mappings::{Mapping, mapped_path};
 use zerocopy::FromBytes;
 
 use super::files::Stamp;
-use crate::binary::mappings::{Mapping, mapped_path};
 use crate::sys::rings::Parse;
 use crate::sys::side_band::{Header, TaskRecord, kind};
 

@@ -8,14 +8,15 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use aeonix_binary::mappings::{self, Mapping, path_of};
 use rustc_hash::{FxHashMap, FxHashSet};
 use rustix::time::{ClockId, clock_gettime};
 
-use super::binary::{Binary, Origin, Tables, Version};
+use super::binary::{Binary, Content, Origin, Version};
 use super::keeper::{Keeper, MOST_WAITING, Witness};
 use super::numbers::live_number_of;
-use super::table::SymbolTable;
-use crate::binary::mappings::{self, Mapping, path_of};
+use super::perf_maps::PerfMap;
+use super::tables::Tables;
 use crate::sys::clock;
 
 /// The most files that are open at once. Further ones are looked for again when their names are needed.
@@ -40,7 +41,7 @@ pub struct Files {
     /// By device, inode and path, with the inode's generation.
     known: FxHashMap<(u64, u64, PathBuf), (Weak<Binary>, u64)>,
     /// That of 64-bit processes, and that of 32-bit ones.
-    vdsos: [Option<(Arc<Binary>, Arc<SymbolTable>)>; 2],
+    vdsos: [Option<Arc<Binary>>; 2],
     /// The processes that the keeper has as witnesses.
     witnesses: FxHashSet<u32>,
     count: u64,
@@ -125,22 +126,30 @@ impl Files {
     fn vdso(&mut self, mapping: &Mapping, process: u32) -> Option<Arc<Binary>> {
         let is_narrow = mapping.addresses.end <= 1 << 32;
         if self.vdsos[usize::from(is_narrow)].is_none() {
-            let table = Arc::new(read_vdso(if is_narrow { process } else { std::process::id() })?);
-            let binary = self.add(mapping, Origin::Memory);
-            binary.set_table(&table);
-            self.vdsos[usize::from(is_narrow)] = Some((binary, table));
+            let image = vdso_image(if is_narrow { process } else { std::process::id() })?.into();
+            self.count += 1;
+            let binary =
+                Binary::vdso(self.count, mapping.path.clone(), Content::Vdso { image, is_compat: is_narrow });
+            self.vdsos[usize::from(is_narrow)] = Some(binary.into());
         }
-        self.vdsos[usize::from(is_narrow)].as_ref().map(|(binary, _)| binary.clone())
+        self.vdsos[usize::from(is_narrow)].clone()
+    }
+
+    /// Has a perf map read, now that its process has ended.
+    pub fn close(&self, map: &Arc<PerfMap>) {
+        if map.end() {
+            self.keeper.read(Arc::downgrade(map));
+        }
     }
 }
 
-fn read_vdso(process: u32) -> Option<SymbolTable> {
+pub fn vdso_image(process: u32) -> Option<Vec<u8>> {
     let number = live_number_of(process)?;
     let addresses =
         mappings::read(number).ok()?.into_iter().find(|each| each.path == Path::new(VDSO))?.addresses;
     let mut image = vec![0; (addresses.end - addresses.start).min(LARGEST_VDSO) as usize];
     File::open(format!("/proc/{number}/mem")).ok()?.read_exact_at(&mut image, addresses.start).ok()?;
-    Some(SymbolTable::parse(&*image))
+    Some(image)
 }
 
 /// Opens a file again, as a process or else this one sees its path.

@@ -83,6 +83,11 @@ impl History {
         }
     }
 
+    /// How far an address is into a function that is there now.
+    pub fn distance_in_live(&self, address: u64) -> Option<u64> {
+        self.live.iter().filter_map(|code| Some(address - code.find(address)?.0)).min()
+    }
+
     /// The names that an address may stand for, the latest first, and whether each is that of generated code.
     pub fn names(&self, address: u64) -> Vec<(&str, bool)> {
         if self.forgotten.0.contains(&(address / PAGE)) {

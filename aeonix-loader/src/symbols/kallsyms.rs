@@ -107,6 +107,12 @@ impl Table {
         table
     }
 
+    /// Each symbol's addresses and name, in order.
+    pub fn iter(&self) -> impl Iterator<Item = (Range<u64>, &str)> {
+        let name = |symbol: &Symbol| &self.text[symbol.name.start as usize..symbol.name.end as usize];
+        self.ranges().zip(self.symbols.iter().map(name))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.symbols.is_empty()
     }

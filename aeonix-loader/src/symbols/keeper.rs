@@ -9,7 +9,9 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use super::binary::{Binary, Tables};
+use super::binary::Binary;
+use super::perf_maps::PerfMap;
+use super::tables::Tables;
 
 /// No record tells of an unmapped library, so the mappings are looked at this often.
 const CHECK_PERIOD: Duration = Duration::from_secs(1);
@@ -29,6 +31,7 @@ pub struct Witness {
 enum Message {
     Held(Weak<Binary>, Option<Witness>),
     Left(u32),
+    Ended(Weak<PerfMap>),
 }
 
 #[derive(Debug)]
@@ -45,6 +48,11 @@ impl Keeper {
     /// Has a file released when its witness is gone, or without one at once.
     pub fn release(&self, binary: Weak<Binary>, witness: Option<Witness>) {
         _ = self.0.send(Message::Held(binary, witness));
+    }
+
+    /// Has the last version of a perf map read.
+    pub fn read(&self, map: Weak<PerfMap>) {
+        _ = self.0.send(Message::Ended(map));
     }
 
     /// Tells that a process has lost all its mappings.
@@ -66,6 +74,7 @@ fn keep(messages: &Receiver<Message>, tables: &Tables) {
             Ok(Message::Left(process)) => {
                 due.extend(waiting.extract_if(.., |(_, each)| each.process == process))
             }
+            Ok(Message::Ended(map)) => map.upgrade().iter().for_each(|map| map.refresh()),
             Err(RecvTimeoutError::Timeout) => {}
             Err(RecvTimeoutError::Disconnected) => return,
         }

@@ -1,18 +1,19 @@
 //! The names of addresses in the kernel.
 
-use std::io;
+use std::fs::File;
+use std::io::{self, BufReader};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-use aeonix_format::LossKind;
+use aeonix_binary::matches;
+use aeonix_format::{LossKind, frame};
 use rustc_hash::FxHashMap;
 
 use super::follower::Follower;
 use super::history::History;
-use super::kallsyms::Table;
+use super::kallsyms::{Listing, Table};
 use super::loaded::Loaded;
-use super::{MOST_NAMES, call_site, hex, lock};
-use crate::binary::matches;
+use super::{FrameStyle, MOST_NAMES, frames, hex, lock};
 
 /// Above this lie modules, and the code that the kernel makes while it runs.
 const MODULE_SPACE: u64 = 0xffff_ffff_a000_0000;
@@ -43,18 +44,19 @@ pub struct KernelNames {
 pub(super) struct Frames {
     known: FxHashMap<u64, Frame>,
     revision: u64,
+    style: FrameStyle,
 }
 
 #[derive(Debug)]
 struct Frame {
-    name: Option<String>,
+    name: Option<frames::Frame>,
     is_tracer: bool,
 }
 
 impl KernelNames {
-    pub fn new() -> KernelNames {
+    pub fn new(style: FrameStyle) -> KernelNames {
         let loaded = Arc::new(Mutex::new(Loaded::new()));
-        KernelNames { loaded, follower: None, frames: Frames::default(), horizon: None }
+        KernelNames { loaded, follower: None, frames: Frames { style, ..Frames::default() }, horizon: None }
     }
 
     /// Reads the symbols on another thread, and then keeps them up to date.
@@ -70,7 +72,7 @@ impl KernelNames {
 
     pub fn names(&mut self, addresses: &[u64], is_stack: bool) -> Vec<String> {
         let mut loaded = lock(&self.loaded);
-        if loaded.kernel().is_none() || addresses.iter().any(|&address| address >= MODULE_SPACE) {
+        if loaded.kernel().is_none() || addresses.iter().any(|&word| frame::split(word).0 >= MODULE_SPACE) {
             loaded.update();
         }
         self.horizon.into_iter().for_each(|horizon| loaded.history.drop_before(horizon));
@@ -98,15 +100,19 @@ impl Frames {
         let mut names = Vec::with_capacity(addresses.len());
         let starts_a_module =
             |address: &u64| kernel.find(*address).is_some_and(|(_, name)| name == MODULE_STARTER);
-        for (depth, address) in addresses.iter().enumerate() {
-            let site = call_site((depth, address));
+        // A slice that starts further down has its first frame marked.
+        let starts_at_hook = is_stack && addresses.first().is_some_and(|&first| !frame::split(first).1);
+        for (depth, &word) in addresses.iter().enumerate() {
+            // A call may be the last instruction of its function, so a return address counts as the byte before it.
+            let (address, is_marked) = frame::split(word);
+            let site = address.saturating_sub((is_marked || depth > 0).into());
             let frame = self.known.entry(site).or_insert_with(|| Frame::at(site, kernel, history));
-            if !(is_stack && frame.is_tracer && names.is_empty()) {
+            if !(starts_at_hook && frame.is_tracer && names.is_empty()) {
                 let is_doubtful = history.may_be_start_up_code(site) && addresses.iter().any(starts_a_module);
-                names.push(match &frame.name {
+                names.push(match frame.name.as_ref().map(|name| name.text(self.style, address - site)) {
                     Some(name) if is_doubtful => format!("{name} or {START_UP_CODE}"),
-                    Some(name) => name.clone(),
-                    None => hex(*address),
+                    Some(name) => name,
+                    None => hex(if is_stack { address } else { word }),
                 });
             }
         }
@@ -116,16 +122,57 @@ impl Frames {
 
 impl Frame {
     fn at(address: u64, kernel: &Table, history: &History) -> Frame {
-        if let Some((_, name)) = kernel.find(address) {
-            return Frame { name: Some(name.into()), is_tracer: matches(TRACER, name) };
+        if let Some((start, name)) = kernel.find(address) {
+            return Frame {
+                name: Some(frames::Frame::at(name.into(), address - start)),
+                is_tracer: matches(TRACER, name),
+            };
         }
         let found = history.names(address);
         // A module's own tracepoints have such functions too, and programs may not be listed at all.
         let is_tracer = found.iter().all(|&(name, is_generated)| is_generated || matches(TRACER, name));
         let names: Vec<_> = found.into_iter().map(|(name, _)| name).collect();
+        let distance = history.distance_in_live(address).filter(|_| names.len() == 1);
+        let name = frames::Frame { name: names.join(" or "), distance, line: None };
         Frame {
-            name: (1..=MOST_ALTERNATIVES).contains(&names.len()).then(|| names.join(" or ")),
+            name: (1..=MOST_ALTERNATIVES).contains(&names.len()).then_some(name),
             is_tracer: is_tracer && address >= MODULE_SPACE && !kernel.is_empty(),
         }
     }
+}
+
+/// The bounds for [`Interface::tracer_code`](aeonix_format::Interface::tracer_code). There are none if the kernel hides
+/// its addresses, and its stacks then print whole too.
+pub fn tracer_code() -> io::Result<Vec<u64>> {
+    Ok(tracer_bounds(&Listing::parse(BufReader::new(File::open("/proc/kallsyms")?))?))
+}
+
+pub(super) fn tracer_bounds(listing: &Listing) -> Vec<u64> {
+    let mut bounds = Vec::new();
+    let mut mark = |address: u64, is_tracer: bool| {
+        if is_tracer != (bounds.len() % 2 == 1) {
+            bounds.push(address);
+        }
+    };
+    // No frame lies in padding or in a stub, so they need not end a run.
+    let can_be_frame =
+        |(_, name): &(_, &str)| !name.starts_with("__pfx_") && !name.starts_with("__probestub_");
+    for (addresses, name) in listing.kernel.iter().filter(can_be_frame) {
+        mark(addresses.start, matches(TRACER, name));
+    }
+    // What lies between the modules is generated code.
+    let mut in_modules: Vec<_> = listing.modules.iter().flat_map(|(_, table)| table.iter()).collect();
+    in_modules.sort_by_key(|(addresses, _)| addresses.start);
+    let mut end = MODULE_SPACE;
+    for (addresses, name) in in_modules.into_iter().filter(|(addresses, _)| addresses.start >= MODULE_SPACE) {
+        if addresses.start > end {
+            mark(end, true);
+        }
+        if can_be_frame(&(addresses.clone(), name)) {
+            mark(addresses.start, matches(TRACER, name));
+        }
+        end = end.max(addresses.end);
+    }
+    mark(end, !listing.kernel.is_empty());
+    bounds
 }

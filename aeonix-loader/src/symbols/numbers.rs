@@ -51,7 +51,14 @@ pub fn numbers_in(directory: &str) -> Vec<u32> {
 
 /// A thread's id in each namespace, from that of `/proc` down to its own.
 fn ids(entry: &str) -> Option<Vec<u32>> {
+    status_numbers(entry, "NSpid")
+}
+
+/// The numbers on one line of a thread's `status`.
+pub fn status_numbers(entry: &str, label: &str) -> Option<Vec<u32>> {
     let status = fs::read(format!("/proc/{entry}/status")).ok()?;
-    let line = status.split(|&byte| byte == b'\n').find_map(|line| line.strip_prefix(b"NSpid:"))?;
+    let line = status
+        .split(|&byte| byte == b'\n')
+        .find_map(|line| line.strip_prefix(label.as_bytes())?.strip_prefix(b":"))?;
     str::from_utf8(line).ok()?.split_whitespace().map(|id| id.parse().ok()).collect()
 }

@@ -6,14 +6,16 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::{fs, io, iter};
 
+use aeonix_binary::mappings::{self, Mapping};
 use aeonix_runtime::ProcessMark;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::binary::{Binary, Tables};
+use super::binary::Binary;
 use super::changes::{Change, Record};
 use super::files::{Files, Stamp, is_same_inode};
 use super::numbers::live_number_of;
-use crate::binary::mappings::{self, Mapping};
+use super::perf_maps::PerfMap;
+use super::tables::Tables;
 
 /// The most images that are remembered after their end. Each takes some hundreds of bytes.
 pub const MOST_ENDED: usize = 65_536;
@@ -24,16 +26,17 @@ const MOST_ANCESTORS: usize = 8;
 
 /// A process from its fork or an `execve` to the next `execve` or its end.
 #[derive(Clone, Debug, Default)]
-struct Image {
+pub struct Image {
     /// The inode number of the executable, once it is known.
     program: Option<u64>,
     parent: u32,
     has_ended: bool,
     /// The oldest first. A fork shares them until it maps something of its own.
-    regions: Regions,
+    pub regions: Arc<Vec<Region>>,
+    /// The code that the process has made, the oldest first, and what names it.
+    generated: Arc<Vec<Range<u64>>>,
+    pub perf_map: Option<Arc<PerfMap>>,
 }
-
-pub type Regions = Arc<Vec<Region>>;
 
 #[derive(Clone, Debug)]
 pub struct Region {
@@ -106,8 +109,29 @@ impl Processes {
         self.asked.clear();
     }
 
-    /// The regions of the image that the addresses come from. `stand_in` is a process to try if it is unknown.
-    pub fn regions(&mut self, owner: ProcessMark, addresses: &[u64], stand_in: Option<u32>) -> Regions {
+    /// What the processes that still run have mapped, each with one of them.
+    pub fn live_binaries(&self) -> Vec<(Arc<Binary>, u32)> {
+        let live = self
+            .images
+            .iter()
+            .filter_map(|(&process, images)| Some((images.last().filter(|it| !it.has_ended)?, process)));
+        live.flat_map(|(image, process)| {
+            image.regions.iter().map(move |region| (region.binary.clone(), process))
+        })
+        .collect()
+    }
+
+    /// Lets go of the folders that perf maps are in, and keeps what they say by now.
+    pub fn close(&mut self) {
+        for map in self.images.values().flatten().filter_map(|image| image.perf_map.as_ref()) {
+            if map.end() {
+                map.refresh();
+            }
+        }
+    }
+
+    /// The image that the addresses come from. `stand_in` is a process to try if it is unknown.
+    pub fn image(&mut self, owner: ProcessMark, addresses: &[u64], stand_in: Option<u32>) -> Image {
         // Records do not tell of a process that has gained privileges, or of code that was moved.
         let is_known =
             |image: &Image| image.runs(owner) && addresses.iter().take(1).all(|&first| image.covers(first));
@@ -122,7 +146,7 @@ impl Processes {
         let other = || self.current(stand_in?).filter(|image| image.runs(owner));
         let best = self.best(owner, addresses);
         let image = best.filter(|image| image.runs(owner)).or_else(other).or(best);
-        image.map(|image| image.regions.clone()).unwrap_or_default()
+        image.cloned().unwrap_or_default()
     }
 
     /// The mark does not tell apart two runs of one program under one id. Their addresses do, unless they are
@@ -146,7 +170,9 @@ impl Processes {
 
     fn end(&mut self, process: u32) {
         let current = self.images.get_mut(&process).and_then(|images| images.last_mut());
-        if current.is_some_and(|image| !std::mem::replace(&mut image.has_ended, true)) {
+        if let Some(image) = current.filter(|image| !image.has_ended) {
+            image.has_ended = true;
+            image.perf_map.iter().filter(|map| map.process == process).for_each(|map| self.files.close(map));
             self.ended.push_back(process);
             self.files.forget(process);
         }
@@ -165,8 +191,15 @@ impl Processes {
 
     fn map(&mut self, process: u32, mapping: &Mapping, stamp: Option<Stamp>) {
         let Range { start, end } = mapping.addresses;
-        let Some(image) = self.current(process) else { return };
-        // Generated code has no names. It matters only where it takes the place of code that has.
+        let Some(image) = self.images.get_mut(&process).and_then(|images| images.last_mut()) else { return };
+        // A JIT compiler may share its code with itself through a file in memory.
+        let path = mapping.path.as_os_str().as_encoded_bytes();
+        if path.is_empty()
+            || [&b"[anon"[..], b"/memfd:", b"/dev/zero"].iter().any(|start| path.starts_with(start))
+        {
+            image.add_generated(process, start..end);
+        }
+        // Code without a file is a region only where it takes the place of a file's.
         let overlaps = |region: &Region| region.addresses.start < end && start < region.addresses.end;
         if mapping.path.as_os_str().is_empty() && !image.regions.iter().any(overlaps) {
             return;
@@ -197,6 +230,24 @@ impl Image {
     }
 
     fn covers(&self, address: u64) -> bool {
-        self.regions.iter().any(|region| region.addresses.contains(&address))
+        self.regions.iter().any(|region| region.addresses.contains(&address)) || self.is_generated(address)
+    }
+
+    pub fn is_generated(&self, address: u64) -> bool {
+        self.generated.iter().any(|addresses| addresses.contains(&address))
+    }
+
+    fn add_generated(&mut self, process: u32, mut new: Range<u64>) {
+        if !self.has_ended && self.perf_map.as_ref().is_none_or(|map| map.process != process) {
+            self.perf_map = PerfMap::of(process).map(Arc::new).or(self.perf_map.take());
+        }
+        if !self.generated.iter().any(|old| old.start <= new.start && new.end <= old.end) {
+            let (all, Range { start, end }) = (Arc::make_mut(&mut self.generated), new.clone());
+            for old in all.extract_if(.., |old| old.start <= end && start <= old.end) {
+                new = old.start.min(new.start)..old.end.max(new.end);
+            }
+            all.drain(..all.len().saturating_sub(MOST_REGIONS));
+            all.push(new);
+        }
     }
 }

@@ -3,6 +3,8 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
+use aeonix_binary::mappings::Mapping;
+use aeonix_binary::{Elf, SymbolTable};
 use aeonix_runtime::ProcessMark;
 
 use super::binary::Origin;
@@ -10,12 +12,11 @@ use super::changes::{Change, Record};
 use super::files::{Files, Stamp};
 use super::history::{Code, History, MOST_RETIRED};
 use super::kallsyms::{Listing, Table};
-use super::kernel::Frames;
+use super::kernel::{Frames, tracer_bounds};
 use super::processes::{MOST_ENDED, Processes};
-use super::table::SymbolTable;
 use super::user::UserNames;
-use crate::Scope;
-use crate::binary::mappings::Mapping;
+use super::watcher::Watcher;
+use super::{FrameStyle, perf_maps};
 
 const SYMBOLS: &str = "\
 0000000000001000 A per_cpu_thing
@@ -98,7 +99,7 @@ fn run(path: &str, inode: u64, start: u64) -> [Change; 2] {
 }
 
 fn files_at(processes: &mut Processes, process: u32, program: u64, address: u64) -> String {
-    let regions = processes.regions(ProcessMark { process, program }, &[address], None);
+    let regions = processes.image(ProcessMark { process, program }, &[address], None).regions;
     let covering = regions.iter().filter(|region| region.addresses.contains(&address));
     covering.map(|region| region.binary.path.display().to_string()).collect()
 }
@@ -155,11 +156,11 @@ fn a_mapping_is_not_taken_for_another_file_at_its_path() {
 #[test]
 fn a_damaged_file_costs_only_its_names() {
     let mut file = fs::read("/bin/sh").unwrap();
-    assert!(SymbolTable::parse(&*file).size() > 0);
+    assert!(SymbolTable::parse(&Elf::of_bytes(file.clone())).size() > 0);
     // The file's header, and the sections' at its end.
     for position in (0..64).chain(file.len() - 2048..file.len()) {
         file[position] ^= 0xff;
-        let table = SymbolTable::parse(&*file);
+        let table = SymbolTable::parse(&Elf::of_bytes(file.clone()));
         [0, 0x5000, u64::MAX].into_iter().for_each(|at| drop((table.address_of(at), table.name_at(at))));
         file[position] ^= 0xff;
     }
@@ -169,8 +170,48 @@ fn a_damaged_file_costs_only_its_names() {
 fn addresses_of_this_process_get_their_names() {
     let program = fs::metadata("/proc/self/exe").unwrap().ino();
     let owner = ProcessMark { process: std::process::id(), program };
-    let addresses = [kernel_names as *const () as u64, libc::getppid as *const () as u64 + 1, 0x10];
-    let names = UserNames::new(&Scope::System).unwrap().names(owner, &addresses);
+    let addresses = [kernel_names as *const () as u64, libc::getppid as *const () as u64, 0x10];
+    let names = UserNames::new(Watcher::new().unwrap().watched, None, FrameStyle::Name)
+        .names(owner, &addresses, false);
     assert_eq!(names[0], "aeonix_loader::symbols::tests::kernel_names");
     assert!(names[1].ends_with("getppid") && names[2] == "0x10", "{names:?}");
+}
+
+#[test]
+fn a_hook_skips_the_frames_that_printing_does() {
+    let bounds = tracer_bounds(&Listing::parse(SYMBOLS.as_bytes()).unwrap());
+    for offset in [0x8100_0010, 0x8100_0110, 0x8100_0210, 0xc000_1010, 0xc000_1110, 0xc010_0010, 0xc090_0000]
+    {
+        let passed = bounds.partition_point(|&bound| bound <= 0xffff_ffff << 32 | u64::from(offset));
+        assert_eq!(passed % 2 == 1, kernel_names(&[offset], true).is_empty(), "{offset:x}");
+    }
+}
+
+const PERF_MAP: &str = "1000 100 old\n0x2000 0x20 int Hot.spin(long)\n1080 100 JS:*new a.js:1\n3000 10 half";
+
+#[test]
+fn later_lines_of_a_perf_map_take_the_place_of_earlier_ones() {
+    let mut names = perf_maps::Names::default();
+    assert_eq!(names.read(PERF_MAP.as_bytes()).unwrap(), None);
+    let found = [0x1000, 0x1090, 0x201f, 0x2020, 0x3000].map(|address| names.at(address));
+    assert_eq!(found, [None, Some(("JS:*new a.js:1", 0x10)), Some(("int Hot.spin(long)", 0x1f)), None, None]);
+}
+
+#[test]
+fn a_damaged_or_endless_perf_map_gets_a_message() {
+    let (mut random, mut complaints) = (1_u64, 0);
+    for _ in 0..5000 {
+        let (mut text, mut names) = (PERF_MAP.repeat(2).into_bytes(), perf_maps::Names::default());
+        for _ in 0..4 {
+            random = random.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+            let at = (random >> 33) as usize % text.len();
+            let pieces: [&[u8]; 5] = [b"ffffffffffffffff", b" ", b"\n", b"\xff\0", b"-"];
+            text.splice(at..at, pieces[(random >> 20) as usize % pieces.len()].iter().copied());
+        }
+        complaints += usize::from(names.read(&text[..]).unwrap().is_some());
+        [0, 0x2000, u64::MAX].into_iter().for_each(|address| _ = names.at(address));
+    }
+    assert!((1000..5000).contains(&complaints), "{complaints}");
+    let endless = perf_maps::Names::default().read(std::io::repeat(b'1')).unwrap();
+    assert_eq!(endless.as_deref(), Some("is read only up to 256 MiB"));
 }

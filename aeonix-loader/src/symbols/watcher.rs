@@ -84,7 +84,9 @@ impl Watcher {
     }
 
     pub fn follow_command(&mut self) -> io::Result<()> {
-        self.start(|changes, cpus| changes.observe(Observed::Commands, cpus).map(|()| Vec::new()))
+        self.start(|changes, cpus| {
+            changes.observe(Observed::Commands, cpus).map(|()| vec![std::process::id()])
+        })
     }
 
     pub fn follow_family(&mut self, root: u32) -> io::Result<()> {
@@ -119,6 +121,7 @@ impl Watcher {
         self.follower = None;
         let mut watched = lock(&self.watched);
         watched.take_lost();
+        watched.processes.close();
         (watched.changes, watched.uevents, watched.reported) = (Rings::default(), None, 0);
     }
 

@@ -30,6 +30,7 @@ pub enum Event<'a> {
         source: u32,
         name: &'a CStr,
         address: u64,
+        offset: u64,
         on_return: bool,
     },
     Uprobe {
@@ -57,10 +58,10 @@ impl Event<'_> {
                 // Its program runs all the same, and perf has no count to keep.
                 to.set_disabled(1);
             }
-            Event::Kprobe { source, name, address, on_return } => {
+            Event::Kprobe { source, name, address, offset, on_return } => {
                 (to.type_, to.config) = (source, on_return.into());
                 to.__bindgen_anon_3.kprobe_func = if address == 0 { name.as_ptr() as u64 } else { 0 };
-                to.__bindgen_anon_4.kprobe_addr = address;
+                to.__bindgen_anon_4.kprobe_addr = address + offset;
             }
             Event::Uprobe { source, path, offset, semaphore, on_return } => {
                 (to.type_, to.config) = (source, semaphore << 32 | u64::from(on_return));

@@ -58,6 +58,23 @@ pub fn kernel_types() -> io::Result<&'static [u8]> {
     }
 }
 
+/// The start of a file, mapped only so that the kernel has a mapping of it.
+#[derive(Debug)]
+pub struct FileView(Mapping);
+
+impl FileView {
+    pub fn new(file: &File) -> io::Result<FileView> {
+        let size = page_size();
+        // SAFETY: the kernel picks the address, and nothing can be read through it.
+        let start = unsafe { mmap(ptr::null_mut(), size, ProtFlags::empty(), MapFlags::PRIVATE, file, 0)? };
+        Ok(FileView(Mapping { start, size }))
+    }
+
+    pub fn address(&self) -> u64 {
+        self.0.start as u64
+    }
+}
+
 /// The content of a mappable array, or the buffer of a perf event.
 #[derive(Debug)]
 pub struct SharedWords(Mapping);

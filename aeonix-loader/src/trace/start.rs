@@ -1,5 +1,6 @@
 //! From a program to a trace whose hooks are live.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use aeonix_format::memory::IDENTIFY_PROGRAM;
@@ -18,15 +19,19 @@ use crate::{Loader, Options, Program, Scope};
 
 impl Trace {
     pub(crate) fn new(loader: &mut Loader, program: &Program, options: &Options) -> Result<Trace> {
-        let manifest = &program.manifest;
-        if let Some(WholeSystem { hook, reason }) = manifest.interface.whole_system.first()
+        if let Some(WholeSystem { hook, reason }) = program.manifest.interface.whole_system.first()
             && !matches!(options.scope, Scope::System)
         {
             let reason = format!("it cannot be limited to some processes: {}", escaped(reason.as_bytes()));
             return Err(Error::Unavailable { hook: escaped(hook.as_bytes()), reason });
         }
-        let (identity, shutdown_deadline) =
-            (Identity::find(options.user.as_deref())?, ShutdownDeadline::default());
+        let identity = Identity::find(options.user.as_deref())?;
+        let target = Tracee::find(&options.scope, &identity)?;
+        let process = target.as_ref().and_then(Tracee::number);
+        let recompiled = program.recompiled_if_stale(process)?;
+        let program = recompiled.as_ref().unwrap_or(program);
+        let manifest = &program.manifest;
+        let shutdown_deadline = ShutdownDeadline::default();
         let spawner = identity.clone();
         let settings = Settings {
             allow_unsafe: options.allow_unsafe,
@@ -36,12 +41,10 @@ impl Trace {
         let mut runtime = Runtime::new(manifest.interface.clone(), manifest.files.clone(), settings)?;
         options.callbacks.refuse_unanswered(&manifest.interface, &manifest.files)?;
         runtime.use_callbacks(options.callbacks.clone());
-        let symbols = Symbols::new(&manifest.interface, &options.scope, &mut runtime)?;
-        let target = Tracee::find(&options.scope, &identity)?;
 
         let mut instance = Instance::load(loader, program, options)?;
+        let symbols = Symbols::new(&manifest.interface, options, &mut instance, &mut runtime)?;
         let entries: Vec<Entry> = program.entries().cloned().collect();
-        let process = target.as_ref().and_then(Tracee::number);
         let hooks = Hooks::prepare(&mut instance, &entries, manifest, &program.kernel, options, process)?;
         apply_relocations(&instance, manifest, &program.kernel, &hooks.stand_ins)?;
         let memory = Memory::new(&mut instance, manifest)?;
@@ -97,7 +100,9 @@ impl Trace {
 
     fn attach(&mut self, progress: &mut dyn FnMut(usize, usize)) -> Result {
         *self.memory.store.states.barrier() = Barrier::for_entries(&self.entries, &self.instance)?;
-        self.symbols.before_attaching()?;
+        let command =
+            self.target.as_mut().and_then(Tracee::command).map(|command| Path::new(command.get_program()));
+        self.symbols.before_attaching(command, self.hooks.in_user_code.paths())?;
         if let Some(target) = &mut self.target {
             self.hooks.in_user_code.follow(target.command())?;
             self.stopper.keep(target.follow(&mut self.instance)?);

@@ -103,6 +103,11 @@ impl Generator {
                 (true, self.dice.pick(&["syscall.number", "(syscall.number % 7)"])),
                 (true, &argument),
                 (is_every_call, "args.id"),
+                // What is in a stack differs from the interpreter's, but a slice's length has its bounds.
+                (
+                    self.dice.one_in(20),
+                    self.dice.pick(&["((task.ustack[1..3].len() <= 2) as int)", "task.kstack[200..].len()"]),
+                ),
                 (result, self.dice.pick(&["probe.result", "args.ret", "((probe.duration >= 0) as int)"])),
                 (process, "(args.pid as int)"),
                 (path, "(args.dfd as int)"),

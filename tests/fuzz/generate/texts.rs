@@ -24,6 +24,7 @@ impl Generator {
                     let other = if want.ty == Type::String { Type::Bytes } else { Type::String };
                     Some(format!("({} as {})", this.expression(&other, want.depth), want.ty))
                 }),
+                (1, |this, want| (want.ty == Type::String).then(|| this.array_text(want.depth))),
                 (6, |this, want| this.offered(&want.ty)),
             ],
         )
@@ -44,6 +45,16 @@ impl Generator {
     pub fn text_condition(&mut self, want: &Want) -> Option<String> {
         let (ty, method) = (self.text_type()?, self.dice.pick(&["contains", "starts_with", "ends_with"]));
         Some(self.with_part(&ty, want.depth, |text, part| format!("{text}.{method}({part})")))
+    }
+
+    /// Most of its bytes are letters, so that it does not always end at once.
+    fn array_text(&mut self, depth: usize) -> String {
+        let count = self.dice.within(1..=20);
+        let bytes = self.several(count, ", ", |this| match this.dice.below(6) {
+            0 => format!("({} as u8)", this.number_below("128", depth.min(1))),
+            _ => format!("({} as u8)", this.dice.within(97..=122)),
+        });
+        format!("([{bytes}] as string)")
     }
 
     /// Joins a text and something to look for in it, which is often there.

@@ -19,7 +19,8 @@ struct Program {
     hooks: Vec<String>,
 }
 
-fn every_program_compiles(_: &Tools) {
+fn every_program_compiles(tools: &Tools) {
+    super::applications::build_for_the_manual(tools.directory());
     let root = settings().root();
     let pages = fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
     let (mut count, mut complaints) = (0, Vec::new());
@@ -27,6 +28,7 @@ fn every_program_compiles(_: &Tools) {
         pages.chain([root.join("README.md")]).filter(|page| page.extension().is_some_and(|end| end == "md"))
     {
         for Program { source, hooks } in programs(&fs::read_to_string(&page).unwrap()) {
+            let source = source.replace("./server", &tools.path("server"));
             let options = settings().compiler_options();
             let options = if hooks.is_empty() { options } else { options.with_attach(hooks) };
             let has_tests = source.contains("#test");

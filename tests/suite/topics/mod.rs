@@ -15,6 +15,7 @@ macro_rules! tests {
     };
 }
 
+pub mod applications;
 mod compatibility;
 mod compiler_command;
 mod damage;
@@ -60,6 +61,7 @@ mod whole_system;
 
 pub fn tests() -> Vec<Test> {
     let topics = [
+        applications::tests(),
         compatibility::tests(),
         compiler_command::tests(),
         damage::tests(),

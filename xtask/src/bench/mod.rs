@@ -12,6 +12,7 @@ mod jobs;
 mod refusals;
 mod running;
 mod scale;
+mod stacks;
 mod start;
 
 use std::path::{Path, PathBuf};
@@ -73,6 +74,7 @@ fn measure(options: &Options, commands: &Path, baseline: &Path) -> Result<()> {
     let lists = [
         events::comparisons,
         start::comparisons,
+        stacks::comparisons,
         code::comparisons,
         scale::comparisons,
         refusals::comparisons,

@@ -91,6 +91,7 @@ pub fn run(options: &Options) -> Result<ExitCode> {
 }
 
 fn run_tests(options: &Options) -> Result<ExitCode> {
+    packages::install(packages::FOR_KERNEL_TESTS)?;
     let names = options.kernel.as_deref().map_or(kernels::VERSIONS.to_vec(), |name| vec![name]);
     let kernels = names.into_iter().map(|name| options.get_kernel(name)).collect::<Result<Vec<_>>>()?;
     let mut suite = Suite::new(Programs::build()?, options.filter.clone());

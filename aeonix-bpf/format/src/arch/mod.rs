@@ -46,6 +46,10 @@ pub struct Abi {
     pub syscall_filter_flags: (&'static str, i32),
     pub preempt_count: PreemptCount,
     pub branches: Branches,
+    pub code: CodePatterns,
+    /// The bytes below the stack pointer that a function may use.
+    pub red_zone: i32,
+    pub page_shift: i32,
     /// Where libraries are, on a system without `ld.so.cache`.
     pub library_path: &'static str,
     /// The flags that mark this architecture's libraries in `ld.so.cache`.
@@ -56,18 +60,41 @@ pub struct Abi {
 pub struct Registers {
     /// Each word's name, without the letters that give a size. One that no operand can name is empty.
     pub names: &'static [&'static str],
+    /// What `registers.NAME` calls each word, or nothing.
+    pub public_names: &'static [&'static str],
+    /// By the numbers of DWARF, and then by those of 32-bit code.
+    pub dwarf: [&'static [i16]; 2],
+    pub size: u8,
     pub stack_pointer: i16,
+    /// The frame pointer, and another saved register that code may keep a frame's address in.
+    pub frame_bases: [i16; 2],
     pub instruction_pointer: i16,
     pub flags: i16,
     /// Its low 16 bits tell 32-bit code.
     pub mode: i16,
     pub function_arguments: &'static [i16],
+    /// The same in Go, which has its results there too.
+    pub go_arguments: &'static [i16],
+    /// Go's pointer to the current goroutine.
+    pub goroutine: i16,
     pub result: i16,
     /// The second word of a function's result.
     pub second_result: i16,
     pub syscall_number: i16,
     pub syscall_arguments: [i16; SYSCALL_ARGUMENTS as usize],
     pub compat_syscall_arguments: [i16; SYSCALL_ARGUMENTS as usize],
+}
+
+/// How a hook tells instructions apart. Each pattern is a mask and a value, for a word of code.
+pub struct CodePatterns {
+    /// For the word that ends where a call returns to.
+    pub calls: &'static [(u64, u64)],
+    /// For the word that starts at an instruction: those at which the return address is on top of the stack.
+    pub frameless: &'static [(u64, u64)],
+    /// Those at which the frame pointer has been pushed, but not yet set.
+    pub half_framed: &'static [(u64, u64)],
+    /// How far the instruction pointer is past a kprobe inside a function.
+    pub kprobe_size: i32,
 }
 
 /// The same on every architecture.

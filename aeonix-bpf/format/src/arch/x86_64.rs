@@ -4,10 +4,15 @@ use std::sync::OnceLock;
 
 use syscalls::{x86, x86_64};
 
-use super::{Abi, Branches, PreemptCount, Registers, Syscalls};
+use super::{Abi, Branches, CodePatterns, PreemptCount, Registers, Syscalls};
 
+const R15: i16 = 0;
+const R14: i16 = 8;
+const R13: i16 = 16;
+const R12: i16 = 24;
 const BP: i16 = 32;
 const BX: i16 = 40;
+const R11: i16 = 48;
 const R10: i16 = 56;
 const R9: i16 = 64;
 const R8: i16 = 72;
@@ -16,6 +21,13 @@ const CX: i16 = 88;
 const DX: i16 = 96;
 const SI: i16 = 104;
 const DI: i16 = 112;
+const IP: i16 = 128;
+const SP: i16 = 152;
+
+/// A call through a register or memory that is this many bytes long: `ff /2`.
+const fn indirect_call(length: u32) -> (u64, u64) {
+    (0x38ff << (64 - 8 * length), 0x10ff << (64 - 8 * length))
+}
 
 pub static ABI: Abi = Abi {
     registers: Registers {
@@ -23,11 +35,24 @@ pub static ABI: Abi = Abi {
             "15", "14", "13", "12", "bp", "bx", "11", "10", "9", "8", "ax", "cx", "dx", "si", "di", "", "ip",
             "", "", "sp",
         ],
-        stack_pointer: 152,
-        instruction_pointer: 128,
+        public_names: &[
+            "r15", "r14", "r13", "r12", "bp", "bx", "r11", "r10", "r9", "r8", "ax", "cx", "dx", "si", "di",
+            "", "ip", "", "flags", "sp",
+        ],
+        dwarf: [
+            &[AX, DX, CX, BX, SI, DI, BP, SP, R8, R9, R10, R11, R12, R13, R14, R15, IP],
+            &[AX, CX, DX, BX, SP, BP, SI, DI, IP],
+        ],
+        size: 168,
+        stack_pointer: SP,
+        // The dynamic linker's resolver keeps its frame in `bx`.
+        frame_bases: [BP, BX],
+        instruction_pointer: IP,
         flags: 144,
         mode: 136,
         function_arguments: &[DI, SI, DX, CX, R8, R9],
+        go_arguments: &[AX, BX, CX, DI, SI, R8, R9, R10, R11],
+        goroutine: R14,
         result: AX,
         second_result: DX,
         syscall_number: 120,
@@ -71,6 +96,28 @@ pub static ABI: Abi = Abi {
             [1 << overflow_bit, carry, zero, carry | zero, 1 << sign_bit, parity, less, less | zero];
         Branches { sign_bit, overflow_bit, spare_bit, conditions }
     },
+    code: CodePatterns {
+        calls: &[
+            (0xff << 24, 0xe8 << 24),
+            indirect_call(2),
+            indirect_call(3),
+            indirect_call(4),
+            indirect_call(6),
+            indirect_call(7),
+        ],
+        // `push bp` and `mov bp, sp` in both widths, `endbr64` and `ret`. A breakpoint may stand for the first byte.
+        frameless: &[
+            (0xffff_ffff, 0xe589_4855),
+            (0xffff_ffff, 0xe589_48cc),
+            (0xff_ffff, 0xe5_8955),
+            (0xffff_ff00, 0xfa1e_0f00),
+            (0xff, 0xc3),
+        ],
+        half_framed: &[(0xff_ffff, 0xe5_8948)],
+        kprobe_size: 1,
+    },
+    red_zone: 128,
+    page_shift: 12,
     library_path: "/lib/x86_64-linux-gnu:/usr/lib/x86_64-linux-gnu:/lib64:/usr/lib64:/usr/local/lib:/lib:/usr/lib",
     library_cache_flags: 0x0303,
 };

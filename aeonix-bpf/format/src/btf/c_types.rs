@@ -1,4 +1,4 @@
-//! The kernel's C types, as far as the language tells them apart.
+//! The C types of the kernel and of traced programs, as far as the language tells them apart.
 
 use std::fmt;
 use std::rc::Rc;
@@ -19,6 +19,53 @@ pub enum CType {
     /// A flexible array has length 0.
     Array(Rc<CType>, u32),
     Structure(Structure),
+    // The rest are only in traced programs, whose layouts are known when compiling.
+    /// Of this many bits.
+    Float(u8),
+    /// A Go `string` or a Rust `&str`, with the offsets of its address and its length.
+    Slice([u8; 2]),
+    FixedEnum(IntegerType, Rc<[(String, i64)]>),
+    Fixed(FixedStruct),
+}
+
+/// A struct or a union whose layout is fixed. Debug information repeats a type for each source file, so two are equal if
+/// their names are.
+#[derive(Clone, Debug, Eq)]
+pub struct FixedStruct {
+    /// As source would write it.
+    pub name: Rc<str>,
+    /// The position of its binary among the program's, or `None` for a `#c struct`.
+    pub binary: Option<u32>,
+    /// Where its members are described.
+    pub id: u64,
+}
+
+impl PartialEq for FixedStruct {
+    fn eq(&self, other: &FixedStruct) -> bool {
+        (&self.name, self.binary) == (&other.name, other.binary)
+    }
+}
+
+impl std::hash::Hash for FixedStruct {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        self.name.hash(state);
+    }
+}
+
+/// How a [`FixedStruct`] lies in memory.
+#[derive(Clone, Debug, Default)]
+pub struct FixedLayout {
+    pub size: u64,
+    pub members: Vec<FixedMember>,
+}
+
+#[derive(Clone, Debug)]
+pub struct FixedMember {
+    pub name: String,
+    pub ty: CType,
+    pub bit_offset: u64,
+    /// Of a bit field; else 0.
+    pub bits: u64,
 }
 
 /// An enum of the compiling kernel.
@@ -84,10 +131,13 @@ impl CType {
     /// The bits that make up one of its values, if it is a scalar.
     pub fn integer(&self) -> Option<IntegerType> {
         match self {
-            CType::Integer(integer) | CType::Enum(integer, _) => Some(*integer),
+            CType::Integer(integer) | CType::Enum(integer, _) | CType::FixedEnum(integer, _) => {
+                Some(*integer)
+            }
+            &CType::Float(bits) => Some(IntegerType { bits, signed: false }),
             CType::Bool | CType::Character => Some(CType::BYTE),
             CType::Pointer(_) => Some(IntegerType::U64),
-            CType::Void | CType::Array(..) | CType::Structure(_) => None,
+            CType::Void | CType::Array(..) | CType::Structure(_) | CType::Slice(_) | CType::Fixed(_) => None,
         }
     }
 
@@ -98,12 +148,14 @@ impl CType {
 
     pub fn member_kind(&self) -> MemberKind {
         match self {
-            CType::Void | CType::Bool | CType::Integer(_) | CType::Character => MemberKind::Integer,
-            CType::Enum(..) => MemberKind::Enum,
+            CType::Void | CType::Bool | CType::Integer(_) | CType::Character | CType::Float(_) => {
+                MemberKind::Integer
+            }
+            CType::Enum(..) | CType::FixedEnum(..) => MemberKind::Enum,
             CType::Pointer(_) => MemberKind::Pointer,
             CType::Array(element, _) => MemberKind::Array(Box::new(element.member_kind())),
             CType::Structure(Structure { is_union: true, .. }) => MemberKind::Union,
-            CType::Structure(_) => MemberKind::Struct,
+            CType::Structure(_) | CType::Slice(_) | CType::Fixed(_) => MemberKind::Struct,
         }
     }
 
@@ -123,9 +175,14 @@ impl fmt::Display for CType {
             CType::Bool => formatter.write_str("bool"),
             CType::Character => formatter.write_str("char"),
             CType::Integer(IntegerType::INT) => formatter.write_str("int"),
-            CType::Integer(IntegerType { bits, signed }) | CType::Enum(IntegerType { bits, signed }, _) => {
+            CType::Integer(IntegerType { bits, signed })
+            | CType::Enum(IntegerType { bits, signed }, _)
+            | CType::FixedEnum(IntegerType { bits, signed }, _) => {
                 write!(formatter, "{}{bits}", if *signed { 'i' } else { 'u' })
             }
+            CType::Float(_) => formatter.write_str("float"),
+            CType::Slice(_) => formatter.write_str("string"),
+            CType::Fixed(FixedStruct { name, .. }) => formatter.write_str(name),
             CType::Pointer(pointee) => write!(formatter, "*{pointee}"),
             CType::Array(element, length) => write!(formatter, "[{element}; {length}]"),
             CType::Structure(Structure { root: None, .. }) => {

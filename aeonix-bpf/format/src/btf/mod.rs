@@ -23,7 +23,7 @@ use object::read::elf::ElfFile64;
 use object::{LittleEndian, Object, ObjectSection};
 use rustc_hash::FxBuildHasher;
 
-pub use self::c_types::{CType, EnumId, Structure};
+pub use self::c_types::{CType, EnumId, FixedLayout, FixedMember, FixedStruct, Structure};
 pub use self::encoding::{Header, MAGIC, Record, blocks, kind};
 pub use self::functions::{Parameter, Prototype};
 pub use self::objects::MapDefinition;

@@ -53,6 +53,9 @@ fn interface() -> Interface {
         externs: Vec::new(),
         whole_system: Vec::new(),
         first_values: Vec::new(),
+        variables: Vec::new(),
+        binaries: Vec::new(),
+        tracer_code: None,
         relocations: Vec::new(),
         outputs: vec![
             output(Action::Line(vec![Piece::Literal(b"n=".into()), value]), vec![Layout::INT]),

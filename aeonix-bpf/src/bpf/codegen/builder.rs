@@ -9,18 +9,21 @@ use aeonix_format::{LossId, Map, MapKind, RelocationValue, WORD};
 use crate::bpf::isa::assembler::Assembler;
 use crate::bpf::isa::image::{Image, MapId, RoutineId, RoutineKind, Section};
 use crate::bpf::routines::RuntimeRoutine;
+use crate::bpf::routines::unwind::UnwindMaps;
 use crate::bpf::storage::StoragePlan;
 use crate::ir::Module;
 
 pub struct Builder {
     pub abi: &'static Abi,
     pub image: Image,
-    pub runtime_routines: BTreeMap<RuntimeRoutine, RoutineId>,
+    /// Each with the most steps that the verifier takes on it.
+    pub runtime_routines: BTreeMap<RuntimeRoutine, (RoutineId, u64)>,
     pub events: MapId,
     pub scope: MapId,
     pub hook_frames: MapId,
     pub run_frame: MapId,
     task_frames: Option<MapId>,
+    pub unwind_maps: Option<UnwindMaps>,
     /// Where the loss entries end. The rest of their section is a source of zeros.
     zeros: u32,
 }
@@ -56,6 +59,7 @@ impl Builder {
             hook_frames,
             run_frame,
             task_frames: None,
+            unwind_maps: None,
             zeros,
         };
         builder.extend_section(Section::Data, WORD);
@@ -70,7 +74,7 @@ impl Builder {
     /// Takes back the routines from `first` on.
     pub fn discard_routines(&mut self, first: usize) {
         self.image.routines.truncate(first);
-        self.runtime_routines.retain(|_, routine| routine.index() < first);
+        self.runtime_routines.retain(|_, (routine, _)| routine.index() < first);
     }
 
     /// A map whose keys are indices.

@@ -227,6 +227,8 @@ impl<'a> EntryCompiler<'a> {
             operations().any(|each| matches!(each, Operation::Emit { .. } | Operation::EmitBuffer { .. }));
         traits.reads_context = operations()
             .any(|each| matches!(each, Operation::Intrinsic(Intrinsic::Argument(_) | Intrinsic::Context)));
+        traits.reads_registers =
+            operations().any(|each| matches!(each, Operation::Intrinsic(Intrinsic::Register(_))));
         Ok(Attempt::Fits { steps, traits })
     }
 

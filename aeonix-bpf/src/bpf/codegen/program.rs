@@ -69,7 +69,8 @@ impl ProgramWriter<'_> {
                 .any(|each| matches!(each.operation, Operation::Intrinsic(intrinsic) if test(intrinsic)))
         };
         let (later, missed, done) = (code.label(), code.label(), code.label());
-        let takes_stack = first.instructions().any(|each| matches!(each.operation, Operation::Stack { .. }));
+        let takes_stack =
+            first.instructions().any(|each| matches!(each.operation, Operation::KernelStack { .. }));
         let probe = self.setting.probe.expect("only a probe is written this way");
         let has_cookie = matches!(probe, Probe::MultiAttach { .. });
         if reads(needs_context) || takes_stack || has_cookie || self.program_array.is_some() {

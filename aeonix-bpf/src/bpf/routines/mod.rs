@@ -4,24 +4,28 @@
 //! have no branch.
 
 pub mod kernel_memory;
+mod mappings;
 pub mod maps;
 pub(super) mod support;
 pub mod task_frames;
+pub mod unwind;
 
 use std::collections::BTreeSet;
 
 use aeonix_format::isa::{Alu, Atomic, Condition, Helper, R0, R1, R2, R3, R5, R6, R7, R10};
 use aeonix_format::memory::INTERRUPT_FUNCTION;
+use aeonix_format::unwind::Walk;
 use aeonix_format::{Location, summary};
 
 use self::kernel_memory::KernelRoutine;
 use self::maps::MapRoutine;
+use self::unwind::UnwindRoutine;
 use super::codegen::builder::Builder;
 use super::isa::assembler::Assembler;
 use super::isa::idioms::MOST_TRIPS;
 use super::isa::image::{MapId, Parameter, RoutineId, RoutineKind};
 
-/// More than the verifier takes on any one routine with its callbacks.
+/// More than the verifier takes on a short routine with its callbacks.
 const ROUTINE_STEPS: u64 = 500;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -32,6 +36,7 @@ pub enum RuntimeRoutine {
     },
     Map(MapRoutine),
     Kernel(KernelRoutine),
+    Unwind(UnwindRoutine),
     /// `() -> index`: claims a frame of this pool.
     ClaimFrame(MapId),
     /// `(whether on a kprobe) -> nonzero`, if an interrupt is being served.
@@ -46,7 +51,7 @@ pub enum RuntimeRoutine {
 
 impl Builder {
     pub fn runtime_routine(&mut self, routine: RuntimeRoutine, location: Location) -> RoutineId {
-        if let Some(&known) = self.runtime_routines.get(&routine) {
+        if let Some(&(known, _)) = self.runtime_routines.get(&routine) {
             return known;
         }
         let mut code = Assembler::new(location);
@@ -63,6 +68,11 @@ impl Builder {
             RuntimeRoutine::Kernel(routine) => {
                 let (name, parameters) = self.kernel_routine(&mut code, routine);
                 (name, global(&vec![Parameter::Scalar; parameters]))
+            }
+            RuntimeRoutine::Unwind(routine) => {
+                self.unwind_routine(&mut code, routine);
+                let count = if routine == UnwindRoutine::Step { 2 } else { 1 };
+                ("unwind", global(&[Parameter::Memory(Walk::SIZE), Parameter::Scalar][..count]))
             }
             RuntimeRoutine::ClaimFrame(pool) => {
                 self.claim_frame(&mut code, pool);
@@ -88,19 +98,24 @@ impl Builder {
                 ("helper", RoutineKind::Static)
             }
         };
+        let steps =
+            ROUTINE_STEPS + if matches!(routine, RuntimeRoutine::Unwind(_)) { code.steps() } else { 0 };
         let id = match routine {
             // The loader finds this one by its name.
             RuntimeRoutine::InInterrupt => self.add_routine(name.into(), kind, code),
             _ => self.add_numbered(name, kind, code),
         };
-        self.runtime_routines.insert(routine, id);
+        self.runtime_routines.insert(routine, (id, steps));
         id
     }
 
     /// The verifier's steps for those of a program's routines that are the library's.
     pub fn runtime_steps(&self, linked: &BTreeSet<RoutineId>) -> u64 {
-        self.runtime_routines.values().filter(|routine| linked.contains(routine)).count() as u64
-            * ROUTINE_STEPS
+        self.runtime_routines
+            .values()
+            .filter(|(routine, _)| linked.contains(routine))
+            .map(|(_, steps)| steps)
+            .sum()
     }
 
     pub fn add_numbered(&mut self, name: &str, kind: RoutineKind, code: Assembler) -> RoutineId {

@@ -2,6 +2,7 @@
 
 use aeonix_format::isa::{Alu, Atomic, Condition, Helper, R0, R1, R2, R3, R6, R7, Size};
 use aeonix_format::memory::{self, control};
+use aeonix_format::unwind::FILE_KEY_PROGRAM;
 use aeonix_format::{Location, Storage, WORD};
 
 use super::kernel_memory::{integer_field, task_field};
@@ -9,6 +10,8 @@ use crate::bpf::codegen::builder::Builder;
 use crate::bpf::codegen::program::RUN_SECTION;
 use crate::bpf::isa::assembler::Assembler;
 use crate::bpf::isa::image::{FieldShape, KernelField, Reference, RoutineKind, Section};
+
+const START: Location = Location { file: 0, line: 1, column: 1 };
 
 pub fn add_support_programs(builder: &mut Builder) {
     type Writer = fn(&mut Assembler, &Builder);
@@ -22,9 +25,18 @@ pub fn add_support_programs(builder: &mut Builder) {
         (memory::FOLLOW_PROGRAM, &on_fork, follow),
     ];
     for (name, section, write) in programs {
-        let mut code = Assembler::new(Location { file: 0, line: 1, column: 1 });
+        let mut code = Assembler::new(START);
         write(&mut code, builder);
         builder.add_routine(name.into(), RoutineKind::Program { section: section.into() }, code);
+    }
+    if let Some(maps) = builder.unwind_maps {
+        let mut code = Assembler::new(START);
+        builder.file_key_program(&mut code, maps);
+        builder.add_routine(
+            FILE_KEY_PROGRAM.into(),
+            RoutineKind::Program { section: RUN_SECTION.into() },
+            code,
+        );
     }
 }
 

@@ -13,7 +13,7 @@ const STACK_SIZE: u32 = MOST_FRAMES * WORD;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Wanted {
     Intrinsic(Intrinsic),
-    Stack { user: bool },
+    KernelStack,
 }
 
 pub fn read_context_first(segments: &mut [Function], slots: &mut Slots) {
@@ -26,7 +26,7 @@ pub fn read_context_first(segments: &mut [Function], slots: &mut Slots) {
                 Operation::Intrinsic(intrinsic) if needs_context(intrinsic) => {
                     (Wanted::Intrinsic(intrinsic), WORD)
                 }
-                Operation::Stack { user, .. } => (Wanted::Stack { user }, WORD + STACK_SIZE),
+                Operation::KernelStack { .. } => (Wanted::KernelStack, WORD + STACK_SIZE),
                 _ => {
                     block.instructions.push(instruction);
                     continue;
@@ -35,7 +35,7 @@ pub fn read_context_first(segments: &mut [Function], slots: &mut Slots) {
             let (place, location) =
                 (*saved.entry(wanted).or_insert_with(|| slots.add(size).into()), instruction.location);
             block.instructions.push(load(instruction.results[0], place, location));
-            if let Operation::Stack { to, .. } = instruction.operation {
+            if let Operation::KernelStack { to } = instruction.operation {
                 let operation = Operation::Copy { to, from: place.plus(WORD), length: STACK_SIZE.into() };
                 block.instructions.push(Instruction { results: Default::default(), operation, location });
             }
@@ -45,7 +45,7 @@ pub fn read_context_first(segments: &mut [Function], slots: &mut Slots) {
         let (value, location) = (first.new_value(), first.location);
         let operation = match wanted {
             Wanted::Intrinsic(intrinsic) => Operation::Intrinsic(intrinsic),
-            Wanted::Stack { user } => Operation::Stack { to: place.plus(WORD), user },
+            Wanted::KernelStack => Operation::KernelStack { to: place.plus(WORD) },
         };
         let read = Instruction { results: [value].into_iter().collect(), operation, location };
         first[Function::ENTRY].instructions.splice(0..0, [read, store(place, value, location)]);

@@ -43,7 +43,7 @@ impl Weight {
                 Intrinsic::SyscallNumber | Intrinsic::Argument(_) | Intrinsic::CallFrame,
             )
             | Operation::ReadMemory { .. }
-            | Operation::Stack { .. } => Weight { length: 16, paths: 2 },
+            | Operation::KernelStack { .. } => Weight { length: 16, paths: 2 },
             Operation::Intrinsic(
                 Intrinsic::ProcessId | Intrinsic::ThreadId | Intrinsic::SyscallArgument(_),
             ) => straight(14),
@@ -51,6 +51,7 @@ impl Weight {
             | Operation::Replace { .. }
             | Operation::Peek { .. }
             | Operation::TaskId { .. }
+            | Operation::UserStack { .. }
             | Operation::Intrinsic(_)
             | Operation::Call { .. }
             | Operation::Request { .. }

@@ -1,5 +1,6 @@
 //! Conversions with `as`.
 
+use aeonix_format::IntegerType;
 use aeonix_grammar::Span;
 use aeonix_grammar::ast::{self, ExpressionKind as Syntax};
 
@@ -42,6 +43,11 @@ impl<'a> Checker<'a> {
             (Type::Float, Type::Integer(_)) => return self.float_to_integer(value, ty, span),
             (Type::Text(_), &Type::BYTES) | (&Type::BYTES, &Type::STRING) => {
                 ExpressionKind::Builtin(Builtin::Reinterpret, vec![value])
+            }
+            (Type::Array(element, _), &Type::STRING)
+                if matches!(**element, Type::Integer(IntegerType { bits: 8, .. })) =>
+            {
+                ExpressionKind::Builtin(Builtin::ArrayText, vec![value])
             }
             (_, to) => {
                 let help = match to {

@@ -49,6 +49,8 @@ impl<'a> Checker<'a> {
             [Type::Pointer(_), &Type::STRING] | [&Type::STRING, Type::Pointer(_)] => {
                 [left, right].map(|side| self.printable(side, span))
             }
+            [_, Type::Integer(_)] if self.is_result_pointer(&left) => [self.loosened(left, span), right],
+            [Type::Integer(_), _] if self.is_result_pointer(&right) => [left, self.loosened(right, span)],
             [Type::Pointer(_), Type::Pointer(_) | Type::Integer(_)]
             | [Type::Integer(_), Type::Pointer(_)] => {
                 [left, right].map(|side| self.retype(side, Type::U64, span))

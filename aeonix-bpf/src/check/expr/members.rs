@@ -1,6 +1,6 @@
 //! Reaching into a value: fields, methods, elements and slices.
 
-use aeonix_format::TEXT_LIMIT;
+use aeonix_format::{MOST_FRAMES, TEXT_LIMIT, TextKind};
 use aeonix_grammar::Span;
 use aeonix_grammar::ast::{self, ExpressionKind as Syntax, Name};
 
@@ -116,6 +116,8 @@ impl<'a> Checker<'a> {
             }
             &Type::LIST => (Type::STRING, longest(owner)),
             &Type::STRING | &Type::BYTES => (Type::INT, longest(owner)),
+            Type::Text(TextKind::KernelStack) => (Type::Text(TextKind::KernelSymbol), MOST_FRAMES as usize),
+            Type::Text(TextKind::UserStack) => (Type::Text(TextKind::UserSymbol), MOST_FRAMES as usize),
             other => {
                 let help = match other {
                     Type::Tuple(_) => "a tuple's elements are `.0`, `.1` and so on",
@@ -135,7 +137,11 @@ impl<'a> Checker<'a> {
         } else if element == Type::Never {
             self.error(span, "this array is empty", "give it elements, or a type").into()
         } else if matches!(value.ty, Type::Text(_)) {
-            let builtin = if value.ty == Type::LIST { Builtin::ListItem } else { Builtin::TextByte };
+            let builtin = match value.ty {
+                Type::LIST => Builtin::ListItem,
+                Type::STRING | Type::BYTES => Builtin::TextByte,
+                _ => Builtin::StackFrame,
+            };
             self.node(ExpressionKind::Builtin(builtin, vec![value, position]), element, span).into()
         } else {
             Meaning::Value(
@@ -177,13 +183,14 @@ impl<'a> Checker<'a> {
             });
         let values: Vec<Expression> = [text, start].into_iter().chain(end).collect();
         let literal = |bound: &Option<ast::Expression>| bound.as_ref().and_then(literal_number);
+        let is_stack = matches!(ty, Type::Text(kind) if kind.is_stack());
         if values.iter().any(Expression::diverges) {
             self.diverging(values, span)
-        } else if !ty.is_text() {
+        } else if !ty.is_text() && !is_stack {
             self.error(
                 span,
                 format!("a value of type `{ty}` cannot be sliced"),
-                "only a `string` and `bytes` can",
+                "only a `string`, `bytes` and a stack can",
             )
         } else if literal(&range.start)
             .zip(literal(&range.end))
@@ -195,7 +202,14 @@ impl<'a> Checker<'a> {
                 "put the smaller index first",
             )
         } else {
-            self.node(ExpressionKind::Builtin(Builtin::TextSlice, values), ty, span)
+            self.node(
+                ExpressionKind::Builtin(
+                    if is_stack { Builtin::StackSlice } else { Builtin::TextSlice },
+                    values,
+                ),
+                ty,
+                span,
+            )
         }
     }
 

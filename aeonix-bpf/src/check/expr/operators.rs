@@ -97,6 +97,7 @@ impl<'a> Checker<'a> {
             let content = self.combine(operator, left.content(), right, span);
             return self.wrap(content, &ty, span);
         }
+        let (left, right) = (self.loosened(left, span), self.loosened(right, span));
         let mixing = mixing_help(&left.ty, &right.ty);
         let (left, right) = match (left.ty.widened(), right.ty.widened()) {
             _ if is_shift(operator) => (left, right),

@@ -67,6 +67,7 @@ impl<'a> Checker<'a> {
             (Type::Pointer(from), Type::Pointer(to)) if [&**from, &**to].contains(&&CType::Void) => {
                 self.retype(value, ty.clone(), span)
             }
+            (_, Type::Integer(_)) if self.is_result_pointer(&value) => self.retype(value, ty.clone(), span),
             (from, &Type::STRING) if *from == Self::pointer_to("path") => self.path(value, span),
             _ => self.mismatch(&value.ty, ty, span),
         }

@@ -3,12 +3,16 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use aeonix_binary::{Pattern, Unavailable};
 use aeonix_format::arch::SYSCALL_ARGUMENTS;
 use aeonix_format::arch::syscall_table::{CompatArgument, CompatWidth, SyscallKind};
 use aeonix_format::btf::{CType, Parameter, Prototype, Stored, Structure};
-use aeonix_format::{AttachPolicy, HookKind, ParameterContext, Probe, Subject, Tracepoint, marker};
+use aeonix_format::{
+    AttachPolicy, HookKind, ParameterContext, Probe, Subject, Tracepoint, marker, split_offset,
+};
 use rustc_hash::FxHashMap;
 
+use super::binaries::{Binaries, pattern_of};
 use super::names::expand;
 use super::{EntryPoint, Need, Start};
 use crate::check::{did_you_mean, listed};
@@ -22,6 +26,7 @@ pub enum Wanted {
     Position(u8),
     Named(String),
     Result,
+    Binary,
 }
 
 impl Wanted {
@@ -31,6 +36,7 @@ impl Wanted {
             Wanted::Position(_) => (Need::Arguments, "args[N]"),
             Wanted::Named(_) => (Need::NamedArguments, "args.NAME"),
             Wanted::Result => (Need::Return, "probe.result"),
+            Wanted::Binary => (Need::Binary, "binary.NAME"),
         }
     }
 }
@@ -46,6 +52,12 @@ pub enum Provided {
     Field(Subject, CType, Stored),
     /// A struct that is passed by value, in several words.
     Words(Vec<Provided>, Structure),
+    /// A parameter that debug information describes.
+    Variable(String, CType),
+    /// A result that is a string, with the register that has its length.
+    CountedString(i16),
+    /// By its position among [`Binaries`].
+    Binary(u32),
     /// The register that has a result's second word.
     SecondResult,
     /// All of a system call's arguments, as they are in the registers.
@@ -72,10 +84,12 @@ pub fn divide(
     starts: Vec<Start>,
     wanted: &[&Wanted],
     kernel: &Kernel,
+    binaries: &Binaries,
 ) -> Result<Vec<Group>, (Option<Site>, Error)> {
     let starts = without_repeats(starts.into_iter().flat_map(|start| by_function(start, kernel)).collect());
-    let row =
-        |start| wanted.iter().map(|wanted| provide(start, wanted, kernel)).collect::<Result<Vec<_>, _>>();
+    let row = |start| {
+        wanted.iter().map(|wanted| provide(start, wanted, kernel, binaries)).collect::<Result<Vec<_>, _>>()
+    };
     let mut rows = starts
         .iter()
         .map(|start| row(start).map_err(|error| (start.site, error)))
@@ -166,7 +180,12 @@ fn level(starts: &[Start], rows: &mut [Vec<Provided>], column: usize) {
     }
 }
 
-pub fn provide(start: &Start, wanted: &Wanted, kernel: &Kernel) -> Result<Provided, Error> {
+pub fn provide(
+    start: &Start,
+    wanted: &Wanted,
+    kernel: &Kernel,
+    binaries: &Binaries,
+) -> Result<Provided, Error> {
     let in_registers = kernel.abi().registers.function_arguments.len() as u32;
     let raw = |limit: u32| match *wanted {
         Wanted::Position(position) if u32::from(position) < limit => {
@@ -176,10 +195,21 @@ pub fn provide(start: &Start, wanted: &Wanted, kernel: &Kernel) -> Result<Provid
         _ => Provided::Lacking(None),
     };
     let (context, owner) = match (&start.point, wanted) {
+        (_, Wanted::Binary) => {
+            let binary = pattern_of(start).map(|pattern| binaries.open(pattern.binary)).transpose()?;
+            return Ok(binary.map_or(Provided::Lacking(None), Provided::Binary));
+        }
+        _ if is_inside(start) && !matches!((wanted, pattern_of(start)), (Wanted::Named(_), Some(_))) => {
+            return Ok(Provided::Lacking(None));
+        }
         (EntryPoint::Syscall { number, on_return }, _) => {
             return Ok(of_syscall(*number, *on_return, wanted, kernel));
         }
         (EntryPoint::MultiAttach(HookKind::Usdt, _), _) => return Ok(raw(marker::ARGUMENTS)),
+        _ if let Some(pattern) = pattern_of(start) => {
+            let described = in_user_code(pattern, wanted, kernel, binaries)?;
+            return Ok(described.unwrap_or_else(|| raw(kernel.abi().registers.go_arguments.len() as u32)));
+        }
         (EntryPoint::Tracepoint(tracepoint), Wanted::Named(field)) => {
             return of_tracepoint(tracepoint, field, kernel);
         }
@@ -204,6 +234,7 @@ pub fn provide(start: &Start, wanted: &Wanted, kernel: &Kernel) -> Result<Provid
         by_words(parameter, |word, ty| Provided::Word(ContextValue::Argument(word), ty))
     };
     Ok(match wanted {
+        Wanted::Binary => Provided::Lacking(None),
         Wanted::Result if result == CType::Void => {
             if is_exact {
                 Provided::Lacking(None)
@@ -231,6 +262,74 @@ pub fn provide(start: &Start, wanted: &Wanted, kernel: &Kernel) -> Result<Provid
             None => Provided::Lacking(is_exact.then(|| subject(name, 0))),
         },
     })
+}
+
+/// Whether the hook is past its function's start, where the registers hold the arguments no more.
+fn is_inside(start: &Start) -> bool {
+    match &start.point {
+        EntryPoint::MultiAttach(HookKind::Kprobe, pattern) => split_offset(pattern).1 > 0,
+        _ => pattern_of(start).is_some_and(|pattern| pattern.is_place()),
+    }
+}
+
+/// What debug information says. Without any, a result is a raw word, but an argument has no name.
+fn in_user_code(
+    pattern: Pattern<'_>,
+    wanted: &Wanted,
+    kernel: &Kernel,
+    binaries: &Binaries,
+) -> Result<Option<Provided>, Error> {
+    let (places, provided) = match wanted {
+        Wanted::Named(name) => {
+            let places = binaries.places(pattern)?;
+            let provided = match places.types_of(name)[..] {
+                [] => return Ok(None),
+                [ty] => Provided::Variable(name.clone(), ty.clone()),
+                [first, second, ..] => {
+                    let message = format!(
+                        "`args.{name}` is a `{first}` in one function that `{pattern}` names, and a `{second}` in another"
+                    );
+                    return Err(Error::new(message, "name one of them, by its source line if need be"));
+                }
+            };
+            (places, provided)
+        }
+        Wanted::Result if let Some(Ok(places)) = pattern.is_exact().then(|| binaries.places(pattern)) => {
+            let Some((signature, is_go)) = places.signature() else { return Ok(None) };
+            let registers = &kernel.abi().registers;
+            let is_large =
+                |structure| binaries.layout(places.binary(), structure).is_some_and(|it| it.size > 16);
+            let provided = match &signature.result {
+                CType::Float(_) => {
+                    let message = format!("the result of `{pattern}` {}", Unavailable::InVectorRegister);
+                    return Err(Error::new(message, "read it where the program has stored it"));
+                }
+                _ if signature.is_irregular => {
+                    let message = format!("the result of `{pattern}` may have been optimised away");
+                    return Err(Error::new(
+                        message,
+                        "its compiler has changed how it is called; `registers` has the raw words",
+                    ));
+                }
+                CType::Void => Provided::Lacking(None),
+                CType::Slice(_) => Provided::CountedString(if is_go {
+                    registers.go_arguments[1]
+                } else {
+                    registers.second_result
+                }),
+                // The caller has made room for it, and gets that address back.
+                ty @ CType::Fixed(structure) if signature.is_c && is_large(structure) => {
+                    Provided::Word(ContextValue::Result, CType::Pointer(ty.clone().into()))
+                }
+                ty if ty.integer().is_some() => Provided::Word(ContextValue::Result, ty.clone()),
+                _ => return Ok(None),
+            };
+            (places, provided)
+        }
+        _ => return Ok(None),
+    };
+    binaries.rely_on(places.binary());
+    Ok(Some(provided))
 }
 
 /// `one` provides a single word. The language has no integer that is wider than that.
@@ -268,7 +367,7 @@ fn of_syscall(number: Option<i64>, on_return: bool, wanted: &Wanted, kernel: &Ke
             let field = syscall_fields(number, on_return).into_iter().find(|(field, _)| field == name);
             return field.map_or(Provided::Lacking(None), |(_, provided)| provided);
         }
-        Wanted::Position(_) => return Provided::Lacking(None),
+        Wanted::Position(_) | Wanted::Binary => return Provided::Lacking(None),
     };
     let Some(parameter) = parameters.get(usize::from(position)) else {
         return Provided::Word(ContextValue::raw_syscall_argument(position), CType::INT);
@@ -308,7 +407,7 @@ pub fn with_category(tracepoint: &Tracepoint, kernel: &Kernel) -> Tracepoint {
 }
 
 /// The message and help for what a hook lacks.
-pub fn refusal(start: &Start, wanted: &Wanted, kernel: &Kernel) -> (String, String) {
+pub fn refusal(start: &Start, wanted: &Wanted, kernel: &Kernel, binaries: &Binaries) -> (String, String) {
     let point = start.describe();
     let parameters = |context, owner| {
         kernel
@@ -326,6 +425,9 @@ pub fn refusal(start: &Start, wanted: &Wanted, kernel: &Kernel) -> (String, Stri
             .tracepoint_fields(tracepoint)
             .map(|fields| fields.into_iter().map(|each| each.name).collect()),
         point if let Some((context, owner)) = point.in_btf() => parameters(context, owner),
+        _ if let Some(pattern) = pattern_of(start) => {
+            binaries.places(pattern).map(|places| places.parameter_names())
+        }
         _ => Ok(Vec::new()),
     }
     .unwrap_or_default();
@@ -336,9 +438,18 @@ pub fn refusal(start: &Start, wanted: &Wanted, kernel: &Kernel) -> (String, Stri
         format!("it has {}", listed(names()))
     };
     match wanted {
+        Wanted::Binary => (format!("{point} is in no binary"), "use a `uprobe`".to_owned()),
+        Wanted::Position(_) | Wanted::Named(_) if is_inside(start) && names().next().is_none() => (
+            format!("{point} is inside its function, where the arguments may have moved"),
+            "read `registers.NAME`, or in a program with debug information, `args.NAME`".to_owned(),
+        ),
         Wanted::Result => {
             (format!("{point} has no `probe.result`"), "the function returns nothing".to_owned())
         }
+        Wanted::Position(position) if is_inside(start) => (
+            format!("{point} is inside its function, so it has no `args[{position}]`"),
+            format!("read them by name; {all}"),
+        ),
         Wanted::Position(position) => {
             (format!("{point} has no `args[{position}]`"), format!("they count from 0; {all}"))
         }

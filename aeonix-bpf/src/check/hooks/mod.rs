@@ -1,6 +1,7 @@
 //! The entry points at which a unit can be started, and what each of them provides.
 
 pub mod arguments;
+pub mod binaries;
 mod names;
 mod plans;
 pub(super) mod samplers;
@@ -37,6 +38,9 @@ pub enum Need {
     Return,
     Arguments,
     NamedArguments,
+    Registers,
+    /// A hook in a program or a library.
+    Binary,
     /// Suspending until the loader has answered.
     Waiting,
     /// The runner of `#test` units.
@@ -56,6 +60,8 @@ impl Need {
             Need::Return => kind.is_return(),
             Need::Arguments => context.has_numbered_arguments(),
             Need::NamedArguments => context.has_named_arguments(),
+            Need::Registers => context.has_registers(),
+            Need::Binary => matches!(context, Context::UserRegisters | Context::Marker),
             Need::Waiting | Need::Test => false,
         }
     }
@@ -101,8 +107,10 @@ impl Need {
                 ("a hook with numbered arguments", "; any other tracepoint has `args.NAME`", "sys_enter")
             }
             Need::NamedArguments => {
-                ("a hook with named arguments", "; the hooks in programs have `args[N]`", "sys_enter_openat")
+                ("a hook with named arguments", "; a USDT has `args[N]`", "sys_enter_openat")
             }
+            Need::Registers => ("a hook that has registers", "", "profile:hz:99"),
+            Need::Binary => ("a hook in that binary", "", "uprobe:./server:handle"),
         };
         let hooks = format!("{}{alternative}", self.providers());
         if start.point == EntryPoint::Unhooked(Trigger::Main) {

@@ -5,13 +5,13 @@
 use aeonix_format::arch::syscall_numbers::Syscalls;
 use aeonix_format::arch::syscall_table::KERNEL_NAMES;
 use aeonix_format::hook_kinds::{Attachment, Context, HookSpec};
-use aeonix_format::{AttachPolicy, HookKind, Probe, Tracepoint};
+use aeonix_format::{AttachPolicy, HookKind, Probe, Tracepoint, matches, split_offset};
 use aeonix_grammar::words::closest;
 
 use super::{EntryPoint, SYSCALL_HOOKS, Start, samplers};
 use crate::check::{did_you_mean, listed};
 use crate::diagnostics::Site;
-use crate::kernel::{Error, Kernel, matches};
+use crate::kernel::{Error, Kernel};
 
 pub fn parse(hook: &str, site: Option<Site>, kernel: &Kernel) -> Result<Vec<Start>, Error> {
     let parts: Vec<&str> = hook.split(':').collect();
@@ -49,6 +49,19 @@ pub fn parse(hook: &str, site: Option<Site>, kernel: &Kernel) -> Result<Vec<Star
             expand(last, || kernel.function_names())?.into_iter().map(point).collect()
         }
         Some((kind, Attachment::Kprobes)) if is_one_name => return pattern(kind),
+        Some((kind, Attachment::Kprobes)) if parts.len() == 2 && last.contains('+') => {
+            let (function, offset) = split_offset(last);
+            return match offset {
+                _ if kind.is_return() => {
+                    malformed("a return belongs to a whole function; leave the offset out")
+                }
+                _ if function.is_empty() || function.contains(['+', '*', '|']) => {
+                    malformed("write `kprobe:FUNCTION+8`, with one function and a number")
+                }
+                0 => single(EntryPoint::MultiAttach(kind, function.to_owned())),
+                _ => single(EntryPoint::MultiAttach(kind, format!("{function}+{offset}"))),
+            };
+        }
         Some((kind, Attachment::RawTracepoint | Attachment::Trampoline | Attachment::Kprobes)) => {
             let syntax = kind.spec().syntax;
             return malformed(&format!(
@@ -58,6 +71,13 @@ pub fn parse(hook: &str, site: Option<Site>, kernel: &Kernel) -> Result<Vec<Star
         Some((kind, Attachment::Uprobes)) => {
             let HookSpec { syntax, context, .. } = kind.spec();
             return match context {
+                _ if kind.is_return()
+                    && aeonix_binary::Pattern::parse(target, false).is_ok_and(|it| it.is_place()) =>
+                {
+                    malformed(
+                        "a return belongs to a whole function; name that, or use `uprobe:` for this place",
+                    )
+                }
                 _ if !kind.split_last_part(target).0.is_empty() => pattern(kind),
                 Context::Marker => malformed(&format!("write `{syntax}`")),
                 _ => malformed(&format!("write `{syntax}`, as in `{}:libc:malloc`", kind.name())),

@@ -151,7 +151,7 @@ impl Checker<'_> {
                 started.push(Started { unit, budget, is_unscoped, starts, reads_arguments: false });
                 continue;
             }
-            match divide(starts, &wanted, self.kernel) {
+            match divide(starts, &wanted, self.kernel, &self.binaries) {
                 Ok(groups) => started.extend(groups.into_iter().map(|(view, starts)| Started {
                     unit: self.instantiate(graph, unit, view),
                     budget,

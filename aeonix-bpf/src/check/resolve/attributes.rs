@@ -146,6 +146,16 @@ impl<'a> Checker<'a> {
         (capacity.map_or(DEFAULT_CAPACITY, |capacity| capacity as u32), is_per_thread)
     }
 
+    /// Whether a struct has `#c`, which is the only attribute that it takes.
+    pub fn is_c_struct(&mut self, declaration: &ast::Declaration) -> bool {
+        let is_c = |attribute: &&ast::Attribute| {
+            attribute.name.text == "c" && matches!(attribute.argument, AttributeArgument::None)
+        };
+        let (own, others): (Vec<_>, Vec<_>) = declaration.attributes.iter().partition(is_c);
+        others.into_iter().for_each(|attribute| self.refuse_attribute(attribute, "a `struct`"));
+        !own.is_empty()
+    }
+
     /// For a unit that the kernel or the loader starts.
     fn refuse_signature(&mut self, unit: &ast::Unit) {
         let name = &unit.name.text;
@@ -179,6 +189,11 @@ impl<'a> Checker<'a> {
                 let help = "write `#per_thread` above `state m: map<int, V>`, whose keys are thread ids";
                 self.error(span, "`#per_thread` takes no argument, and stands before a map", help)
             }
+            "#c" => self.error(
+                span,
+                "`#c` takes no argument, and stands before a struct",
+                "write `#c struct Name { id: u64 }`",
+            ),
             "#init" | "#update" | "#final" | "#unscoped" => {
                 self.error(span, format!("`{name}` takes no argument"), "remove what follows it")
             }

@@ -81,8 +81,9 @@ impl<'a> Checker<'a> {
                     }
                 }
                 DeclarationKind::Struct(name, members) => {
-                    self.refuse_attributes(declaration, "a `struct`");
-                    let kind = ItemKind::Struct(self.declare_struct(name, Definition::Struct(members)));
+                    let definition =
+                        if self.is_c_struct(declaration) { Definition::C } else { Definition::Struct };
+                    let kind = ItemKind::Struct(self.declare_struct(name, definition(members)));
                     self.declare(&name.text, Item { kind, span: name.span, exposed });
                 }
                 DeclarationKind::Distinct(name, content) => {

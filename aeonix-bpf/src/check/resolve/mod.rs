@@ -1,6 +1,7 @@
 //! Modules, declarations and names: what each name in the source stands for.
 
 mod attributes;
+mod c_structs;
 pub mod free_names;
 mod global_patterns;
 pub mod globals;

@@ -29,6 +29,16 @@ pub struct Modules {
 }
 
 impl Modules {
+    /// What each `#attach` names.
+    pub fn hooks(&self) -> impl Iterator<Item = &str> {
+        let attributes = self.files.iter().flat_map(declarations).flat_map(|each| &each.attributes);
+        let hooks = attributes.flat_map(|attribute| match &attribute.argument {
+            ast::AttributeArgument::Hooks(hooks) => hooks.as_slice(),
+            _ => &[],
+        });
+        hooks.map(|hook| hook.text.as_str())
+    }
+
     /// The file that `link path` stands for in `file`.
     pub fn linked(&self, file: u32, path: &str) -> Option<u32> {
         let whole = self.within_packages.get(&(file, path.to_owned())).map_or(path, String::as_str);

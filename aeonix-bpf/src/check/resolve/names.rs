@@ -1,6 +1,6 @@
 //! What a name, or a dotted chain of names, stands for.
 
-use aeonix_format::btf::CType;
+use aeonix_format::btf::{CType, FixedStruct};
 use aeonix_grammar::ast::{self, Name};
 use aeonix_grammar::{Span, words};
 
@@ -8,7 +8,7 @@ use super::items::{Item, ItemKind};
 use super::structs::StructId;
 use crate::check::expr::builtins::{self, Description, Operation};
 use crate::check::expr::collections::Collection;
-use crate::check::expr::kernel::{ByValue, Memory};
+use crate::check::expr::kernel::{ByValue, Memory, Part};
 use crate::check::hooks::arguments::Wanted;
 use crate::check::stmt::body::Bound;
 use crate::check::{Checker, did_you_mean, listed};
@@ -44,8 +44,12 @@ pub enum Meaning {
     Collection(Collection),
     Memory(Box<Memory>),
     ByValue(Box<ByValue>),
-    /// `kernel.sock`
-    KernelType(CType),
+    /// A struct that a function in user code takes by value, or one inside it.
+    Parameter(Part, FixedStruct),
+    /// `kernel.sock`, `binary.NAME` or a `#c struct`. For a member of one of the last two, also its offset.
+    CType(CType, u64),
+    /// The start of a name in a binary.
+    Namespace(String),
 }
 
 /// Whether a value can be assigned to, and if not, why.
@@ -125,7 +129,7 @@ impl<'a> Checker<'a> {
                 let ty = self.configs[config.index()].default.ty.clone();
                 return Meaning::Value(self.node(ExpressionKind::Config(config), ty, span), Access::Config);
             }
-            ItemKind::Struct(id) => return Meaning::Struct(id),
+            ItemKind::Struct(id) => return self.as_c_type(id).map_or(Meaning::Struct(id), |ty| Meaning::CType(ty, 0)),
             ItemKind::Ambiguous => (
                 format!("several linked modules are named `{name}`"),
                 "write the whole path, or rename one with `link PATH as NAME`".to_owned(),
@@ -192,12 +196,20 @@ impl<'a> Checker<'a> {
             Meaning::Builtin(Description { operation: Operation::Kernel, .. }) => {
                 self.kernel_name(None, name, span)
             }
+            Meaning::Builtin(Description { operation: Operation::Binary, .. }) => {
+                self.binary_name("", name, span)
+            }
+            Meaning::Namespace(prefix) => self.binary_name(&prefix, name, span),
+            Meaning::Builtin(Description { operation: Operation::Registers, .. }) => {
+                self.register(name, span).into()
+            }
             Meaning::ByValue(value) => self.member_by_value(&value, name, span),
+            Meaning::Parameter(part, owner) => self.parameter_member(&part, &owner, name, span),
             Meaning::Value(word, _) if let Some(CType::Structure(structure)) = self.c_type_of(owner) => {
                 let value = ByValue::new(vec![self.retype(word, Type::INT, span)], &structure);
                 self.member_by_value(&value, name, span)
             }
-            Meaning::KernelType(ty) => self.member_of_type(&ty, name, span),
+            Meaning::CType(ty, offset) => self.member_of_type(&ty, offset, name, span),
             Meaning::Memory(memory) => {
                 let receiver = self.memory_as_receiver(*memory, name, owner.span);
                 self.field(receiver, Access::Computed, owner, name, span)
@@ -222,12 +234,21 @@ impl<'a> Checker<'a> {
             Meaning::Value(value, _) => return value,
             Meaning::Memory(memory) => return self.read_memory(*memory, None, span),
             Meaning::ByValue(value) => return self.read_by_value(*value, span),
-            Meaning::KernelType(_) => (
+            Meaning::Parameter(part, owner) => return self.read_parameter(&part, &owner, span),
+            Meaning::Namespace(name) => return self.not_in_binary(&name, span),
+            Meaning::CType(ty @ CType::Fixed(_), _) => {
+                ("is a type, not a value", format!("use it in `p as *{ty}`, `size_of` or `offset_of`"))
+            }
+            Meaning::CType(..) => (
                 "is a type, not a value",
                 "use it in `p as *kernel.NAME`, `size_of`, `offset_of` or `exists`".to_owned(),
             ),
             Meaning::Builtin(
-                builtin @ Description { operation: Operation::Arguments | Operation::Kernel, .. },
+                builtin @ Description {
+                    operation:
+                        Operation::Arguments | Operation::Kernel | Operation::Binary | Operation::Registers,
+                    ..
+                },
             ) => ("is not a value", format!("`{}` {}", builtin.name, builtin.summary)),
             Meaning::Builtin(builtin) if builtin.parameters.is_none() => {
                 return self.builtin(builtin, Vec::new(), span);

@@ -30,7 +30,7 @@ impl<'a> Checker<'a> {
                 };
                 return self.error(span, format!("only a top-level `state` can be a `{word}`"), help).ty;
             }
-            TypeKind::Named(path, _) if let Some(ty) = self.kernel_type(path) => {
+            TypeKind::Named(path, _) if let Some(ty) = self.named_c_type(path) => {
                 ty.map_or(Type::Never, |ty| self.kernel_value_type(ty, span))
             }
             TypeKind::Named(path, arguments) => return self.named_type(path, arguments, span),

@@ -18,7 +18,7 @@ pub struct Body<'a> {
     pub locals: Vec<Local>,
     /// The values of the `reg`s that the compiler can compute.
     pub constants: FxHashMap<LocalId, Expression>,
-    /// The `reg`s that are `u64`s only because the kernel declares their values so.
+    /// The `reg`s that are `u64`s or pointers only because the kernel or a binary declares their values so.
     pub kernel_words: FxHashSet<LocalId>,
     /// The kernel's enum or small struct whose bits an expression or a `reg` holds, by its span.
     pub c_types: FxHashMap<Span, CType>,

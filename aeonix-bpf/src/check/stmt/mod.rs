@@ -212,7 +212,9 @@ impl<'a> Checker<'a> {
             return expression;
         }
         if let (Pattern::Bind(local), Access::Reg) = (&pattern, access) {
-            if variable.ty.is_none() && self.is_kernel_word(&expression) {
+            if variable.ty.is_none()
+                && (self.is_kernel_word(&expression) || self.is_result_pointer(&expression))
+            {
                 self.body.kernel_words.insert(*local);
             }
             if let Some(ty) = variable.value.as_ref().and_then(|value| self.c_type_of(value)) {

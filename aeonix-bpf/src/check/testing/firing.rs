@@ -2,8 +2,8 @@
 //!
 //! Kernel structures get the layout of the compiling kernel, so a hook reads them with the code that it would run there.
 
-use aeonix_format::Subject;
 use aeonix_format::btf::{CType, Stored};
+use aeonix_format::{Subject, Variable};
 use aeonix_grammar::Span;
 use aeonix_grammar::ast::{self, Name};
 
@@ -11,7 +11,9 @@ use crate::check::hooks::arguments::{Provided, Wanted, provide, refusal};
 use crate::check::hooks::{Need, Start};
 use crate::check::{Checker, did_you_mean, listed};
 use crate::hir::EntryPoint;
-use crate::hir::testing::{Destination, Firing, SECOND_RESULT, Spot, Structure, TestCall, Word};
+use crate::hir::testing::{
+    Destination, FIRST_VARIABLE, Firing, SECOND_RESULT, Spot, Structure, TestCall, Word,
+};
 use crate::hir::types::Type;
 use crate::hir::{ContextValue, Expression, ExpressionKind};
 use crate::ir::Intrinsic;
@@ -162,11 +164,12 @@ impl<'a> Checker<'a> {
     fn context_destination(&mut self, start: &Start, wanted: Wanted, given: &Given) -> Option<Destination> {
         self.require_provided(start, wanted.need().0, given)?;
         let text = CType::Pointer(CType::Character.into());
-        let provided = self.described(provide(start, &wanted, self.kernel), given.span)?;
+        let provided = self.described(provide(start, &wanted, self.kernel, &self.binaries), given.span)?;
         let (word, ty) = match provided {
             Provided::Word(_, ref ty) | Provided::Parameter(_, ref ty) => {
                 (self.word_of(&provided, given)?, ty.clone())
             }
+            Provided::Variable(name, ty) => return self.parameter_destination(name, &ty, given),
             Provided::Words(words, structure) => {
                 let words = words.iter().map(|word| self.word_of(word, given)).collect::<Option<_>>()?;
                 return self.by_value(&CType::Structure(structure), words, given);
@@ -194,11 +197,28 @@ impl<'a> Checker<'a> {
                 };
             }
             _ => {
-                let (message, help) = refusal(start, &wanted, self.kernel);
+                let (message, help) = refusal(start, &wanted, self.kernel, &self.binaries);
                 return self.refuse(given, message, help);
             }
         };
         self.in_one_word(&ty, word, given)
+    }
+
+    /// Each variable of a hook in user code stands in a made-up register of its own.
+    fn parameter_destination(&mut self, name: String, ty: &CType, given: &Given) -> Option<Destination> {
+        let variable =
+            ty.integer().map(|integer| Variable { name: Some(name), offset: 0, size: integer.bits / 8 });
+        let position = variable.and_then(|variable| {
+            u8::try_from(self.binaries.variable(variable) + u32::from(FIRST_VARIABLE)).ok()
+        });
+        match position.filter(|&position| position != SECOND_RESULT && !matches!(ty, CType::Float(_))) {
+            Some(position) => self.in_one_word(ty, Word::Argument(position), given),
+            None => self.refuse(
+                given,
+                format!("a test cannot make up a `{ty}`"),
+                "it gives integers and pointers",
+            ),
+        }
     }
 
     fn word_of(&mut self, provided: &Provided, given: &Given) -> Option<Word> {
@@ -271,6 +291,12 @@ impl<'a> Checker<'a> {
         let Some(fields) = given.fields() else { return self.expected(given, "a record of its members") };
         let kernel = self.kernel;
         all(fields.iter().map(|(name, given)| {
+            if let CType::Fixed(owner) = owner {
+                let member = self.fixed_member(owner, &Name { text: name.to_string(), span: given.span })?;
+                let whole = member.ty.integer().map_or(0, |integer| integer.bits.into());
+                let bits = if member.bits > 0 { member.bits as u32 } else { whole };
+                return self.in_memory(&member.ty, root.plus(member.bit_offset), bits, given);
+            }
             let is_member =
                 matches!(owner, CType::Structure(owner) if matches!(kernel.member(owner, name), Ok(Some(_))));
             // The name of a type stands for a cast to it.
@@ -299,7 +325,10 @@ impl<'a> Checker<'a> {
     fn in_memory(&mut self, ty: &CType, spot: Spot, bits: u32, given: &Given) -> Option<Destination> {
         let CType::Array(element, length) = ty else {
             return match ty {
-                CType::Structure(_) => self.members(ty, spot, given),
+                CType::Structure(_) | CType::Fixed(_) => self.members(ty, spot, given),
+                CType::Slice(_) | CType::Float(_) | CType::Void => {
+                    self.refuse(given, format!("a test cannot make up a `{ty}`"), "leave it out")
+                }
                 _ => self.in_one_word(ty, Word::Bits(spot, bits), given),
             };
         };

@@ -82,6 +82,8 @@ impl Parser {
             let (function, trigger, missed) = (line.item()?, line.json()?, line.item()?);
             let (policy, targets, traits) = if line.is_at_end() { Default::default() } else { line.json()? };
             module.entries.push(Entry { function, trigger, missed, policy, targets, traits });
+        } else if let Some(offset) = line.after::<u32>("tracer_code")? {
+            module.interface.tracer_code = Some(offset);
         } else if line.accept("constants") {
             hex(line, &mut module.constants)?;
         } else if let Some(state) = line.after::<StateId>("initial")? {
@@ -92,6 +94,8 @@ impl Parser {
             || numbered(line, "extern", &mut module.interface.externs)?
             || numbered(line, "whole_system", &mut module.interface.whole_system)?
             || numbered(line, "first_value", &mut module.interface.first_values)?
+            || numbered(line, "variable", &mut module.interface.variables)?
+            || numbered(line, "binary", &mut module.interface.binaries)?
             || numbered(line, "relocation", &mut module.interface.relocations)?
             || numbered(line, "state", &mut module.interface.states)?
             || numbered(line, "output", &mut module.interface.outputs)?

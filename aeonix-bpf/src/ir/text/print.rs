@@ -19,6 +19,11 @@ impl Display for Module {
         print_list(out, "extern", &self.interface.externs)?;
         print_list(out, "whole_system", &self.interface.whole_system)?;
         print_list(out, "first_value", &self.interface.first_values)?;
+        print_list(out, "variable", &self.interface.variables)?;
+        print_list(out, "binary", &self.interface.binaries)?;
+        if let Some(offset) = self.interface.tracer_code {
+            writeln!(out, "tracer_code {offset}")?;
+        }
         print_list(out, "relocation", &self.interface.relocations)?;
         print_list(out, "state", &self.interface.states)?;
         for (index, bytes) in self.initial.iter().enumerate() {

@@ -55,7 +55,8 @@ spell! {
         Peek { address, size, loss } = ["peek" address "," size "else" "(" loss ")"]
         ReadMemory { to, address, length, until_zero } = ["read_memory" to "," address "," length "," until_zero]
         TaskId { task, thread } = ["task_id" task "," thread]
-        Stack { to, user } = ["stack" to "," user]
+        KernelStack { to } = ["kernel_stack" to]
+        UserStack { walk } = ["user_stack" walk]
         Collection { state, key, operation } = ["collection" state "(" key ")" operation]
         Emit { output, words, loss } = ["emit" output "(" words ")" "else" loss]
         EmitBuffer { from, length, loss } = ["emit_buffer" from "," length "else" loss]
@@ -102,6 +103,8 @@ spell! {
         IsCompat = ["is_compat"]
         Argument(position) = ["argument" position]
         Result = ["result"]
+        Register(offset) = ["register" offset]
+        IsAtReturn = ["is_at_return"]
         Context = ["context"]
         Cookie = ["cookie"]
         CallFrame = ["call_frame"]
@@ -186,6 +189,7 @@ macro_rules! spell_numbers {
 spell_numbers! {
     i64 = "",
     u32 = "",
+    i16 = "",
     u8 = "",
     Value.0 = "v",
     BlockId.0 = "b",

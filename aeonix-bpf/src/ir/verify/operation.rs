@@ -31,7 +31,10 @@ fn verify_operation(module: &Module, caller: FunctionId, operation: &Operation) 
         | Operation::Load { .. } => {
             return Ok(1);
         }
-        Operation::ReadMemory { .. } | Operation::TaskId { .. } | Operation::Stack { .. } => return Ok(1),
+        Operation::ReadMemory { .. }
+        | Operation::TaskId { .. }
+        | Operation::KernelStack { .. }
+        | Operation::UserStack { .. } => return Ok(1),
         Operation::Peek { loss, .. } => {
             return loss.map_or(Ok(()), |loss| verify_loss(module, loss)).map(|()| 1);
         }

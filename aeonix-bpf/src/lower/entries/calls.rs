@@ -36,6 +36,7 @@ pub enum Hidden {
     /// For the entry of this number.
     TargetNames(usize),
     MarkerArguments(usize),
+    Variables(usize),
     Cookies(usize),
     Jumps(usize),
     Calls(usize),

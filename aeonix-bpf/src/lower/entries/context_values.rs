@@ -1,7 +1,9 @@
 //! Puts a hook's context values where a unit, and the units that it calls, will look for it.
 
 use aeonix_format::arch::syscall_table::{CompatArgument, CompatWidth};
-use aeonix_format::{HookKind, IntegerType, LossKind, Probe, StateId, Targets, Trigger, WORD, marker};
+use aeonix_format::{
+    HookKind, IntegerType, LossKind, Probe, StateId, Targets, Trigger, WORD, breakpoint, marker,
+};
 
 use super::EntryWriter;
 use super::calls::{Hidden, Recalled};
@@ -9,7 +11,7 @@ use super::schedule::{context_values_used, is_recorded_for_stand_in, start_probe
 use super::syscalls::Deferral;
 use crate::hir::types::Type;
 use crate::hir::{ContextValue, Root};
-use crate::ir::{Arithmetic, BlockId, Comparison, Intrinsic, Offset, Operand, Operation, Place};
+use crate::ir::{Arithmetic, BlockId, Comparison, Intrinsic, Offset, Operand, Place};
 use crate::lower::builder::{is_false, is_true};
 use crate::lower::kernel::context_shape;
 use crate::lower::memory::Padding;
@@ -73,8 +75,10 @@ impl EntryWriter<'_, '_> {
                 Trigger::Probe(Probe::MultiAttach { kind: HookKind::Usdt, .. }) => {
                     self.marker_argument(position.into())
                 }
+                _ if self.user_cookie.is_some() => self.user_argument(position),
                 _ => this.intrinsic(Intrinsic::Argument(position)),
             },
+            ContextValue::Variable(variable) => self.variable(variable),
             ContextValue::SyscallArgument { position, compat } => self.syscall_argument(position, compat),
             ContextValue::Parameter(relocation) => this.read_parameter(relocation),
             ContextValue::Result => this.intrinsic(Intrinsic::Result),
@@ -101,8 +105,7 @@ impl EntryWriter<'_, '_> {
             CompatWidth::Unsigned => first,
             CompatWidth::OtherLayout => {
                 let cause = "a 32-bit process passed a struct that does not have its type's 64-bit layout";
-                let site = this.loss_site(LossKind::Unreadable, cause);
-                this.perform(Operation::Loss { site, details: Vec::new() });
+                this.count_loss(LossKind::Unreadable, cause);
                 first
             }
             CompatWidth::Signed => this.narrow(first, IntegerType { bits: 32, signed: true }),
@@ -140,7 +143,7 @@ impl EntryWriter<'_, '_> {
         match deferral {
             Some(deferral) => self.defer(deferral),
             None => {
-                this.count_loss(LossKind::Unreadable);
+                this.count_loss(LossKind::Unreadable, "");
                 this.jump(done, &[]);
             }
         }
@@ -187,12 +190,36 @@ impl EntryWriter<'_, '_> {
 
     fn marker_argument(&mut self, position: u32) -> Operand {
         self.targets.arguments_read |= 1 << position;
-        let shape = Shape::of(&Type::Array(Type::INT.into(), marker::SIZE / WORD), Room::EMPTY);
+        let shape = descriptor_shape();
         let (size, offset) = (marker::ARGUMENTS * marker::SIZE, position * marker::SIZE);
         let entry = self
             .describe_target(Hidden::MarkerArguments, size, offset, &shape, |targets| &mut targets.arguments);
+        self.described_word(entry, Some(&format!("the USDT has no argument {position}")))
+    }
+
+    fn variable(&mut self, variable: u32) -> Operand {
+        let (cookie, this) = (self.cookie(), &mut self.lowerer);
+        let hidden = Hidden::Variables(this.context.module.entries.len());
+        let state = this.context.hidden_state(hidden, 1, marker::SIZE, this.location);
+        self.targets.variables = Some(state);
+        let address = this.intrinsic(Intrinsic::Register(this.abi().registers.instruction_pointer));
+        let in_page = this.apply(address, Arithmetic::And, breakpoint::IN_PAGE as i64);
+        let (place, number) = (
+            this.apply(in_page, Arithmetic::ShiftLeft, marker::IN_PAGE_SHIFT),
+            this.apply(cookie, Arithmetic::And, u32::MAX),
+        );
+        let own = this.add(place, number);
+        let key = this.add(own, marker::variable_key(variable, 0, 0) as i64);
+        let key = this.words_in_slot(&[key]);
+        let entry = this.read_entry(state, Some(key), Offset::default(), &descriptor_shape()).1;
+        // Where it is lacking, the cookie keeps the units that read it from running.
+        self.described_word(entry, None)
+    }
+
+    /// The word that a [`marker`] entry describes. An empty one gives 0, and is counted if there is a cause to give.
+    fn described_word(&mut self, entry: Place, cause: Option<&str>) -> Operand {
         let this = &mut self.lowerer;
-        let [bytes, signed, in_memory, base, index, scale, displacement] = [
+        let [bytes, signed, in_memory, base, index, scale, displacement, shift] = [
             marker::BYTES,
             marker::SIGNED,
             marker::IN_MEMORY,
@@ -200,6 +227,7 @@ impl EntryWriter<'_, '_> {
             marker::INDEX,
             marker::SCALE,
             marker::DISPLACEMENT,
+            marker::SHIFT,
         ]
         .map(|word| this.load(entry.plus(word)));
         let (done, [value]) = this.new_join();
@@ -217,7 +245,8 @@ impl EntryWriter<'_, '_> {
         let direct = this.add(sum, displacement);
         let size = this.choose(in_memory, bytes, 0);
         let stored = this.peek(direct, size, true);
-        let raw = this.choose(in_memory, stored, direct);
+        let whole = this.choose(in_memory, stored, direct);
+        let raw = this.apply(whole, Arithmetic::ShiftRightUnsigned, shift);
 
         let bits = this.apply(bytes, Arithmetic::ShiftLeft, 3);
         let spare = this.subtract(64, bits);
@@ -228,9 +257,12 @@ impl EntryWriter<'_, '_> {
         this.jump(done, &[cut]);
 
         this.current = lacking;
-        let site = this.loss_site(LossKind::Unreadable, &format!("the USDT has no argument {position}"));
-        this.perform(Operation::Loss { site, details: Vec::new() });
+        cause.inspect(|cause| this.count_loss(LossKind::Unreadable, cause));
         this.enter(done, &[0.into()]);
         value
     }
+}
+
+fn descriptor_shape() -> Shape {
+    Shape::of(&Type::Array(Type::INT.into(), marker::SIZE / WORD), Room::EMPTY)
 }

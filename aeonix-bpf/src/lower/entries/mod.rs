@@ -48,8 +48,14 @@ fn lower_entry(context: &mut Context, schedule: &Schedule) -> u32 {
     };
     let traits = traits::traits(lowerer.context, schedule);
     let is_unscoped = traits.is_unscoped;
-    let mut writer =
-        EntryWriter { lowerer, schedule, targets: Targets::default(), is_unscoped, user_hit: None };
+    let mut writer = EntryWriter {
+        lowerer,
+        schedule,
+        targets: Targets::default(),
+        is_unscoped,
+        user_cookie: None,
+        user_record: None,
+    };
     writer.steps();
     let (targets, function) = (writer.targets, writer.lowerer.finish());
     let (trigger, policy) = (schedule.trigger.clone(), schedule.policy.clone());
@@ -63,7 +69,9 @@ struct EntryWriter<'a, 'program> {
     targets: Targets,
     /// Whether the gate lets hits outside the scope through.
     is_unscoped: bool,
-    user_hit: Option<user_code::Hit>,
+    /// In user code: the breakpoint's own cookie.
+    user_cookie: Option<Operand>,
+    user_record: Option<user_code::Record>,
 }
 
 impl EntryWriter<'_, '_> {

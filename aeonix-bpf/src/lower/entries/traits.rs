@@ -25,11 +25,12 @@ pub fn traits(context: &mut Context, schedule: &Schedule) -> Traits {
     // Catching up is about a system call, whatever it is on.
     for step in steps.iter().filter(|step| !matches!(step, Step::CatchUp(_))) {
         let (root, patterns) = (step.root(), step.visit().patterns.max(1));
-        if context_values_used(context, root)
-            .iter()
-            .any(|context_value| !matches!(context_value, ContextValue::Duration | ContextValue::ProbeName))
-        {
-            traits.reading |= patterns;
+        for context_value in context_values_used(context, root) {
+            match *context_value {
+                ContextValue::Duration | ContextValue::ProbeName => {}
+                ContextValue::Variable(variable) => traits.variables.push((variable, patterns)),
+                _ => traits.reading |= patterns,
+            }
         }
         if probe.can_be_in_interrupt() && !root.is_unscoped {
             let location = context.program.units[root.unit.index()].location;

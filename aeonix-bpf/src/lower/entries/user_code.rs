@@ -6,11 +6,8 @@
 use std::collections::BTreeSet;
 
 use aeonix_format::arch::Branches;
-use aeonix_format::breakpoint::{self, ALTERED, ARRIVAL, GROUPED, JUMP, RETURN, SHARED, START};
-use aeonix_format::{
-    HookKind, KernelTypeName, LossKind, Member, MemberKind, Probe, RelocationValue, StateId, Subject,
-    Trigger, WORD, call_record,
-};
+use aeonix_format::breakpoint::{self, ALTERED, ARRIVAL, GO, GROUPED, JUMP, RETURN, SHARED, START};
+use aeonix_format::{HookKind, LossKind, MemberKind, Probe, StateId, Trigger, WORD, call_record};
 
 use super::EntryWriter;
 use super::calls::{Hidden, Recalled};
@@ -25,21 +22,23 @@ use crate::lower::kernel::context_shape;
 const NO_ROOM: &str = "too many calls in user code were unfinished at once";
 const ALTERED_COPY: &str = "the call went to a compiler's copy of the function, such as `.constprop.0`, which may \
                             pass its arguments and result differently; name the copy to read its registers";
+const OPTIMISED_AWAY: &str =
+    "the call went to a copy of the function where what the unit reads was optimised away";
 const FORKED: &str = "the call's start was not seen, as in a child that returns from its parent's calls";
 
-/// What the units of an entry in user code have in common.
-#[derive(Clone)]
-pub(super) struct Hit {
-    cookie: Operand,
-    /// On a return: a copy of the entry record, or zeros, and the arguments that it holds.
-    record: Option<(Place, Vec<ContextValue>)>,
-}
+/// The offset of `stack.hi` in a goroutine.
+const GO_STACK_TOP: i32 = 8;
+
+/// On a return: a copy of the entry record, or zeros, and the arguments that it holds.
+pub(super) type Record = (Place, Vec<ContextValue>);
 
 /// The maps in which a call is followed, and its key there.
 #[derive(Clone, Copy)]
 struct Call {
     cookie: Operand,
     key: Place,
+    /// The key's second word at first.
+    frame: Operand,
     jumps: StateId,
 }
 
@@ -54,7 +53,8 @@ impl EntryWriter<'_, '_> {
         self.targets.breakpoints.unscoped =
             unscoped.fold(0, |patterns, step| patterns | step.visit().patterns);
         let cookie = self.own_cookie();
-        let record = match kind {
+        self.user_cookie = Some(cookie);
+        self.user_record = match kind {
             HookKind::Uretprobe => Some(self.follow_to_return(cookie, idle)),
             HookKind::Uprobe => {
                 self.skip_continuations(cookie, idle);
@@ -62,14 +62,13 @@ impl EntryWriter<'_, '_> {
             }
             _ => None,
         };
-        self.user_hit = Some(Hit { cookie, record });
     }
 
     /// The cookie as [`Probe::MultiAttach`] describes it.
     pub(super) fn cookie(&mut self) -> Operand {
-        match &self.user_hit {
-            Some(hit) => {
-                self.lowerer.apply(hit.cookie, Arithmetic::And, (!0 << 32 | breakpoint::NUMBER) as i64)
+        match self.user_cookie {
+            Some(cookie) => {
+                self.lowerer.apply(cookie, Arithmetic::And, (!0 << 32 | breakpoint::NUMBER) as i64)
             }
             None => self.lowerer.intrinsic(Intrinsic::Cookie),
         }
@@ -78,10 +77,10 @@ impl EntryWriter<'_, '_> {
     /// Gives the call's arguments and duration, on a return in user code. Where the unit would read
     /// a wrong number it goes to `unseen`.
     pub(super) fn user_call(&mut self, root: &Root, unseen: BlockId) -> Recalled {
-        let Some(Hit { mut cookie, record }) = self.user_hit.clone() else { return Vec::new() };
+        let Some(mut cookie) = self.user_cookie else { return Vec::new() };
         let context_values = context_values_used(self.lowerer.context, root).clone();
         let mut kept = Recalled::new();
-        if let Some((record, arguments)) = record {
+        if let Some((record, arguments)) = self.user_record.clone() {
             let started = self.lowerer.load(record.plus(call_record::TIME));
             if context_values.iter().any(needs_start) {
                 self.require_start(started, unseen);
@@ -111,7 +110,12 @@ impl EntryWriter<'_, '_> {
         {
             let this = &mut self.lowerer;
             let faithful = this.proceed_if_any(cookie, ALTERED);
-            this.count_missed(ALTERED_COPY);
+            let is_named = |context_value: &ContextValue| matches!(context_value, ContextValue::Variable(_));
+            this.count_missed(if context_values.iter().any(is_named) {
+                OPTIMISED_AWAY
+            } else {
+                ALTERED_COPY
+            });
             this.jump(unseen, &[]);
             this.current = faithful;
         }
@@ -131,7 +135,7 @@ impl EntryWriter<'_, '_> {
         let (done, [cookie]) = this.new_join();
         let grouped = this.apply(given, Arithmetic::And, GROUPED as i64);
         this.leave_if(is_false(grouped), done, &[given]);
-        let address = this.register(this.abi().registers.instruction_pointer);
+        let address = this.intrinsic(Intrinsic::Register(this.abi().registers.instruction_pointer));
         let in_page = this.apply(address, Arithmetic::And, breakpoint::IN_PAGE as i64);
         let key = this.add(given, in_page);
         let (key, to) = (this.words_in_slot(&[key]), Place::from(this.temporary(2 * WORD)));
@@ -153,7 +157,35 @@ impl EntryWriter<'_, '_> {
         let has_id = this.test(id, Comparison::NotEqual, 0);
         let process = this.choose(has_id, id, task);
         let number = this.apply(cookie, Arithmetic::And, breakpoint::NUMBER as i64);
-        Call { cookie, key: this.words_in_slot(&[process, frame, number]), jumps }
+
+        // Go moves a stack when it grows, and a goroutine between threads.
+        let ((done, [place, call]), is_go) =
+            (this.new_join(), this.apply(cookie, Arithmetic::And, GO as i64));
+        this.leave_if(is_false(is_go), done, &[frame, number]);
+        let goroutine = this.intrinsic(Intrinsic::Register(this.abi().registers.goroutine));
+        let top = this.add(goroutine, GO_STACK_TOP);
+        let top = this.peek(top, WORD.into(), false);
+        // Its lowest bits are zeros, so they can lie under the number's field.
+        let raised =
+            this.apply(goroutine, Arithmetic::ShiftLeft, call_record::GOROUTINE_SHIFT - WORD.ilog2());
+        let moved = [this.subtract(frame, top), this.apply(raised, Arithmetic::Or, number)];
+        this.enter(done, &moved);
+        Call { cookie, key: this.words_in_slot(&[process, place, call]), frame: place, jumps }
+    }
+
+    /// `args[N]`, by the convention of the function that was hit.
+    pub(super) fn user_argument(&mut self, position: u8) -> Operand {
+        let this = &mut self.lowerer;
+        let ((done, [word]), cookie) = (this.new_join(), self.user_cookie.expect("the hit has begun"));
+        if let Some(&register) = this.abi().registers.go_arguments.get(usize::from(position)) {
+            let in_c = this.proceed_if_any(cookie, GO);
+            let word = this.intrinsic(Intrinsic::Register(register));
+            this.jump(done, &[word]);
+            this.current = in_c;
+        }
+        let in_c = this.intrinsic(Intrinsic::Argument(position));
+        this.enter(done, &[in_c]);
+        word
     }
 
     /// A jump back to the first instruction, or on to a part or a copy of the function, starts no new call.
@@ -175,8 +207,8 @@ impl EntryWriter<'_, '_> {
         this.leave_if(is_false(decided.1[0]), idle, &[]);
     }
 
-    /// Keeps the entry record, and goes on only where the call returns. Gives what [`Hit::record`] holds.
-    fn follow_to_return(&mut self, cookie: Operand, idle: BlockId) -> (Place, Vec<ContextValue>) {
+    /// Keeps the entry record, and goes on only where the call returns.
+    fn follow_to_return(&mut self, cookie: Operand, idle: BlockId) -> Record {
         let roots = self.schedule.steps.iter().map(|step| step.root());
         let context_values: BTreeSet<ContextValue> =
             roots.flat_map(|root| context_values_used(self.lowerer.context, root)).copied().collect();
@@ -250,9 +282,11 @@ impl EntryWriter<'_, '_> {
         let this = &mut self.lowerer;
         let seen = this.proceed_if(is_false(started));
         let task = this.intrinsic(Intrinsic::Task);
-        let leader = this.task_word(task, "group_leader", MemberKind::Pointer);
-        let (born, trace) =
-            (this.task_word(leader, "start_time", MemberKind::Integer), this.intrinsic(Intrinsic::Started));
+        let leader = this.kernel_word(task, "task_struct", "group_leader", MemberKind::Pointer);
+        let (born, trace) = (
+            this.kernel_word(leader, "task_struct", "start_time", MemberKind::Integer),
+            this.intrinsic(Intrinsic::Started),
+        );
         let (forked, key) = (this.new_block(), this.words_in_slot(&[(breakpoint::EVICTED as i64).into()]));
         let has_evicted = this.read_from(cookies, key, key, 0);
         this.leave_if(is_false(has_evicted), forked, &[]);
@@ -271,40 +305,14 @@ fn needs_start(context_value: &ContextValue) -> bool {
 }
 
 impl Lowerer<'_, '_> {
-    fn bits(&mut self, word: Operand, shift: u32, count: u32) -> Operand {
-        let shifted = self.apply(word, Arithmetic::ShiftRightUnsigned, shift);
-        self.apply(shifted, Arithmetic::And, (1_u32 << count) - 1)
-    }
-
     /// Goes on if the cookie has any of these bits, and gives the block for when it has none.
     fn proceed_if_any(&mut self, cookie: Operand, bits: u64) -> BlockId {
         let present = self.apply(cookie, Arithmetic::And, bits as i64);
         self.proceed_if(is_true(present))
     }
 
-    fn register(&mut self, offset: i16) -> Operand {
-        let context = self.intrinsic(Intrinsic::Context);
-        let address = self.add(context, i64::from(offset));
-        self.peek(address, WORD.into(), false)
-    }
-
-    fn task_word(&mut self, task: Operand, name: &str, kind: MemberKind) -> Operand {
-        let root = KernelTypeName {
-            kind: MemberKind::Struct,
-            name: "task_struct".into(),
-            is_typedef: false,
-            module: None,
-        };
-        let subject = Subject::Field { root, path: vec![Member { name: name.into(), kind }] };
-        let relocation = self.context.relocation(subject, self.location);
-        let offset = self.intrinsic(Intrinsic::Relocated(relocation, RelocationValue::Value));
-        let address = self.add(task, offset);
-        self.peek(address, WORD.into(), false)
-    }
-
     fn count_missed(&mut self, message: &str) {
-        let site = self.loss_site(LossKind::Missed, message);
-        self.perform(Operation::Loss { site, details: Vec::new() });
+        self.count_loss(LossKind::Missed, message);
     }
 
     fn read_from(&mut self, state: StateId, key: Place, to: Place, size: u32) -> Operand {
@@ -341,9 +349,8 @@ impl Lowerer<'_, '_> {
     /// Applies [`breakpoint::DEPTH_SHIFT`] to the key, and gives the distance.
     fn move_to_return_address(&mut self, call: Call) -> Operand {
         let depth = self.bits(call.cookie, breakpoint::DEPTH_SHIFT, 2);
-        let (distance, frame) =
-            (self.apply(depth, Arithmetic::Multiply, 4), self.intrinsic(Intrinsic::CallFrame));
-        let moved = self.subtract(frame, distance);
+        let distance = self.apply(depth, Arithmetic::Multiply, 4);
+        let moved = self.subtract(call.frame, distance);
         self.store(call.key.plus(WORD), moved);
         distance
     }
@@ -355,7 +362,8 @@ impl Lowerer<'_, '_> {
         let condition = self.bits(cookie, breakpoint::CONDITION_SHIFT, 5);
         self.leave_if(is_false(condition), taken, &[]);
         let Branches { sign_bit, overflow_bit, spare_bit, conditions } = self.abi().branches;
-        let (code, flags) = (self.subtract(condition, 1), self.register(self.abi().registers.flags));
+        let (code, flags) =
+            (self.subtract(condition, 1), self.intrinsic(Intrinsic::Register(self.abi().registers.flags)));
         let [sign, overflow] = [sign_bit, overflow_bit].map(|flag| self.bits(flags, flag, 1));
         let is_less = self.apply(sign, Arithmetic::Xor, overflow);
         let spare = self.apply(is_less, Arithmetic::ShiftLeft, spare_bit);

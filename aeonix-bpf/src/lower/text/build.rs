@@ -56,7 +56,7 @@ impl Lowerer<'_, '_> {
             .for_each(|(offset, byte)| self.store_byte(at.plus(offset), u32::from(byte)));
         let length = self.add(end, CUT_MARK.len() as u32);
         self.store(text, length);
-        self.count_loss(LossKind::Truncated);
+        self.count_loss(LossKind::Truncated, "");
         self.enter(done, &[]);
     }
 

@@ -15,7 +15,7 @@ use super::builder::Lowerer;
 use super::literal::encode_text;
 use super::memory::Padding;
 use super::shape::{Room, Shape};
-use super::value::Text;
+use super::value::{Array, Text};
 use crate::ir::{Arithmetic, Bounded, Comparison, Intrinsic, Operand, Place};
 
 impl Lowerer<'_, '_> {
@@ -27,7 +27,7 @@ impl Lowerer<'_, '_> {
     }
 
     /// Where the text's bytes start.
-    fn text_data(&mut self, text: &Text) -> Place {
+    pub fn text_data(&mut self, text: &Text) -> Place {
         match text {
             Text::Literal(bytes) => self.context.constant(encode_text(bytes), self.location).plus(WORD),
             Text::Stored(place, _) => place.plus(WORD),
@@ -75,6 +75,30 @@ impl Lowerer<'_, '_> {
             self.clear_bytes(place.plus(WORD), room.capacity);
         }
         place
+    }
+
+    /// The bytes that an array holds before its first zero.
+    pub fn array_text(&mut self, array: &Array) -> Text {
+        let room = Room::new(array.length, Origin::Traced);
+        let (place, most) = (self.new_text(room), array.length.min(room.capacity));
+        let ((header, [length]), done) = (self.new_join(), self.new_block());
+        self.enter(header, &[0.into()]);
+        if most > 0 {
+            self.leave_if((length, Comparison::GreaterOrEqualUnsigned, most.into()), done, &[]);
+            let byte = self.element(array, length).scalar();
+            self.leave_if((byte, Comparison::Equal, 0.into()), done, &[]);
+            let (to, next) = (self.advance(place.plus(WORD), length, most - 1), self.add(length, 1));
+            self.store_byte(to, byte);
+            self.jump(header, &[next]);
+        } else {
+            self.jump(done, &[]);
+        }
+        self.current = done;
+        self.store(place, length);
+        if most > aeonix_format::TEXT_LIMIT {
+            self.cut_if_too_long(place, length, true);
+        }
+        Text::Stored(place, room)
     }
 
     /// Clears what follows the name's end, which a rename on another CPU can leave there.

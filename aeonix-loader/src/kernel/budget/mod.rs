@@ -12,6 +12,7 @@ use aeonix_format::memory::{
     CONSTANT_SECTION, DATA_SECTION, EVENTS_MAP, HOOK_FRAMES_MAP, LOSS_SECTION, RUN_FRAME_MAP,
     SPARE_TASK_FRAMES, TASK_FRAMES_MAP,
 };
+use aeonix_format::unwind::{COPIES_MAP, NODES_MAP, Row};
 use aeonix_format::{Location, Spares, State, Storage, Tier, TierKind, Trigger, find_section};
 use aeonix_runtime::SourceLine;
 use aya_obj::generated::BPF_F_NO_PREALLOC;
@@ -35,7 +36,14 @@ mod share {
     pub const PREALLOCATION: u64 = 2;
     pub const ONE_PREALLOCATION: u64 = 16;
     pub const PER_CPU: u64 = 4;
+    /// The tables for user stacks take theirs only as they are built.
+    pub const UNWIND_TABLES: u64 = 4;
+    pub const STACK_COPIES: u64 = 12;
 }
+
+/// What the kernel allocates for a node of an unwind table, and the most copies of stacks that can wait for one.
+const NODE_BYTES: u64 = 2048;
+const STACK_COPIES: u32 = 256;
 
 /// How many hooks can interrupt one another on a CPU: in a task, a soft interrupt, a hard one and an NMI.
 const CONTEXTS: u32 = 4;
@@ -128,6 +136,10 @@ impl<'a> Plan<'a> {
         let pools = tiers.iter().filter(|(_, tier, _)| tier.kind == TierKind::Pool);
         let pools = pools.map(|(_, tier, depth)| (tier.map.as_str(), depth.saturating_mul(runs)));
         self.grow_together(pools.collect(), budget / share::KEY_LISTS);
+
+        let nodes = (budget / share::UNWIND_TABLES / NODE_BYTES).min(u64::from(Row::NODE) / 2) as u32;
+        self.grow_together(vec![(NODES_MAP, nodes)], budget / share::UNWIND_TABLES);
+        self.grow_together(vec![(COPIES_MAP, 1 + STACK_COPIES)], budget / share::STACK_COPIES);
 
         self.preallocate(budget);
 

@@ -61,7 +61,12 @@ impl Way {
     }
 
     pub fn kprobe(&self, version: &Version) -> Result<Kprobe> {
-        Ok(Kprobe { name: c_string(version.name.as_str())?, address: version.address, way: self.clone() })
+        Ok(Kprobe {
+            name: c_string(version.name.as_str())?,
+            address: version.address,
+            offset: 0,
+            way: self.clone(),
+        })
     }
 }
 
@@ -70,12 +75,14 @@ pub(super) struct Kprobe {
     name: CString,
     /// If it is 0, the kernel looks the name up.
     address: u64,
+    /// Into the function. Only a kprobe of its own can have one.
+    offset: u64,
     way: Way,
 }
 
 impl Kprobe {
     pub fn by_name(function: &str, way: Way) -> Option<Kprobe> {
-        Some(Kprobe { name: CString::new(function).ok()?, address: 0, way })
+        Some(Kprobe { name: CString::new(function).ok()?, address: 0, offset: 0, way })
     }
 
     /// Finding out costs a grace period.
@@ -93,7 +100,7 @@ impl Kprobe {
 
     /// aya gives a kprobe no cookie. `entry` is the position of the entry whose misses the links count.
     pub fn attach(&self, program: BorrowedFd<'_>, cookie: u64, entry: usize) -> io::Result<Vec<Link>> {
-        let Kprobe { name, address, way } = self;
+        let Kprobe { name, address, offset, way } = self;
         if way.shares_link() {
             return attach_together(program, vec![(self, cookie)], entry);
         }
@@ -107,7 +114,13 @@ impl Kprobe {
                 .collect());
         }
         let source = source_number("kprobe").ok_or(io::ErrorKind::Unsupported)?;
-        let event = Event::Kprobe { source, name, address: *address, on_return: matches!(way, Way::Return) };
+        let event = Event::Kprobe {
+            source,
+            name,
+            address: *address,
+            offset: *offset,
+            on_return: matches!(way, Way::Return),
+        };
         Ok(vec![Link::to_kprobes(program::attach_event(program, event.open()?.as_fd(), cookie)?, entry)])
     }
 }

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use aeonix_format::{Entry, HookKind, ParameterContext, Probe, Trigger};
+use aeonix_binary as binary;
+use aeonix_format::{Entry, HookKind, ParameterContext, Probe, Trigger, split_offset};
 
-use super::{Definitions, Way, are_available};
-use crate::binary;
+use super::{Definitions, Kprobe, Way, are_available};
 use crate::error::{Error, Result};
 use crate::kernel::{Instance, Purpose, release};
 use crate::link::functions::{Traceable, Version, common_prefix, origin};
@@ -21,6 +21,10 @@ use crate::sys::rights;
 /// Each takes some 64 bytes.
 const ALL_CALLS: usize = 1 << 17;
 const CALLS_OF_A_LINK: std::ops::RangeInclusive<usize> = 64..=1 << 14;
+
+fn calls(links: usize) -> usize {
+    (ALL_CALLS / links.max(1)).clamp(*CALLS_OF_A_LINK.start(), *CALLS_OF_A_LINK.end())
+}
 
 impl Resolver<'_> {
     pub(in crate::link) fn resolve_kprobes(
@@ -37,19 +41,38 @@ impl Resolver<'_> {
         let mut versions = Vec::new();
         let find = |resolver: &mut Self, pattern: &str| {
             let position = patterns.iter().position(|known| known == pattern).unwrap_or_default();
-            let matched =
-                resolver.find_functions(entry, kind, pattern, entry.traits.reading >> position & 1 != 0)?;
-            let found = |(name, matched): (String, Vec<Version>)| {
-                let point = |version| Ok(AttachPoint::Function(Way::Entry.kprobe(version)?));
-                let places = matched.iter().map(point).collect::<Result<_>>()?;
-                let identity = matched[0].name.clone();
-                versions.extend(matched);
-                Ok(Found { identity, name, places })
-            };
-            matched.into_iter().map(found).collect()
+            let reads_arguments = entry.traits.reading >> position & 1 != 0;
+            let mut found = Vec::new();
+            for (pattern, offset) in
+                pattern.split(|each| each == '|' && pattern.contains('+')).map(split_offset)
+            {
+                // An offset means nothing in a compiler's copy.
+                for (name, matched) in
+                    resolver.find_functions(entry, kind, pattern, reads_arguments || offset > 0)?
+                {
+                    let suffix = if offset > 0 { format!("+{offset}") } else { String::new() };
+                    let (identity, name) = (format!("{}{suffix}", matched[0].name), name + &suffix);
+                    if offset > 0 {
+                        resolver.check_offset(&format!("{}:{name}", kind.name()), &matched, offset)?;
+                    }
+                    let point =
+                        |version| Ok(AttachPoint::Function(Kprobe { offset, ..Way::Entry.kprobe(version)? }));
+                    found.push(Found {
+                        identity,
+                        name,
+                        places: matched.iter().map(point).collect::<Result<_>>()?,
+                    });
+                    versions.extend(matched);
+                }
+            }
+            Ok(found)
         };
         let mut targets = self.gather(entry, kind, patterns, instance, find)?;
-        let way = if kind == HookKind::Kretprobe {
+        // A shared link takes only a function's start, and may hand over only some registers.
+        let is_alone = entry.traits.reads_registers || patterns.iter().any(|pattern| pattern.contains('+'));
+        let way = if is_alone {
+            if kind == HookKind::Kretprobe { self.own_way_to_returns(versions.len()) } else { Way::Entry }
+        } else if kind == HookKind::Kretprobe {
             let is_on_entry = |other: &Entry| {
                 matches!(other.trigger, Trigger::Probe(Probe::MultiAttach { kind: HookKind::Kprobe, .. }))
             };
@@ -70,6 +93,26 @@ impl Resolver<'_> {
             }
         }
         Ok((if way.shares_link() { Purpose::Special(way.kind()) } else { Purpose::Plain }, targets))
+    }
+
+    /// The kernel would take an offset past a function's end for a place in the next.
+    fn check_offset(&mut self, hook: &str, versions: &[Version], offset: u64) -> Result {
+        let [Version { address: start @ 1.., .. }] = *versions else {
+            return Err(Error::unavailable(
+                hook,
+                "an offset needs a name that only one function has, and the right to see its address",
+            ));
+        };
+        let next = self
+            .functions()?
+            .iter()
+            .map(|function| function.address)
+            .filter(|&address| address > start)
+            .min();
+        match next.map(|next| next - start).filter(|&size| offset >= size) {
+            Some(size) => Err(Error::unavailable(hook, format!("the function has at most {size} bytes"))),
+            None => Ok(()),
+        }
     }
 
     /// Gives the functions of each symbol that the pattern covers, with the name that `probe.name` has for them.
@@ -189,8 +232,6 @@ impl Resolver<'_> {
         is_paired: bool,
         links: usize,
     ) -> Way {
-        let calls =
-            |links: usize| (ALL_CALLS / links).clamp(*CALLS_OF_A_LINK.start(), *CALLS_OF_A_LINK.end());
         let is_unbounded = self.kernel.btf().is_ok_and(|types| types.named_type("fprobe_hlist").is_some());
         if is_unbounded {
             // Before Linux 7.0 such a return has the wrong stack pointer.
@@ -204,10 +245,13 @@ impl Resolver<'_> {
         {
             return Way::SharedReturn { listed: calls(links).div_ceil(2 * possible_cpus().unwrap_or(1)) };
         }
+        self.own_way_to_returns(links * versions.len())
+    }
+
+    /// A kretprobe for each function, of which there are `links`.
+    fn own_way_to_returns(&mut self, links: usize) -> Way {
         match self.definitions.get_or_init(|| Definitions::open().ok().map(Arc::new)) {
-            Some(definitions) => {
-                Way::DefinedReturn { definitions: definitions.clone(), calls: calls(links * versions.len()) }
-            }
+            Some(definitions) => Way::DefinedReturn { definitions: definitions.clone(), calls: calls(links) },
             None => Way::Return,
         }
     }

@@ -7,12 +7,12 @@ use std::os::unix::ffi::OsStringExt;
 use std::sync::Arc;
 use std::{io, thread};
 
+use aeonix_binary::Source;
+use aeonix_binary::mappings::path_of;
 use aeonix_format::breakpoint::{GROUPED, IN_PAGE};
 
 use super::hook::{Attachment, Hook};
 use super::tracefs::{Group, Tracefs};
-use crate::binary::Source;
-use crate::binary::mappings::path_of;
 use crate::link::{Link, close_in_parallel};
 use crate::sys::event::{Event, source_number};
 use crate::sys::program;

@@ -17,12 +17,12 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use aeonix_binary::mappings;
 use rustix::event::{PollFd, PollFlags};
 
 use super::forks::{Change, Forks, Record};
 use super::gaps::{Gap, Gaps};
 use super::lock;
-use crate::binary::mappings;
 use crate::symbols::numbers::{id_of, number_of, numbers_in};
 use crate::sys::clock::kernel_now;
 use crate::sys::task_events::{self, Cover};

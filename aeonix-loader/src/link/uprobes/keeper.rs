@@ -5,6 +5,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use aeonix_binary::{FileId, Images, Source};
 use aeonix_format::breakpoint::NUMBER;
 use aeonix_format::{HookKind, MOST_PATTERNS};
 
@@ -13,7 +14,6 @@ use super::family::Family;
 use super::gaps::Gap;
 use super::hook::{Attachment, Hook};
 use super::watch::Watch;
-use crate::binary::{FileId, Images, Source};
 
 /// Each with the position of its hook.
 pub type Attachments = Vec<(usize, Attachment)>;

@@ -2,9 +2,10 @@
 
 use std::path::Path;
 
+use aeonix_binary as binary;
+use aeonix_format::btf::CType;
 use aeonix_format::{HookKind, split_function_hook, split_usdt_hook};
 
-use crate::binary;
 use crate::error::{Error, Result};
 use crate::link::features::{self, Finding, lacking};
 use crate::link::listing::Listing;
@@ -14,16 +15,28 @@ use crate::sys::rights;
 pub(in crate::link) fn list(listing: &mut Listing<'_>, kind: HookKind) -> Result {
     let find = if kind == HookKind::Usdt { binary::markers } else { binary::functions };
     let pattern = completed(&listing.pattern[kind.name().len() + 1..], kind == HookKind::Usdt);
-    let unavailable = |error: binary::BinaryError| Error::Unavailable {
-        hook: listing.pattern.into(),
-        reason: error.to_string(),
-    };
-    let mut sites = find(&pattern, listing.process).map_err(unavailable)?.sites;
-    sites.sort_by(|left, right| left.name.cmp(&right.name));
+    let hook = listing.pattern;
+    let unavailable =
+        |error: binary::BinaryError| Error::Unavailable { hook: hook.into(), reason: error.to_string() };
+    let binary::Matches { image, mut sites, inlined, .. } =
+        find(&pattern, listing.process).map_err(unavailable)?;
+    sites.extend(inlined);
+    sites.sort_by(|left, right| {
+        (&left.name, left.start.is_altered()).cmp(&(&right.name, right.start.is_altered()))
+    });
     sites.dedup_by(|left, right| left.name == right.name);
-    sites.iter().try_for_each(|site| {
-        listing.push(format!("{}:{}", kind.name(), site.name), |_| Ok(site.describe_arguments()))
-    })
+    let describe = |site: &binary::Site| {
+        let signature = (kind != HookKind::Usdt).then(|| image.signature(&site.start, 0)).transpose();
+        let Some(signature) = signature.map_err(unavailable)?.flatten() else {
+            return Ok(site.describe_arguments());
+        };
+        let has_result = kind.is_return() && signature.result != CType::Void;
+        let arguments = signature.parameters.iter().map(|(name, ty)| format!("args.{name}: {ty}"));
+        Ok(arguments.chain(has_result.then(|| format!("probe.result: {}", signature.result))).collect())
+    };
+    sites
+        .iter()
+        .try_for_each(|site| listing.push(format!("{}:{}", kind.name(), site.name), |_| describe(site)))
 }
 
 /// Adds a `*` for each part that is left out. Only the file system can tell a colon in a path from one after it.

@@ -9,15 +9,18 @@ mod keeper;
 pub(super) mod listing;
 mod records;
 mod tracefs;
+mod variables;
 mod watch;
 
 use std::io;
+use std::path::PathBuf;
 use std::process::Command;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use aeonix_binary::Images;
 use aeonix_format::{Entry, Manifest, Probe, Trigger};
 
 use self::family::Family;
@@ -26,7 +29,6 @@ use self::hook::Hook;
 use self::keeper::{Attachments, Keeper};
 use self::tracefs::Tracefs;
 use super::{Holder, Link, Skipped, features};
-use crate::binary::Images;
 use crate::error::{Doing, Error, Result};
 use crate::kernel::{Instance, Purpose};
 use crate::sys::event::source_number;
@@ -123,6 +125,16 @@ impl UserHooks {
         }
         keeper.process = process;
         Ok(UserHooks { keeper: Arc::new(Mutex::new(keeper)), ..all })
+    }
+
+    /// The files that the hooks are in.
+    pub fn paths(&self) -> Vec<PathBuf> {
+        lock(&self.keeper)
+            .hooks
+            .iter()
+            .flat_map(|hook| &hook.sought)
+            .map(|sought| sought.path.clone())
+            .collect()
     }
 
     /// Starts to follow the scope. A command must not be in it yet, or its wait for the events would be traced.

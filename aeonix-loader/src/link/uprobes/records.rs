@@ -58,7 +58,9 @@ impl Hook {
         if let Some(cookies) = &self.maps.cookies {
             cookies.put(&breakpoint::EVICTED.to_le_bytes(), &0_u64.to_le_bytes())?;
         }
-        if oldest.iter().any(|([.., number], _)| self.records.with_shared_returns.contains(number)) {
+        if oldest.iter().any(|([.., number], _)| {
+            self.records.with_shared_returns.contains(&(number & breakpoint::NUMBER))
+        }) {
             let message = "so many calls in user code were unfinished that the oldest were given up";
             self.gaps.add(Gap::Evicted, 1, message.into());
         }

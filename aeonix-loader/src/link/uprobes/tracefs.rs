@@ -13,9 +13,9 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
+use aeonix_binary::mappings::path_of;
 use rustix::fs::{MemfdFlags, OFlags, memfd_create};
 
-use crate::binary::mappings::path_of;
 use crate::sys::event::{Event, source_number};
 use crate::sys::mount::Detached;
 

@@ -1,12 +1,13 @@
 //! Notices when a traced file is replaced or written to.
 
+use aeonix_binary::{FileId, Source, mappings};
+
 use std::fs::{File, Metadata};
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::binary::{FileId, Source, mappings};
 use crate::symbols::numbers::numbers_in;
 use crate::sys::lease;
 

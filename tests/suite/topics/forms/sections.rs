@@ -86,7 +86,7 @@ pub const SECTIONS: &[Section] = &[
     },
     Section {
         heading: "Types", frames: &[TYPE, VALUE, DECLARATION], locals: "reg (t, r, a) = ((1, 2), (pid: 1, name: text), array)",
-        columns: &[0, 1], words: &[("struct Conn", "struct Other"), ("type Fd", "type Other")], others: &["…", "as"],
+        columns: &[0, 1], words: &[("struct Conn", "struct Other"), ("type Fd", "type Other")], others: &["…", "as", "*binary.request", "#c struct"],
         also: &["state a: [u8; 2] = [1, 2]"], ..LANGUAGE
     },
     Section {
@@ -153,7 +153,7 @@ pub const SECTIONS: &[Section] = &[
                  ("sys_exit_NAME", "sys_exit_openat"), ("NAME", "sched_switch")],
         ..HOOKS
     },
-    Section { heading: "What a hook provides", others: &["args"], also: &["args[0]", "args[0] as i32"], ..HOOKS },
+    Section { heading: "What a hook provides", others: &["args", "binary"], also: &["args[0]", "args[0] as i32"], ..HOOKS },
     Section {
         heading: "System calls", columns: &[],
         frames: &["#attach sys_enter_nanosleep\nunit sleeping() { emitln FORM }\nBODY", "#attach sys_exit\nunit any() { emitln FORM }\nBODY"],
@@ -161,7 +161,7 @@ pub const SECTIONS: &[Section] = &[
     },
     Section {
         heading: "Lists, stacks and symbols", columns: &[0, 1, 2], frames: &[VALUE, TYPE, "FORM {}"],
-        locals: "reg (list, separator) = (args.argv, text)", ..HOOKS
+        locals: "reg (list, separator, stack) = (args.argv, text, task.ustack)", ..HOOKS
     },
     Section { heading: "The current task", words: &[("of(task)", "of(task.raw)")], ..HOOKS },
     Section {
@@ -177,6 +177,7 @@ pub const SECTIONS: &[Section] = &[
     },
 
     Section { heading: "The binary", frames: &["#attach uprobe:FORM:main\nunit hooked() {}\nBODY"], ..BINARIES },
+    Section { heading: "Places", frames: &["#attach uprobe:./server:FORM\nunit hooked() {}\nBODY"], ..BINARIES },
     Section { heading: "Copies", columns: &[], ..BINARIES },
     Section { heading: "Returns", columns: &[], ..BINARIES },
     Section { heading: "Under `-c` and `-p`", columns: &[], ..BINARIES },
@@ -187,8 +188,8 @@ pub const SECTIONS: &[Section] = &[
     },
     Section {
         heading: "Values", locals: "reg p = task.raw",
-        words: &[("args.name", "args.filename"), ("p.a.b", "p.mm.total_vm"), ("default", "1")],
-        others: &["--set name=value", "==", "starts_with", "contains"], ..BPFTRACE
+        words: &[("args.name", "args.filename"), ("p.a.b", "p.mm.total_vm"), ("default", "1"), ("S { ... }", "S { id: u64 }")],
+        others: &["--set name=value", "--frames offset", "==", "starts_with", "contains"], ..BPFTRACE
     },
     Section { heading: "Statements", others: &["guard", "fall", "loop", "halt", "skip"], ..BPFTRACE },
     Section {

@@ -112,11 +112,11 @@ impl Report {
         let parse = |line| serde_json::from_str(line).unwrap_or_else(|error| panic!("{error}\n{outcome}"));
         let report = Report { lines: outcome.stdout.lines().map(parse).collect(), outcome };
         // A busy emulator holds timers up, which only puts off what they would have printed.
-        // And in code without frame pointers, the kernel's walk of a user stack can go round in a circle.
+        // And busybox has neither call frame information nor frame pointers.
         let is_expected = |loss: &Value| {
             loss["message"]
                 .as_str()
-                .is_some_and(|text| text.contains("timer") || text.starts_with("a stack has"))
+                .is_some_and(|text| text.contains("timer") || text.contains("[incomplete]"))
         };
         assert!(report.lines_of("loss").all(is_expected), "the tool lost something\n{report}");
         report

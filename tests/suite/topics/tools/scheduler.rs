@@ -12,7 +12,7 @@ use crate::context::Vm;
 use crate::process::Process;
 
 tests! {
-    VmOnly: cpuwalk, loads, offcputime, offcputime_when_an_id_is_reused, offcputime_of_a_thread_that_keeps_running,
+    VmOnly: cpuwalk, loads, funclatency, offwaketime, offcputime, offcputime_when_an_id_is_reused, offcputime_of_a_thread_that_keeps_running,
         profile, runqlat, runqlat_agrees_with_the_scheduler, runqlen;
 }
 
@@ -47,6 +47,32 @@ fn loads(vm: &Vm) {
     };
     let agreed = (0..100).filter(|_| agrees()).nth(2).is_some();
     assert!(agreed, "/proc/loadavg has {:?}\n{}", read(), tool.stop());
+}
+
+fn funclatency(vm: &Vm) {
+    let hooks = "fexit:do_nanosleep,uretprobe:libc:clock_nanosleep";
+    let report = Tool::run(vm, "funclatency", &["-a", hooks, "-c", "workload sleep=20 sleep=30"]);
+    for hook in hooks.split(',') {
+        let times = report.entry("ns", json!(hook));
+        report.assert_within(&times["count"], 2..3);
+        report.assert_within(&times["sum"], 50_000_000..60_000_000_000);
+    }
+}
+
+fn offwaketime(vm: &Vm) {
+    let report =
+        Tool::run(vm, "offwaketime", &["-c", "sh -c 'workload sleep=1500 print=up | cat >/dev/null'"]);
+    let woken = report.entries("asleep_us").filter(|(key, _)| {
+        let has = |stack: &str, function| key[stack].to_string().contains(function);
+        key["name"] == "cat"
+            && key["waker"] == "workload"
+            && has("kernel", "pipe_")
+            && has("waking", "pipe_write")
+    });
+    report.assert_within(
+        &woken.map(|(_, value)| value.as_i64().unwrap()).sum::<i64>().into(),
+        500_000..60_000_000,
+    );
 }
 
 fn offcputime(vm: &Vm) {

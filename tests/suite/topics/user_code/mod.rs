@@ -28,17 +28,25 @@ pub fn prepare() {
 }
 
 fn build(folder: &Path) {
+    let calls = "-pthread -rdynamic ./calls.c ./shapes.S -L. -lcalls -Wl,-rpath,$ORIGIN";
+    build_lines(
+        folder,
+        &[
+            "gcc -O2 -shared -fPIC ./library.c -o libcalls.so",
+            "gcc -O2 -shared -fPIC -DSTEP=2000 ./library.c -o libother.so",
+            &format!("gcc -O2 {calls} -o calls"),
+            &format!("gcc -O0 -no-pie -fno-pie {calls} -o calls-plain"),
+            "strip calls -o calls-stripped",
+            "g++ -O2 -static-libstdc++ -static-libgcc -Wl,--as-needed ./exceptions.cc -o exceptions",
+        ],
+    );
+}
+
+/// Runs commands in a folder. A word that starts with `./` names a file in `tests/programs/`.
+pub fn build_lines(folder: &Path, lines: &[&str]) {
     fs::create_dir_all(folder).unwrap();
     let sources = settings().root().join("tests/programs");
-    let calls = "-pthread -rdynamic ./calls.c ./shapes.S -L. -lcalls -Wl,-rpath,$ORIGIN";
-    for line in [
-        "gcc -O2 -shared -fPIC ./library.c -o libcalls.so",
-        "gcc -O2 -shared -fPIC -DSTEP=2000 ./library.c -o libother.so",
-        &format!("gcc -O2 {calls} -o calls"),
-        &format!("gcc -O0 -no-pie -fno-pie {calls} -o calls-plain"),
-        "strip calls -o calls-stripped",
-        "g++ -O2 -static-libstdc++ -static-libgcc -Wl,--as-needed ./exceptions.cc -o exceptions",
-    ] {
+    for line in lines {
         let in_sources = |word: &str| {
             word.strip_prefix("./").map_or(word.into(), |name| sources.join(name).display().to_string())
         };

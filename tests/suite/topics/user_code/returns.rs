@@ -41,7 +41,7 @@ fn depth_has_no_limit(kernel: &Kernel) {
 fn stacks_are_whole(kernel: &Kernel) {
     let source = "#attach uprobe:@:inner, uretprobe:@:middle\nunit hit() { emitln task.ustack }";
     let outcome = trace(kernel, "calls-plain", "nested", source, &[]);
-    let names = outcome.stdout.split(|letter: char| !letter.is_alphanumeric());
+    let names = outcome.stdout.split_whitespace();
     let names: Vec<_> = names.filter(|name| ["inner", "middle", "nested", "main"].contains(name)).collect();
     assert_eq!(names, ["inner", "middle", "nested", "main", "nested", "main"], "{outcome}");
     outcome.assert_status(0);

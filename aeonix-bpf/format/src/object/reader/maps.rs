@@ -61,6 +61,11 @@ pub(super) fn check(maps: &[MapDefinition], manifest: &Manifest) -> Result<(), F
     if defined.contains_key(TASK_FRAMES_MAP) {
         expect(TASK_FRAMES_MAP, &|_| array(WORD..=LARGEST_FRAME, ANY, 0))?;
     }
+    for map in crate::unwind::maps().into_iter().filter(|_| defined.contains_key(crate::unwind::FILES_MAP)) {
+        let (value_size, entries) = (map.value_size, map.entries);
+        let sized = || array(value_size..=value_size, entries..=entries, map.flags);
+        expect(&map.name, &|_| Expected { kind: map.kind, key_size: map.key_size, ..sized() })?;
+    }
     for entry in &manifest.entries {
         if let Some(name) = &entry.traits.run_counter {
             expect(name, &|_| Expected { kind: MapKind::PerCpuArray, ..array(WORD..=WORD, 1..=1, 0) })?;

@@ -4,6 +4,7 @@ use aeonix_format::arch::Registers;
 use aeonix_format::hook_kinds::Context;
 use aeonix_format::isa::{Alu, Condition, Helper, Instruction, R0, R1, R2, R3, R4, R10, Register, Size};
 use aeonix_format::memory::{control, settings};
+use aeonix_format::unwind::Walk;
 use aeonix_format::{HookKind, LossId, MOST_FRAMES, Probe, WORD, breakpoint};
 
 use super::{Emitter, Role};
@@ -14,10 +15,9 @@ use crate::bpf::routines::RuntimeRoutine;
 use crate::bpf::routines::kernel_memory::{
     KernelRoutine, MOST_FETCHED, UNCOUNTED, integer_field, task_field,
 };
+use crate::bpf::routines::unwind::UnwindRoutine;
 use crate::bpf::storage::StoragePlan;
 use crate::ir::{Bounded, Intrinsic, Operand, Operation, Place};
-
-const USER_STACK: i32 = 1 << 8;
 
 /// Whether it is a read that the source asks for, which may be of a user page that is not present.
 pub fn reads_any_memory(operation: &Operation) -> bool {
@@ -26,7 +26,10 @@ pub fn reads_any_memory(operation: &Operation) -> bool {
 
 pub fn needs_context(intrinsic: Intrinsic) -> bool {
     use Intrinsic::*;
-    matches!(intrinsic, SyscallNumber | Argument(_) | Result | Context | Cookie | CallFrame)
+    matches!(
+        intrinsic,
+        SyscallNumber | Argument(_) | Result | Register(_) | IsAtReturn | Context | Cookie | CallFrame
+    )
 }
 
 /// Whether its code asks for the current task.
@@ -107,6 +110,8 @@ impl<'a> Emitter<'a, '_> {
             Intrinsic::SyscallArgument(position) => self.syscall_argument(position),
             Intrinsic::Argument(position) => self.argument(position),
             Intrinsic::Result => self.result(),
+            Intrinsic::Register(offset) => self.register(offset),
+            Intrinsic::IsAtReturn => self.is_at_return(),
             Intrinsic::Context => self.context_address(R0),
             Intrinsic::Cookie => {
                 self.code.load(R1, R10, reserved::CONTEXT);
@@ -342,6 +347,31 @@ impl<'a> Emitter<'a, '_> {
         }
     }
 
+    /// On a system call's hook they are the caller's.
+    fn register(&mut self, offset: i16) {
+        if self.probe().spec().context == Context::Syscall {
+            self.code.helper(Helper::GetCurrentTaskBtf);
+            self.code.copy(R1, R0);
+            self.code.helper(Helper::TaskPtRegs);
+            return self.code.load(R0, R0, offset);
+        }
+        self.context_word(R0, offset);
+        if self.probe().kind() == HookKind::Kprobe && offset == self.registers().instruction_pointer {
+            self.code.alu(R0, Alu::Subtract, self.builder.abi.code.kprobe_size);
+        }
+    }
+
+    /// The kernel's own return probe runs in the caller already, and its cookie says so.
+    fn is_at_return(&mut self) {
+        if self.probe().kind() != HookKind::Uretprobe {
+            return self.code.copy(R0, 0);
+        }
+        self.intrinsic(Intrinsic::Cookie, R0);
+        self.code.alu(R0, Alu::And, 3 << breakpoint::DEPTH_SHIFT);
+        self.code.alu(R0, Alu::Subtract, 1);
+        self.code.alu(R0, Alu::ShiftRight, 63);
+    }
+
     fn trampoline_result(&mut self) {
         self.code.store_constant(R10, reserved::SCRATCH, 0, R1);
         self.code.load(R1, R10, reserved::CONTEXT);
@@ -402,35 +432,16 @@ impl<'a> Emitter<'a, '_> {
         }
     }
 
-    pub(super) fn stack(&mut self, to: Place, user: bool) {
+    pub(super) fn kernel_stack(&mut self, to: Place) {
         self.pointer(R2, to.into(), MOST_FRAMES * WORD, R1);
         self.code.load(R1, R10, reserved::CONTEXT);
         self.code.copy(R3, (MOST_FRAMES * WORD) as i32);
-        self.code.copy(R4, if user { USER_STACK } else { 0 });
+        self.code.copy(R4, 0);
         self.code.helper(Helper::GetStack);
-        if user && self.probe().kind() == HookKind::Uretprobe {
-            self.start_with_caller(to);
-        }
     }
 
-    /// At a return instruction the frame is gone, so the kernel's walk would leave the caller out. Keeps r0.
-    fn start_with_caller(&mut self, stack: Place) {
-        let (narrow, read, done) = (self.code.label(), self.code.label(), self.code.label());
-        self.code.store(R10, reserved::SCRATCH, R0);
-        self.intrinsic(Intrinsic::Cookie, R0);
-        // The kernel's own return probe runs in the caller already.
-        self.code.alu(R0, Alu::And, 3 << breakpoint::DEPTH_SHIFT);
-        self.code.branch(R0, Condition::NotEqual, 0, done);
-        self.context_word(R1, self.registers().stack_pointer);
-        self.read_beyond_r1(0, WORD);
-        self.branch_if_compat_code(narrow);
-        self.code.jump(read);
-        self.code.bind(narrow);
-        self.code.copy_low(R0, R0);
-        self.code.bind(read);
-        self.pointer(R2, stack.into(), WORD, R1);
-        self.code.store(R2, 0, R0);
-        self.code.bind(done);
-        self.code.load(R0, R10, reserved::SCRATCH);
+    pub(super) fn user_stack(&mut self, walk: Place) {
+        self.pointer(R1, walk.into(), Walk::SIZE, R2);
+        self.call_runtime(RuntimeRoutine::Unwind(UnwindRoutine::Walk));
     }
 }

@@ -198,7 +198,8 @@ impl Emitter<'_, '_> {
                 self.read_memory(*to, *address, *length, *until_zero)
             }
             Operation::TaskId { task, thread } => self.task_id(*task, *thread),
-            Operation::Stack { to, user } => self.stack(*to, *user),
+            Operation::KernelStack { to } => self.kernel_stack(*to),
+            Operation::UserStack { walk } => self.user_stack(*walk),
 
             Operation::Load { from, width } => {
                 self.load(register(self.allocation(instruction.results[0])), *from, *width)

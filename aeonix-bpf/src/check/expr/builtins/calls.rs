@@ -90,6 +90,8 @@ impl<'a> Checker<'a> {
             | Operation::CompileTime(_)
             | Operation::Arguments
             | Operation::Kernel
+            | Operation::Binary
+            | Operation::Registers
             | Operation::Result => {
                 unreachable!("these are checked from their syntax")
             }

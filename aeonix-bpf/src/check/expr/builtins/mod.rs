@@ -57,6 +57,8 @@ pub enum Shape {
     Task,
     /// A list, a stack or a symbol.
     Kind(TextKind),
+    /// A `kstack` or a `ustack`.
+    Stack,
     Any,
     Array,
     Table,
@@ -95,6 +97,10 @@ pub enum Operation {
     Arguments,
     /// `kernel`
     Kernel,
+    /// `binary`
+    Binary,
+    /// `registers`
+    Registers,
     /// `probe.result`
     Result,
     /// The unit of the method's name in the standard module `float`.
@@ -191,6 +197,7 @@ impl Shape {
     pub fn of(ty: &Type) -> Option<Shape> {
         match ty {
             &Type::STRING | &Type::BYTES => Some(Shape::Text),
+            Type::Text(kind) if kind.is_stack() => Some(Shape::Stack),
             Type::Text(kind) => Some(Shape::Kind(*kind)),
             Type::Array(..) if ty.is_table() => Some(Shape::Table),
             Type::Float => Some(Shape::Float),

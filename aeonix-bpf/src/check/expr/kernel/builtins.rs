@@ -5,12 +5,14 @@ use aeonix_format::{Format, RelocationValue, Subject};
 use aeonix_grammar::{Span, ast};
 
 use super::memory::MOST_READ;
-use crate::check::Checker;
 use crate::check::expr::builtins::{CompileTimeBuiltin, Description};
 use crate::check::resolve::names::Meaning;
 use crate::check::stmt::sequence;
+use crate::check::{Checker, did_you_mean, listed};
 use crate::hir::types::Type;
 use crate::hir::{Builtin, CompareOperator, Condition, Expression, ExpressionKind, Part};
+
+const OFFSET_HELP: &str = "write `offset_of(kernel.sock.sk_socket)`";
 
 impl<'a> Checker<'a> {
     pub(in crate::check) fn compile_time_builtin(
@@ -24,6 +26,15 @@ impl<'a> Checker<'a> {
         match (which, &operands[..]) {
             (CompileTimeBuiltin::Exists, [operand]) => return self.exists(operand, span),
             (CompileTimeBuiltin::Size, [operand]) => return self.size_of(operand, span),
+            (CompileTimeBuiltin::Offset, [operand]) if !self.starts_at_kernel(operand) => {
+                return match self.meaning(operand) {
+                    Meaning::CType(_, offset) => self.int(offset as i64, span),
+                    other => self
+                        .as_c_type_operand(other, operand, OFFSET_HELP)
+                        .err()
+                        .unwrap_or_else(|| self.invalid(span)),
+                };
+            }
             (CompileTimeBuiltin::Offset, [operand]) => {
                 return self.offset_of(operand).map_or_else(|invalid| invalid, |(offset, _)| offset);
             }
@@ -59,16 +70,37 @@ impl<'a> Checker<'a> {
         }
     }
 
-    fn kernel_type_operand(&mut self, operand: &'a ast::Expression, help: &str) -> Result<CType, Expression> {
-        match self.meaning(operand) {
-            Meaning::KernelType(ty) => Ok(ty),
+    fn c_type_operand(&mut self, operand: &'a ast::Expression, help: &str) -> Result<CType, Expression> {
+        let meaning = self.meaning(operand);
+        self.as_c_type_operand(meaning, operand, help)
+    }
+
+    fn starts_at_kernel(&self, syntax: &ast::Expression) -> bool {
+        match &syntax.kind {
+            ast::ExpressionKind::Field(owner, _) => self.starts_at_kernel(owner),
+            ast::ExpressionKind::Name(word) => self.names_the_kernel(word),
+            _ => false,
+        }
+    }
+
+    fn as_c_type_operand(
+        &mut self,
+        meaning: Meaning,
+        operand: &ast::Expression,
+        help: &str,
+    ) -> Result<CType, Expression> {
+        match meaning {
+            Meaning::CType(ty, _) => Ok(ty),
+            Meaning::Namespace(name) => Err(self.not_in_binary(&name, operand.span)),
             Meaning::Value(value, _) if value.diverges() => Err(value),
-            _ => Err(self.error(operand.span, "expected a type of the kernel", help)),
+            _ => {
+                Err(self.error(operand.span, "expected `kernel.NAME`, `binary.NAME` or a `#c struct`", help))
+            }
         }
     }
 
     fn size_of(&mut self, operand: &'a ast::Expression, span: Span) -> Expression {
-        match self.kernel_type_operand(operand, "write `size_of(kernel.sock)`") {
+        match self.c_type_operand(operand, "write `size_of(kernel.sock)`") {
             Ok(ty) => self.size(&ty, span).unwrap_or_else(|| self.invalid(span)),
             Err(invalid) => invalid,
         }
@@ -85,10 +117,7 @@ impl<'a> Checker<'a> {
                 (owner, name)
             }
             _ => {
-                return Ok((
-                    self.int(0, span),
-                    self.kernel_type_operand(operand, "write `offset_of(kernel.sock.sk_socket)`")?,
-                ));
+                return Ok((self.int(0, span), self.c_type_operand(operand, OFFSET_HELP)?));
             }
         };
         let (mut outer, ty) = self.offset_of(owner)?;
@@ -101,11 +130,35 @@ impl<'a> Checker<'a> {
         Ok((self.combine(ast::BinaryOperator::Add, outer, own, span), member))
     }
 
-    /// `kernel.NAME.member`, which only `exists` has a use for.
-    pub(in crate::check) fn member_of_type(&mut self, ty: &CType, name: &ast::Name, span: Span) -> Meaning {
-        let Some((subject, member)) = self.kernel_member(ty, name) else { return self.no_meaning(span) };
-        self.relocated_value(subject, Type::INT, span);
-        Meaning::KernelType(member)
+    /// A member of a type, for `exists` or `offset_of`, or an enumerator of a binary's enum.
+    pub(in crate::check) fn member_of_type(
+        &mut self,
+        ty: &CType,
+        offset: u64,
+        name: &ast::Name,
+        span: Span,
+    ) -> Meaning {
+        let member = match ty {
+            CType::FixedEnum(_, all) => {
+                let names = || all.iter().map(|(name, _)| name.as_str());
+                return Meaning::from(match all.iter().find(|(known, _)| *known == name.text) {
+                    Some(&(_, value)) => self.int(value, span),
+                    None => {
+                        let help = did_you_mean(&name.text, names())
+                            .unwrap_or(format!("it has {}", listed(names())));
+                        self.error(name.span, format!("this enum has no `{}`", name.text), help)
+                    }
+                });
+            }
+            CType::Fixed(owner) => self
+                .fixed_member(owner, name)
+                .map(|member| (member.ty, offset.saturating_add(member.bit_offset / 8))),
+            _ => self.kernel_member(ty, name).map(|(subject, member)| {
+                self.relocated_value(subject, Type::INT, span);
+                (member, 0)
+            }),
+        };
+        member.map_or_else(|| self.no_meaning(span), |(ty, offset)| Meaning::CType(ty, offset))
     }
 
     /// `read<T>(address)`
@@ -144,10 +197,6 @@ impl<'a> Checker<'a> {
 
     /// If the type has parts, the address is named once for each.
     fn read_laid_out(&mut self, address: Expression, ty: &Type, span: Span) -> Expression {
-        if *ty == Type::Float {
-            let bits = self.read_laid_out(address, &Type::U64, span);
-            return self.retype(bits, Type::Float, span);
-        }
         if let Some(scalar) = ty.in_memory() {
             let word = Type::Integer(scalar.integer().unwrap_or(CType::BYTE));
             let word = self.node(ExpressionKind::Builtin(Builtin::ReadInteger, vec![address]), word, span);
@@ -175,47 +224,50 @@ impl<'a> Checker<'a> {
         named: Option<&'a ast::Expression>,
         span: Span,
     ) -> Expression {
-        let value = self.value_of(syntax, &Type::INT);
+        let (kernel, value) = (self.kernel, self.value_of(syntax, &Type::INT));
         let help = "name the enum: `enum_name(x, kernel.skb_drop_reason)`";
-        let ty = match named.map(|named| self.kernel_type_operand(named, help)) {
+        let ty = match named.map(|named| self.c_type_operand(named, help)) {
             Some(Err(invalid)) => return invalid,
             Some(Ok(ty)) => Some(ty),
             None => self.c_type_of(syntax),
         };
-        let Some(CType::Enum(_, id)) = ty.filter(|_| !value.diverges()) else {
+        let Some(ty @ (CType::Enum(..) | CType::FixedEnum(..))) = ty.filter(|_| !value.diverges()) else {
             return if value.diverges() {
                 value
             } else {
-                self.error(span, "this is not of one of the kernel's enums", help)
+                self.error(span, "this is not of an enum of the kernel or of a binary", help)
             };
         };
         let mut statements = Vec::new();
         let value = self.keep(value, &mut statements);
-        let enumerators = self.kernel.enumerators(&id);
-        let branch = |(enumeration, name, _): (&str, &str, i64)| {
-            let text = self.node(ExpressionKind::Text(name.as_bytes().into()), Type::STRING, span);
-            let relocation = self.relocation(
-                Subject::Enumerator {
-                    module: id.module.clone(),
-                    enumeration: enumeration.to_owned(),
-                    name: name.to_owned(),
-                },
-                true,
-            );
-            let [exists, number] =
-                [(RelocationValue::Exists, Type::Bool), (RelocationValue::Value, Type::INT)]
-                    .map(|(resolved, ty)| Box::new(self.relocation_value(relocation, resolved, ty, span)));
-            let is_equal = self.node(
-                ExpressionKind::Compare(CompareOperator::Equal, Box::new(value.clone()), number),
-                Type::Bool,
-                span,
-            );
-            (
-                Condition::Test(self.node(ExpressionKind::And(Box::new(is_equal), exists), Type::Bool, span)),
-                sequence(Vec::new(), Some(text)),
-            )
+        let branch = |checker: &Self, name: &str, number: Expression, exists: Option<Expression>| {
+            let text = checker.node(ExpressionKind::Text(name.as_bytes().into()), Type::STRING, span);
+            let is_equal =
+                ExpressionKind::Compare(CompareOperator::Equal, value.clone().into(), number.into());
+            let test =
+                exists.into_iter().fold(checker.node(is_equal, Type::Bool, span), |is_equal, exists| {
+                    checker.node(ExpressionKind::And(is_equal.into(), exists.into()), Type::Bool, span)
+                });
+            (Condition::Test(test), sequence(Vec::new(), Some(text)))
         };
-        let branches = enumerators.map(branch).collect();
+        let branches = match &ty {
+            CType::Enum(_, id) => {
+                let relocated = |(enumeration, name, _): (&str, &str, i64)| {
+                    let (module, enumeration) = (id.module.clone(), enumeration.to_owned());
+                    let relocation = self
+                        .relocation(Subject::Enumerator { module, enumeration, name: name.to_owned() }, true);
+                    let [exists, number] =
+                        [(RelocationValue::Exists, Type::Bool), (RelocationValue::Value, Type::INT)]
+                            .map(|(resolved, ty)| self.relocation_value(relocation, resolved, ty, span));
+                    branch(self, name, number, Some(exists))
+                };
+                kernel.enumerators(id).map(relocated).collect()
+            }
+            CType::FixedEnum(_, all) => {
+                all.iter().map(|(name, number)| branch(self, name, self.int(*number, span), None)).collect()
+            }
+            _ => Vec::new(),
+        };
         let digits = self.node(
             ExpressionKind::Interpolate(vec![Part::Value(value, Format::default())]),
             Type::STRING,
@@ -279,9 +331,8 @@ struct CLayout<'t> {
 
 impl CLayout<'_> {
     fn of(ty: &Type) -> CLayout<'_> {
-        let scalar = if *ty == Type::Float { Some(CType::INT) } else { ty.in_memory() };
         if let Some(size) =
-            scalar.and_then(|scalar| scalar.integer()).map(|integer| (integer.bits / 8).into())
+            ty.in_memory().and_then(|scalar| scalar.integer()).map(|integer| (integer.bits / 8).into())
         {
             return CLayout { size, alignment: size, parts: Vec::new() };
         }

@@ -135,8 +135,18 @@ impl Checker<'_> {
         names.retain(|name| {
             !matches!(kernel.member(&value.structure, name), Ok(Some(CType::Array(_, 0) | CType::Void)))
         });
+        self.record_of(&names, span, |checker, name| checker.member_by_value(&value, name, span))
+    }
+
+    /// The record of the members of a struct that is passed by value.
+    pub(super) fn record_of(
+        &mut self,
+        names: &[&str],
+        span: Span,
+        member: impl Fn(&mut Self, &Name) -> Meaning,
+    ) -> Expression {
         let read = |name: &&str| {
-            let member = self.member_by_value(&value, &Name { text: (*name).to_owned(), span }, span);
+            let member = member(self, &Name { text: (*name).to_owned(), span });
             self.part_as_value(member, span)
         };
         let values: Vec<Expression> = names.iter().map(read).collect();
@@ -151,9 +161,11 @@ impl Checker<'_> {
     }
 
     /// A `char *` stays an address, since in a union it may be none.
-    fn part_as_value(&mut self, part: Meaning, span: Span) -> Expression {
+    pub(super) fn part_as_value(&mut self, part: Meaning, span: Span) -> Expression {
         match part {
             Meaning::ByValue(inner) => self.read_by_value(*inner, span),
+            Meaning::Parameter(part, owner) => self.read_parameter(&part, &owner, span),
+            Meaning::Memory(array) if array.length.is_some() => self.read_memory(*array, None, span),
             Meaning::Memory(text) => self.read_memory(*text, Some(&Type::U64), span),
             Meaning::Value(value, _) => value,
             _ => unreachable!("a struct holds only values"),

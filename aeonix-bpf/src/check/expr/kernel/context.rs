@@ -6,7 +6,7 @@ use aeonix_format::{AttachPolicy, Subject, TextKind};
 use aeonix_grammar::{Span, ast};
 
 use super::memory::Length;
-use super::{ByValue, Memory};
+use super::{ByValue, Memory, Part};
 use crate::check::Checker;
 use crate::check::analysis::graph::Use;
 use crate::check::hooks::Start;
@@ -64,13 +64,16 @@ impl<'a> Checker<'a> {
     }
 
     /// Notes the use. Gives nothing while the hook is unknown, and after an error.
-    fn provided(&mut self, wanted: &Wanted, span: Span) -> Option<Provided> {
+    pub(super) fn provided(&mut self, wanted: &Wanted, span: Span) -> Option<Provided> {
         let (need, name) = wanted.need();
         self.body.effects.uses.push(Use { need, name, span });
         self.body.effects.wanted.insert(wanted.clone());
         let view = self.instances.view.clone()?;
-        let provided =
-            view.provided.get(wanted).cloned().map_or_else(|| provide(&view.start, wanted, self.kernel), Ok);
+        let provided = view
+            .provided
+            .get(wanted)
+            .cloned()
+            .map_or_else(|| provide(&view.start, wanted, self.kernel, &self.binaries), Ok);
         self.described(provided, span)
     }
 
@@ -105,6 +108,14 @@ impl<'a> Checker<'a> {
                 self.context_value(ContextValue::raw_syscall_argument(position), span).into()
             }
             Provided::Text(context_value) => self.context_value(context_value, span).into(),
+            Provided::Variable(parameter, ty) => {
+                self.parameter_part(Part { parameter, offset: 0 }, &ty, span)
+            }
+            Provided::CountedString(length) => {
+                let words = [self.context_value(ContextValue::Result, span), self.register_at(length, span)];
+                self.counted_string(words, span).into()
+            }
+            Provided::Binary(_) => unreachable!("`binary` is no value"),
             Provided::Zero => self.int(0, span).into(),
             Provided::Parameter(subject, ty) => self.named_parameter(subject, &ty, span),
             Provided::Field(subject, ty, stored) => self.record_field(subject, &ty, stored, span),
@@ -135,7 +146,7 @@ impl<'a> Checker<'a> {
                 self.node(ExpressionKind::Intrinsic(Intrinsic::SyscallNumber), Type::INT, span).into()
             }
             Provided::Lacking(subject) if !self.may_lack(subject.as_ref()) => {
-                let (message, help) = refusal(start, wanted, self.kernel);
+                let (message, help) = refusal(start, wanted, self.kernel, &self.binaries);
                 self.error(span, message, help).into()
             }
             Provided::Lacking(Some(subject @ Subject::Parameter { .. })) => {
@@ -144,7 +155,9 @@ impl<'a> Checker<'a> {
             Provided::Lacking(Some(subject)) => {
                 self.record_field(subject, &CType::INT, Stored::InPlace, span)
             }
-            Provided::Lacking(None) => self.unreachable(&refusal(start, wanted, self.kernel).0, span).into(),
+            Provided::Lacking(None) => {
+                self.unreachable(&refusal(start, wanted, self.kernel, &self.binaries).0, span).into()
+            }
         }
     }
 

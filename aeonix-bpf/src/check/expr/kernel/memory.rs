@@ -57,6 +57,7 @@ impl<'a> Checker<'a> {
     /// The value of C type `ty` in a word's low bits.
     pub(super) fn in_word(&mut self, word: Expression, ty: &CType, span: Span) -> Meaning {
         Meaning::from(match ty {
+            _ if word.diverges() => word,
             CType::Pointer(element) if **element == CType::Character => {
                 return Meaning::Memory(Box::new(Memory {
                     address: word,
@@ -78,8 +79,13 @@ impl<'a> Checker<'a> {
                 )
             }
             CType::Structure(structure) => return Meaning::ByValue(ByValue::new(vec![word], structure)),
+            CType::Float(32) => {
+                let bits = self.retype(word, Type::INT, span);
+                self.call_float_unit("from_single", vec![bits], span)
+            }
+            CType::Float(_) => self.retype(word, Type::Float, span),
             _ => {
-                if let CType::Enum(..) = ty {
+                if let CType::Enum(..) | CType::FixedEnum(..) = ty {
                     self.body.c_types.insert(span, ty.clone());
                 }
                 self.retype(word, Type::Integer(ty.integer().unwrap_or(IntegerType::U64)), span)
@@ -99,6 +105,8 @@ impl<'a> Checker<'a> {
     /// What lies at an address. A struct is known by its address, so that is not read.
     pub(super) fn at(&mut self, address: Expression, ty: &CType, span: Span) -> Meaning {
         match (ty, ty.integer()) {
+            _ if address.diverges() => address.into(),
+            (CType::Slice(offsets), _) => self.counted_string_at(address, *offsets, span).into(),
             (_, Some(integer)) => {
                 let word = self.node(
                     ExpressionKind::Builtin(Builtin::ReadInteger, vec![address]),
@@ -142,6 +150,9 @@ impl<'a> Checker<'a> {
         name: &Name,
         span: Span,
     ) -> Meaning {
+        if let CType::Fixed(owner) = pointee {
+            return self.follow_fixed(pointer, owner, name, span);
+        }
         let Some((subject, ty)) = self.kernel_member(pointee, name) else { return self.no_meaning(span) };
         let mut base = pointer;
         // The offset is from the start of the root, which a pointer to a struct without a name is past.
@@ -243,11 +254,7 @@ impl<'a> Checker<'a> {
                 Type::Bool,
                 span,
             );
-            statements.push(self.fault_unless(
-                within,
-                "the index is out of range for the kernel's array",
-                span,
-            ));
+            statements.push(self.fault_unless(within, "the index is out of range for the C array", span));
         }
         let address =
             self.offset(address, self.word_operation(BinaryOperator::Multiply, position, stride, span), span);
@@ -267,6 +274,7 @@ impl<'a> Checker<'a> {
     /// In bytes. Gives nothing after an error.
     pub(super) fn size(&mut self, ty: &CType, span: Span) -> Option<Expression> {
         match (ty, ty.integer(), ty.name()) {
+            _ if let Some(size) = self.fixed_size(ty, span) => Some(self.int(size? as i64, span)),
             (_, Some(integer), _) => Some(self.int((integer.bits / 8).into(), span)),
             (_, _, Some(name)) => Some(self.relocated_value(Subject::Size(name.clone()), Type::INT, span)),
             (CType::Array(element, length), ..) => {

@@ -18,7 +18,12 @@ impl<'a> Checker<'a> {
 
     /// Whether `kernel` has its builtin meaning here.
     pub(in crate::check) fn names_the_kernel(&self, word: &str) -> bool {
-        word == "kernel" && self.body.binding(word).is_none() && !self.namespace().items.contains_key(word)
+        self.is_builtin_word(word, "kernel")
+    }
+
+    /// Whether the word is that builtin's name, and nothing hides it.
+    pub(super) fn is_builtin_word(&self, word: &str, builtin: &str) -> bool {
+        word == builtin && self.body.binding(word).is_none() && !self.namespace().items.contains_key(word)
     }
 
     /// `kernel.name` or `kernel.MODULE.name` in an expression.
@@ -80,7 +85,7 @@ impl<'a> Checker<'a> {
             Some(name) => drop(self.relocated_value(Subject::Size(name.clone()), Type::INT, span)),
             None => self.record_existence(true, span),
         }
-        Meaning::KernelType(ty)
+        Meaning::CType(ty, 0)
     }
 
     /// Gives nothing after an error.
@@ -99,8 +104,12 @@ impl<'a> Checker<'a> {
         None
     }
 
-    /// The type that a path names, if it starts with `kernel`. The inner result is nothing after an error.
-    pub(in crate::check) fn kernel_type(&mut self, path: &[Name]) -> Option<Option<CType>> {
+    /// The C type that a path names, if it is one. The inner result is nothing after an error.
+    pub(in crate::check) fn named_c_type(&mut self, path: &[Name]) -> Option<Option<CType>> {
+        self.kernel_type(path).or_else(|| self.binary_type(path)).or_else(|| self.c_struct(path).map(Some))
+    }
+
+    fn kernel_type(&mut self, path: &[Name]) -> Option<Option<CType>> {
         let [first, module @ .., name] = path else { return None };
         (self.names_the_kernel(&first.text) && module.len() <= 1).then(|| {
             let module = module.first();
@@ -121,11 +130,17 @@ impl<'a> Checker<'a> {
         match (&ty, ty.integer()) {
             (CType::Bool, _) => Type::Bool,
             (CType::Pointer(pointee), _) => Type::Pointer(pointee.clone()),
+            (CType::Float(_), _) => Type::Float,
+            (CType::Slice(_), _) => Type::STRING,
             (_, Some(integer)) => Type::Integer(integer),
             _ => {
                 self.error(
                     span,
-                    "a kernel structure is used through a pointer",
+                    if matches!(ty, CType::Fixed(_)) {
+                        "a C struct is used through a pointer"
+                    } else {
+                        "a kernel structure is used through a pointer"
+                    },
                     format!("write `*{ty}`, and follow it with dots"),
                 )
                 .ty
@@ -136,12 +151,12 @@ impl<'a> Checker<'a> {
     /// `*pointee`
     pub(in crate::check) fn pointer_type(&mut self, pointee: &'a ast::Type) -> Type {
         let ty = match &pointee.kind {
-            TypeKind::Named(path, _) if let Some(ty) = self.kernel_type(path) => ty,
+            TypeKind::Named(path, _) if let Some(ty) = self.named_c_type(path) => ty,
             TypeKind::Named(path, _) if path.len() == 1 && path[0].text == "void" => Some(CType::Void),
             _ => {
                 let ty = self.resolve_type(pointee);
                 if ty.in_memory().is_none() && ty != Type::Never {
-                    let help = "it points to `kernel.NAME`, an integer, a pointer or `void`; `read<T>(p)` reads more";
+                    let help = "it points to `kernel.NAME`, `binary.NAME`, a `#c struct`, a number, a pointer or `void`; `read<T>(p)` reads more";
                     self.error(pointee.span, format!("a pointer cannot point to `{ty}`"), help);
                 }
                 ty.in_memory()

@@ -31,7 +31,10 @@ pub struct Frames {
 pub struct Row {
     pub start: u64,
     /// Whether the return address is on top.
+    pub end: u64,
     pub is_frameless: bool,
+    /// The register and the offset that give the canonical frame address, unless it takes more.
+    pub cfa: Option<(gimli::Register, i64)>,
 }
 
 impl Frames {
@@ -66,6 +69,11 @@ impl Frames {
         let (register, offset) = x86_64::frame_at_entry(self.is_long_mode);
         Some(Row {
             start: row.start_address(),
+            end: row.end_address(),
+            cfa: match *row.cfa() {
+                CfaRule::RegisterAndOffset { register, offset } => Some((register, offset)),
+                CfaRule::Expression(_) => None,
+            },
             is_frameless: *row.cfa() == CfaRule::RegisterAndOffset { register, offset },
         })
     }

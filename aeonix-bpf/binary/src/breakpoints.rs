@@ -10,13 +10,13 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use aeonix_format::breakpoint::{
-    ALTERED, ARRIVAL, CONDITION_SHIFT, DEPTH_SHIFT, JUMP, RETURN, SHARED, START,
+    ALTERED, ARRIVAL, CONDITION_SHIFT, DEPTH_SHIFT, GO, JUMP, RETURN, SHARED, START,
 };
 
+use super::Start;
 use super::body::{Body, Destination, Exit, Part, instruction_at};
-use super::image::{FileId, Image, Images, Source};
+use super::image::{Convention, FileId, Image, Images, Source};
 use super::x86_64::{self, Flow, SHORT_JUMP_REACH};
-use super::{Site, Start};
 
 /// More functions than this are never reached by tail jumps alone, except in a file that is made for it.
 const MOST_TAILS: usize = 1024;
@@ -28,6 +28,8 @@ const CHUNK: u64 = 1 << 20;
 pub struct Breakpoint {
     pub source: Arc<Source>,
     pub offset: u64,
+    /// As the file numbers them.
+    pub address: u64,
     /// The bits of [`breakpoint`](aeonix_format::breakpoint) in its cookie.
     pub roles: u64,
     /// Whether it is the kernel's own return probe, which replaces the return address.
@@ -49,18 +51,27 @@ impl Plan {
     fn finish(self) -> Vec<Breakpoint> {
         let breakpoint = |((_, address), (image, roles)): (FileOffset, (Rc<Image>, u64))| {
             let offset = image.contents.offset_of(address, true)?;
-            Some(Breakpoint { source: image.source.clone(), offset, roles, is_uretprobe: false })
+            let roles = roles | convention_roles(&image, address);
+            Some(Breakpoint { source: image.source.clone(), offset, address, roles, is_uretprobe: false })
         };
         self.0.into_iter().filter_map(breakpoint).collect()
     }
 }
 
-/// For a USDT. An error here and below is a clause about the hook's code.
-pub fn for_marker(image: &Image, site: &Site) -> Result<Breakpoint, String> {
-    instruction_at(image, site.start.address)
-        .filter(|instruction| instruction.is_probeable)
-        .ok_or(UNPROBEABLE)?;
-    Ok(Breakpoint { source: image.source.clone(), offset: site.offset, roles: START, is_uretprobe: false })
+/// For a USDT, or another place inside a function. An error here and below is a clause about the hook's code.
+pub fn for_instruction(image: &Rc<Image>, start: &Start) -> Result<Vec<Breakpoint>, String> {
+    instruction_at(image, start.address).filter(|instruction| instruction.is_probeable).ok_or(UNPROBEABLE)?;
+    let mut plan = Plan::default();
+    plan.add(image, start.address, START | altered(start));
+    Ok(plan.finish())
+}
+
+fn convention_roles(image: &Image, address: u64) -> u64 {
+    match image.convention(address) {
+        Convention::C => 0,
+        Convention::Go => GO,
+        Convention::GoStack => ALTERED,
+    }
 }
 
 const UNPROBEABLE: &str = "starts with an instruction that the kernel cannot probe";
@@ -92,11 +103,11 @@ pub fn for_entry(image: &Rc<Image>, starts: &[Start]) -> Result<Vec<Breakpoint>,
 pub fn for_uretprobe(image: &Rc<Image>, starts: &[Start]) -> Result<Vec<Breakpoint>, String> {
     let mut all = Vec::new();
     for start in starts {
-        let offset =
-            first_probeable(image, start.address).and_then(|first| image.contents.offset_of(first, true));
+        let address = first_probeable(image, start.address).ok_or(UNPROBEABLE)?;
         let entry = Breakpoint {
             source: image.source.clone(),
-            offset: offset.ok_or(UNPROBEABLE)?,
+            offset: image.contents.offset_of(address, true).ok_or(UNPROBEABLE)?,
+            address,
             roles: START | altered(start),
             is_uretprobe: false,
         };

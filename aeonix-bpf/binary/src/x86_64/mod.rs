@@ -1,6 +1,7 @@
 //! What is true of x86 code alone: its instructions, and which of them the kernel can probe.
 
 pub mod operands;
+pub mod prologue;
 
 use std::io::BufRead;
 

@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use super::image::Image;
+use super::image::{Convention, Image};
 use super::x86_64::{self, Flow, Instruction, LONGEST_INSTRUCTION};
 
 #[derive(Debug, Default)]
@@ -105,7 +105,9 @@ impl Part {
     pub fn read(image: &Image, address: u64) -> Option<Part> {
         let addresses = image.extent(address)?;
         let bytes = image.contents.bytes(addresses.clone())?;
-        let has_landing_pads = image.frames().has_landing_pads(address);
+        // After a `recover`, a Go function too goes on at a place that no instruction leads to.
+        let has_landing_pads =
+            image.frames().has_landing_pads(address) || image.convention(address) == Convention::Go;
         let is_long_mode = image.contents.is_long_mode;
         Some(Part { addresses, bytes, is_long_mode, needs_sweep: has_landing_pads, has_landing_pads })
     }

@@ -37,7 +37,7 @@ pub fn find(contents: &Contents, pattern: &str) -> Result<(Vec<Site>, Vec<String
     let mut indirect = BTreeSet::new();
     for alternative in pattern.split('|') {
         let (wanted, version) = alternative.split_once('@').unwrap_or((alternative, "*"));
-        let (is_wildcard, mut is_found) = (wanted.contains('*'), false);
+        let (is_wildcard, mut is_found) = (aeonix_format::has_wildcard(wanted), false);
         for symbol in contents.symbols.iter().filter(|symbol| is_code(symbol)) {
             let (original, copy) = copies::split(&symbol.name);
             let in_full = (original.len() < symbol.name.len()).then_some((&*symbol.name, Lineage::default()));
@@ -82,7 +82,12 @@ pub fn find(contents: &Contents, pattern: &str) -> Result<(Vec<Site>, Vec<String
         offset,
         semaphore: 0,
         function: function.into(),
-        start: Start { address: symbol.address, lineage, version: symbol.version.clone() },
+        start: Start {
+            address: symbol.address,
+            lineage,
+            version: symbol.version.clone(),
+            ..Start::default()
+        },
         is_called: is_called(symbol, contents),
         arguments: Vec::new(),
     };

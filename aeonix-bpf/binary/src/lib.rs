@@ -1,43 +1,63 @@
-//! Finds the places in user-space binaries that uprobes and USDTs name.
+//! Reads the programs and libraries that are traced: the places that hooks name, symbols, debug information and call
+//! frame information.
 //!
-//! Assumes nothing of a file's content. Guarantees that each site lies in the file's code, and comes once.
+//! Assumes nothing of a file's content. Guarantees that each site lies in the file's code, at the start of an
+//! instruction, and that time and memory are bounded.
 
 mod body;
 pub mod breakpoints;
 mod copies;
+mod debug_files;
+mod dwarf;
 mod elf;
 mod frames;
 mod functions;
+mod go;
 mod image;
 mod linking;
 mod locate;
 pub mod mappings;
 mod markers;
+mod places;
+mod reader;
 mod switches;
+mod symbol_table;
 #[cfg(test)]
 mod tests;
+mod unwind;
+mod variables;
 mod x86_64;
 
 use std::io;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
-use aeonix_format::{marker, split_function_hook, split_usdt_hook};
+use aeonix_format::{has_wildcard, marker, split_function_hook, split_usdt_hook};
 
 use copies::Lineage;
+use places::Place;
 use x86_64::operands::Argument;
 
-pub use elf::debug_file;
+pub use debug_files::{DebugLinks, Whereabouts, fingerprint};
+pub use dwarf::{DebugInfo, Item, Location, Signature, SourceFrame, Unavailable};
 pub use functions::demangle;
-pub use image::{FileId, Image, Images, Source};
-pub use locate::successor;
+pub use image::{Convention, FileId, Image, Images, Source};
+pub use locate::{find as locate, successor};
+pub use reader::Elf;
+pub use symbol_table::SymbolTable;
+pub use unwind::UnwindTable;
+
+/// A clause about a binary.
+pub const NO_DEBUG_INFO: &str =
+    "it has no debug information; build it with `-g`, or install its debug file (32-bit files are not read)";
 
 /// The sites in one file that a pattern matches.
 #[derive(Clone, Debug)]
 pub struct Matches {
     pub image: Rc<Image>,
-    /// At least one, in the order of their offsets.
+    /// In the order of their offsets. There is at least one, here or among the inlined.
     pub sites: Vec<Site>,
+    pub inlined: Vec<Site>,
     /// Sentences on what matched but cannot be traced, or may not be.
     pub skipped: Vec<String>,
 }
@@ -60,12 +80,36 @@ pub struct Site {
     arguments: Vec<Result<Argument, String>>,
 }
 
-/// The first instruction of a function, or of one of its copies or versions.
+/// The first instruction of a function, or of one of its copies or versions. Or else one inside a function.
 #[derive(Clone, Debug, Default)]
 pub struct Start {
-    address: u64,
+    pub address: u64,
+    pub is_inside: bool,
     lineage: Lineage,
     version: String,
+    /// The debug information's entry for the function that is meant, if it is not the outermost one there.
+    scope: Option<u64>,
+}
+
+impl Start {
+    /// Tells apart the places at one address, such as two inlined calls.
+    pub fn identity(&self) -> Option<u64> {
+        self.is_inside.then_some(self.scope.unwrap_or(0))
+    }
+
+    pub fn is_inlined(&self) -> bool {
+        self.is_inside && self.lineage.is_altered
+    }
+
+    /// Whether a call gets here only after its first test, which may be inlined.
+    pub fn is_part(&self) -> bool {
+        self.lineage.is_part
+    }
+
+    /// Whether the compiler may have dropped, split or moved the arguments or the result.
+    pub fn is_altered(&self) -> bool {
+        self.lineage.is_altered
+    }
 }
 
 /// Why a pattern has no sites.
@@ -105,7 +149,7 @@ pub fn markers(pattern: &str, process: Option<u32>) -> Result<Matches, BinaryErr
 /// A hook in user code, without its kind.
 #[derive(Clone, Copy, Debug)]
 pub struct Pattern<'a> {
-    binary: &'a str,
+    pub binary: &'a str,
     /// Of a USDT.
     provider: Option<&'a str>,
     name: &'a str,
@@ -131,21 +175,67 @@ impl<'a> Pattern<'a> {
 
     pub fn search(&self, path: &Path, images: &mut Images) -> Result<Matches, BinaryError> {
         let image = images.open(path)?;
+        let mut inlined = Vec::new();
         let (mut sites, skipped) = match self.provider {
-            None => functions::find(&image.contents, self.name)?,
+            None if let Some(place) = Place::parse(self.name) => (place.find(&image, self.name)?, Vec::new()),
+            None => {
+                let found = functions::find(&image.contents, self.name);
+                let own = found.as_ref().map_or(&[][..], |(sites, _)| sites);
+                match (places::inlined_copies(&image, self.name, own), found) {
+                    // Every call of it may have been inlined.
+                    (Ok(copies), Err(BinaryError::Missing { .. }))
+                        if !copies.is_empty() && self.is_exact() =>
+                    {
+                        inlined = copies;
+                        Default::default()
+                    }
+                    (Ok(copies), found) => {
+                        inlined = copies;
+                        found?
+                    }
+                    (Err(error), found) => {
+                        let (sites, skipped) = found?;
+                        (
+                            sites,
+                            [skipped, vec![format!("any inlined copies of `{}`, since {error}", self.name)]]
+                                .concat(),
+                        )
+                    }
+                }
+            }
             Some(provider) => {
                 let sites = markers::find(&image.contents, provider, self.name)?;
                 let warning = markers::warn_of_semaphores(&image.contents, &sites);
                 (sites, warning.into_iter().collect())
             }
         };
-        sites.iter_mut().for_each(|site| site.name = format!("{}:{}", self.binary, site.name));
-        Ok(Matches { image, sites, skipped })
+        sites
+            .iter_mut()
+            .chain(&mut inlined)
+            .for_each(|site| site.name = format!("{}:{}", self.binary, site.name));
+        Ok(Matches { image, sites, inlined, skipped })
+    }
+
+    /// Whether it names a place inside a function.
+    pub fn is_place(&self) -> bool {
+        self.provider.is_none() && Place::parse(self.name).is_some()
     }
 
     /// Whether it names its functions outright, so that none may be skipped.
     pub fn is_exact(&self) -> bool {
-        !self.name.contains(['*', '|'])
+        !has_wildcard(self.name) && !self.name.contains('|')
+    }
+}
+
+impl std::fmt::Display for Pattern<'_> {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(
+            &[Some(self.binary), self.provider, Some(self.name)]
+                .into_iter()
+                .flatten()
+                .collect::<Vec<_>>()
+                .join(":"),
+        )
     }
 }
 
@@ -180,7 +270,7 @@ impl Site {
 
 /// Whether a name fits any of the alternatives that `|` splits a pattern into, where `*` stands for any text.
 pub fn matches(pattern: &str, name: &str) -> bool {
-    pattern.split('|').any(|alternative| aeonix_bpf::kernel::matches(alternative, name))
+    pattern.split('|').any(|alternative| aeonix_format::matches(alternative, name))
 }
 
 /// The clause that offers the names most like `wanted`, or nothing if none is close.

@@ -141,7 +141,7 @@ fn the_c_library_s_returns_are_return_instructions() {
 fn damaged_code_and_tables_cause_no_panic() {
     let whole = fs::read(locate::find("libgcc_s", None).unwrap()).unwrap();
     let (directory, mut random, mut refused) = (tempfile::tempdir().unwrap(), 1_u64, 0);
-    let contents = Contents::read(&locate::find("libgcc_s", None).unwrap()).unwrap();
+    let contents = Contents::read(&locate::find("libgcc_s", None).unwrap(), &Default::default()).unwrap();
     let in_file = |name| {
         let addresses = contents.section(name).unwrap();
         (contents.offset_of(addresses.start, false).unwrap(), addresses.end - addresses.start)
@@ -190,7 +190,7 @@ fn function_of_the_tests() -> u64 {
 fn offsets_lead_to_the_code_that_is_mapped() {
     let program = std::env::current_exe().unwrap();
     let memory = fs::File::open("/proc/self/mem").unwrap();
-    let own = format!("{}:aeonix_loader::binary::tests::function_of_the_tests", program.display());
+    let own = format!("{}:aeonix_binary::tests::function_of_the_tests", program.display());
     for process in [None, Some(std::process::id())] {
         for (pattern, address) in
             [(own.as_str(), function_of_the_tests as *const ()), ("libc:getppid", libc::getppid as *const ())]

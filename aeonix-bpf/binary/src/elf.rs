@@ -1,5 +1,6 @@
 //! Reads the parts of an ELF file that say where things are. The rest of the file, however large, stays unread.
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
@@ -8,21 +9,17 @@ use std::sync::Arc;
 
 use aeonix_runtime::escaped;
 use object::read::elf::{FileHeader, ProgramHeader, SectionHeader, SectionTable, Sym};
-use object::{LittleEndian, ReadCache, StringTable, elf};
+use object::{LittleEndian, ReadRef, StringTable, elf};
 
 use super::BinaryError;
 use super::mappings::open_regular;
+use crate::debug_files::{DebugLinks, Whereabouts};
+use crate::go::{self, GoTable};
+use crate::reader::{Elf, LARGEST_SECTION};
 
 pub(super) const ENDIAN: LittleEndian = LittleEndian;
 const PAGE: u64 = 4096;
 const MARKER_NOTE: (&[u8], u32) = (b"stapsdt", 3);
-
-/// Where distributions put the symbols that they strip from a file.
-pub fn debug_file(build_id: &[u8]) -> Option<PathBuf> {
-    let (first, rest) = build_id.split_first()?;
-    let rest: String = rest.iter().map(|byte| format!("{byte:02x}")).collect();
-    Some(format!("/usr/lib/debug/.build-id/{first:02x}/{rest}.debug").into())
-}
 
 #[derive(Debug, Default)]
 pub struct Contents {
@@ -41,11 +38,15 @@ pub struct Contents {
     /// Whether it has only the symbols that linking needs.
     pub is_stripped: bool,
     pub is_go: bool,
+    /// The first address of each function in Go's own table, in order, with whether it is written in assembly.
+    pub go_functions: Vec<(u64, bool)>,
     /// The content of each USDT's note.
     pub markers: Vec<Vec<u8>>,
     /// The address of `.stapsdt.base`.
     pub marker_base: Option<u64>,
-    build_id: Vec<u8>,
+    pub links: DebugLinks,
+    /// The bytes of all names, which may overlap in the file.
+    names_size: u64,
 }
 
 /// A part of the file that is loaded.
@@ -79,18 +80,72 @@ pub enum Kind {
     Other,
 }
 
-type Reader<'a> = ReadCache<&'a File>;
+/// A clause about the file.
+struct Flaw(String);
+
+impl From<object::Error> for Flaw {
+    fn from(error: object::Error) -> Flaw {
+        Flaw(format!("is damaged: {error}"))
+    }
+}
 
 impl Contents {
-    pub fn read(path: &Path) -> Result<Contents, BinaryError> {
-        let mut contents = Contents::read_one(path)?;
+    pub fn read(path: &Path, place: &Whereabouts) -> Result<Contents, BinaryError> {
+        let file = Arc::new(
+            open_regular(path).map_err(|cause| BinaryError::Unreadable { path: path.into(), cause })?,
+        );
+        let elf = Elf::of_file(file.clone());
+        let unsuitable = |flaw| BinaryError::Unsuitable { path: path.into(), flaw };
+        let mut contents = Contents::of(&elf).map_err(unsuitable)?;
+        if contents.segments.is_empty() {
+            return Err(unsuitable(
+                "is not linked yet; name the program or library that it is part of".into(),
+            ));
+        }
+        (contents.path, contents.file, contents.links) = (path.into(), Some(file), DebugLinks::of(&elf));
         if contents.is_stripped
-            && let Some(Ok(debug)) = debug_file(&contents.build_id).as_deref().map(Contents::read_one)
+            && let Some(Ok(debug)) =
+                contents.links.open(place).or_else(|| elf.mini_debug_info()).as_ref().map(Contents::of)
         {
             contents.symbols.extend(debug.symbols);
             contents.is_stripped = debug.is_stripped;
         }
+        if let Some(table) = contents.is_go.then(|| GoTable::read(&elf)).flatten() {
+            contents.add_go(&table).map_err(unsuitable)?;
+        }
         Ok(contents)
+    }
+
+    fn add_go(&mut self, table: &GoTable) -> Result<(), String> {
+        let mut seen = HashSet::new();
+        for function in table.functions() {
+            let Range { start: address, end } = function.addresses;
+            self.go_functions.push((address, function.is_assembly()));
+            // The second of a name only converts between the calling conventions, and calls the first.
+            if self.is_stripped && seen.insert(function.name) {
+                self.add_symbol(Symbol {
+                    name: escaped(function.name),
+                    version: String::new(),
+                    address,
+                    size: end.saturating_sub(address),
+                    kind: Kind::Function,
+                    is_local: false,
+                    is_dynamic: false,
+                })?;
+            }
+        }
+        self.go_functions.sort_unstable();
+        self.is_stripped = false;
+        Ok(())
+    }
+
+    fn add_symbol(&mut self, symbol: Symbol) -> Result<(), String> {
+        self.names_size += (size_of::<Symbol>() + symbol.name.len() + symbol.version.len()) as u64;
+        self.symbols.push(symbol);
+        match self.names_size {
+            ..=LARGEST_SECTION => Ok(()),
+            _ => Err(format!("has more than {} MiB of symbols", LARGEST_SECTION >> 20)),
+        }
     }
 
     /// Where in the file the code, or else the data, at an address lies.
@@ -111,7 +166,12 @@ impl Contents {
         let file = self.file.as_ref()?;
         // A damaged header must not decide how much is allocated.
         let stored = file.metadata().ok()?.len().checked_sub(offset)?;
-        let length = addresses.end.min(segment.addresses.end).checked_sub(addresses.start)?.min(stored);
+        let length = addresses
+            .end
+            .min(segment.addresses.end)
+            .checked_sub(addresses.start)?
+            .min(stored)
+            .min(LARGEST_SECTION);
         let mut bytes = vec![0; length as usize];
         file.read_exact_at(&mut bytes, offset).ok().map(|()| bytes)
     }
@@ -124,35 +184,31 @@ impl Contents {
         })
     }
 
-    fn read_one(path: &Path) -> Result<Contents, BinaryError> {
-        let unsuitable = |flaw: &str| BinaryError::Unsuitable { path: path.into(), flaw: flaw.into() };
-        let file =
-            open_regular(path).map_err(|cause| BinaryError::Unreadable { path: path.into(), cause })?;
+    /// An error is a clause about the file.
+    fn of(file: &Elf) -> Result<Contents, String> {
+        // A file that is too short has zeros, which the match refuses.
         let mut start = [0; 20];
-        // A file that is too short keeps its zeros, which the match refuses.
-        _ = file.read_at(&mut start, 0);
-        let mut contents = Contents { path: path.into(), is_stripped: true, ..Contents::default() };
+        let length = file.len().unwrap_or(0).min(20);
+        start[..length as usize]
+            .copy_from_slice(file.read_bytes_at(0, length).map_err(|()| "cannot be read")?);
+        let mut contents = Contents { is_stripped: true, ..Contents::default() };
         let parsed = match (start, u16::from_le_bytes([start[18], start[19]])) {
             ([0x7f, b'E', b'L', b'F', elf::ELFCLASS64, ..], elf::EM_X86_64) => {
-                contents.parse::<elf::FileHeader64<LittleEndian>>(&ReadCache::new(&file))
+                contents.parse::<elf::FileHeader64<LittleEndian>>(file)
             }
             ([0x7f, b'E', b'L', b'F', elf::ELFCLASS32, ..], elf::EM_386 | elf::EM_X86_64) => {
-                contents.parse::<elf::FileHeader32<LittleEndian>>(&ReadCache::new(&file))
+                contents.parse::<elf::FileHeader32<LittleEndian>>(file)
             }
-            ([0x7f, b'E', b'L', b'F', ..], _) => return Err(unsuitable("is for another kind of processor")),
-            ([b'#', b'!', ..], _) => return Err(unsuitable("is a script; name its interpreter instead")),
-            _ => return Err(unsuitable("is no ELF program or library")),
+            ([0x7f, b'E', b'L', b'F', ..], _) => return Err("is for another kind of processor".into()),
+            ([b'#', b'!', ..], _) => return Err("is a script; name its interpreter instead".into()),
+            _ => return Err("is no ELF program or library".into()),
         };
-        parsed.map_err(|flaw| unsuitable(&format!("is damaged: {flaw}")))?;
-        if contents.segments.is_empty() {
-            return Err(unsuitable("is not linked yet; name the program or library that it is part of"));
-        }
-        Ok(Contents { file: Some(file.into()), ..contents })
+        parsed.map(|()| contents).map_err(|Flaw(flaw)| flaw)
     }
 
-    fn parse<Elf: FileHeader<Endian = LittleEndian>>(&mut self, file: &Reader<'_>) -> object::Result<()> {
-        let header = Elf::parse(file)?;
-        (self.word_size, self.entry) = (size_of::<Elf::Word>(), header.e_entry(ENDIAN).into());
+    fn parse<Header: FileHeader<Endian = LittleEndian>>(&mut self, file: &Elf) -> Result<(), Flaw> {
+        let header = Header::parse(file)?;
+        (self.word_size, self.entry) = (size_of::<Header::Word>(), header.e_entry(ENDIAN).into());
         self.is_long_mode = header.e_machine(ENDIAN) == elf::EM_X86_64;
         for segment in header.program_headers(ENDIAN, file)? {
             if segment.p_type(ENDIAN) == elf::PT_LOAD {
@@ -175,7 +231,8 @@ impl Contents {
             }
             match name {
                 b".stapsdt.base" => self.marker_base = Some(start),
-                b".gopclntab" | b".go.buildinfo" => self.is_go = true,
+                b".go.buildinfo" => self.is_go = true,
+                _ if go::SECTIONS.iter().any(|known| known.as_bytes() == name) => self.is_go = true,
                 _ => {}
             }
             if matches!(section.sh_type(ENDIAN), elf::SHT_SYMTAB | elf::SHT_DYNSYM) {
@@ -183,22 +240,20 @@ impl Contents {
             }
             let Some(mut notes) = section.notes(ENDIAN, file)? else { continue };
             while let Some(note) = notes.next()? {
-                match (note.name(), note.n_type(ENDIAN)) {
-                    MARKER_NOTE => self.markers.push(note.desc().to_vec()),
-                    (elf::ELF_NOTE_GNU, elf::NT_GNU_BUILD_ID) => self.build_id = note.desc().to_vec(),
-                    _ => {}
+                if (note.name(), note.n_type(ENDIAN)) == MARKER_NOTE {
+                    self.markers.push(note.desc().to_vec());
                 }
             }
         }
         Ok(())
     }
 
-    fn parse_symbols<'a, 'f, Elf: FileHeader<Endian = LittleEndian>>(
+    fn parse_symbols<'a, Header: FileHeader<Endian = LittleEndian>>(
         &mut self,
-        sections: &SectionTable<'a, Elf, &'a Reader<'f>>,
-        table: &Elf::SectionHeader,
-        file: &'a Reader<'f>,
-    ) -> object::Result<()> {
+        sections: &SectionTable<'a, Header, &'a Elf>,
+        table: &Header::SectionHeader,
+        file: &'a Elf,
+    ) -> Result<(), Flaw> {
         let is_dynamic = table.sh_type(ENDIAN) == elf::SHT_DYNSYM;
         self.is_stripped &= is_dynamic;
         let versions = if is_dynamic { sections.versions(ENDIAN, file)? } else { None };
@@ -206,7 +261,7 @@ impl Contents {
         let names = sections.section(table.link(ENDIAN))?.data(ENDIAN, file)?;
         let names = StringTable::new(names, 0, names.len() as u64);
 
-        for (index, symbol) in table.data_as_array::<Elf::Sym, _>(ENDIAN, file)?.iter().enumerate() {
+        for (index, symbol) in table.data_as_array::<Header::Sym, _>(ENDIAN, file)?.iter().enumerate() {
             let kind = match symbol.st_type() {
                 _ if symbol.is_undefined(ENDIAN) => Kind::Imported,
                 elf::STT_FUNC => Kind::Function,
@@ -226,7 +281,8 @@ impl Contents {
             if !name.is_empty() {
                 let (address, is_local) = (symbol.st_value(ENDIAN).into(), symbol.is_local());
                 let size = symbol.st_size(ENDIAN).into();
-                self.symbols.push(Symbol { name, version, address, size, kind, is_local, is_dynamic });
+                self.add_symbol(Symbol { name, version, address, size, kind, is_local, is_dynamic })
+                    .map_err(Flaw)?;
             }
         }
         Ok(())

@@ -15,6 +15,11 @@ use super::elf::{Contents, Kind, Segment, Symbol};
 use super::frames::Frames;
 use super::linking::Linkage;
 use super::{BinaryError, copies};
+use crate::debug_files::{self, Whereabouts};
+use crate::dwarf::DebugInfo;
+use crate::go::GoTable;
+use crate::mappings::mapped_path;
+use crate::reader::Elf;
 
 /// A device and an inode.
 pub type FileId = (u64, u64);
@@ -38,6 +43,9 @@ impl Source {
 pub struct Image {
     pub source: Arc<Source>,
     pub(super) contents: Contents,
+    place: Whereabouts,
+    go_table: OnceCell<Option<GoTable>>,
+    debug_info: OnceCell<Result<Option<DebugInfo>, String>>,
     /// Where the libraries that it needs are.
     pub(super) libraries: OnceCell<Vec<PathBuf>>,
     functions: OnceCell<Vec<Function>>,
@@ -54,6 +62,14 @@ struct Function {
     addresses: Range<u64>,
     /// A position in the file's symbols.
     symbol: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Convention {
+    C,
+    Go,
+    /// Go's assembly, a 32-bit Go program, or one from before Go 1.18. No register is known to hold anything.
+    GoStack,
 }
 
 /// Reads each file once.
@@ -78,13 +94,17 @@ impl Images {
         if let Some(image) = self.open.get(&id) {
             return Ok(image.clone());
         }
-        let contents = Contents::read(path)?;
+        let place = Whereabouts { path: as_process_sees(path), process: self.process };
+        let contents = Contents::read(path, &place)?;
         let is_same = |file: &Arc<File>| file.metadata().is_ok_and(|now| (now.dev(), now.ino()) == id);
         let file = contents.file.clone().filter(is_same);
         let file = file.ok_or_else(|| unreadable(io::Error::other("it was replaced while it was read")))?;
         let image = Image {
             source: Source { path: path.into(), file, status }.into(),
             contents,
+            place,
+            go_table: OnceCell::new(),
+            debug_info: OnceCell::new(),
             libraries: OnceCell::new(),
             functions: OnceCell::new(),
             exports: OnceCell::new(),
@@ -96,9 +116,60 @@ impl Images {
     }
 }
 
+/// Undoes the links that lead to a process's files.
+fn as_process_sees(path: &Path) -> PathBuf {
+    match path.strip_prefix("/proc").map(|rest| rest.iter().collect::<Vec<_>>()).as_deref() {
+        Ok([_, kind, rest @ ..]) if *kind == "root" => {
+            Path::new("/").iter().chain(rest.iter().copied()).collect()
+        }
+        Ok(_) => mapped_path(path.read_link().unwrap_or_default().as_os_str().as_encoded_bytes()),
+        Err(_) => path.canonicalize().unwrap_or(path.into()),
+    }
+}
+
 impl Image {
-    pub fn is_go(&self) -> bool {
-        self.contents.is_go
+    /// `None` if it has none, or is a 32-bit file.
+    pub fn debug_info(&self) -> Result<Option<&DebugInfo>, BinaryError> {
+        let read = || match self.contents.word_size {
+            8 => DebugInfo::read(&Elf::of_file(self.source.file.clone()), &self.place),
+            _ => Ok(None),
+        };
+        self.debug_info.get_or_init(read).as_ref().map(Option::as_ref).map_err(|flaw| self.unsuitable(flaw))
+    }
+
+    pub(crate) fn unsuitable(&self, flaw: &str) -> BinaryError {
+        BinaryError::Unsuitable { path: self.source.path.clone(), flaw: flaw.into() }
+    }
+
+    /// Tells its builds apart.
+    pub fn fingerprint(&self) -> String {
+        debug_files::fingerprint(self.source.file.clone())
+    }
+
+    /// The calling convention of the code at an address.
+    pub fn convention(&self, address: u64) -> Convention {
+        let functions = &self.contents.go_functions;
+        let start = self.around(address).map(|function| (function.addresses.start, self.name_of(function)));
+        match start
+            .and_then(|(start, name)| Some((functions.binary_search_by_key(&start, |it| it.0).ok()?, name)))
+        {
+            Some((position, name)) if functions[position].1 || name.ends_with(".abi0") => Convention::GoStack,
+            Some(_) => Convention::Go,
+            None if self.contents.is_go && functions.is_empty() => Convention::GoStack,
+            None => Convention::C,
+        }
+    }
+
+    /// The register and the offset that give the canonical frame address.
+    pub(crate) fn cfa_at(&self, address: u64) -> Option<(gimli::Register, i64)> {
+        self.frames().row(address).map(|row| row.cfa).unwrap_or_else(|| {
+            let table = self.go_table.get_or_init(|| GoTable::read(&Elf::of_file(self.source.file.clone())));
+            let function =
+                table.as_ref()?.functions().find(|function| function.addresses.contains(&address))?;
+            let (_, size) = table.as_ref()?.frame_sizes(&function).find(|(run, _)| run.contains(&address))?;
+            let (register, offset) = crate::x86_64::frame_at_entry(true);
+            Some((register, offset + i64::from(size)))
+        })
     }
 
     pub(super) fn frames(&self) -> &Frames {

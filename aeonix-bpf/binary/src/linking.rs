@@ -5,14 +5,15 @@
 use std::collections::{HashSet, VecDeque};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::{env, fs};
 
 use aeonix_runtime::escaped;
 use object::read::elf::{Dyn, FileHeader, Rel, Rela, SectionHeader, Sym};
-use object::{LittleEndian, ReadCache, elf};
+use object::{LittleEndian, elf};
 
 use super::elf::{Contents, ENDIAN, Kind, Symbol};
-use super::image::{Image, Images};
+use super::image::{Image, Images, Source};
 use super::x86_64::{self, Relocation};
 use super::{locate, mappings};
 
@@ -57,8 +58,8 @@ impl Linkage {
     }
 
     fn parse<Elf: FileHeader<Endian = LittleEndian>>(&mut self, contents: &Contents) -> object::Result<()> {
-        let Some(file) = contents.file.as_deref() else { return Ok(()) };
-        let file = &ReadCache::new(file);
+        let Some(file) = contents.file.clone() else { return Ok(()) };
+        let file = &crate::Elf::of_file(file);
         let sections = Elf::parse(file)?.sections(ENDIAN, file)?;
         let symbols = sections.symbols(ENDIAN, file, elf::SHT_DYNSYM)?;
         let mut add = |word: u64, kind, symbol: u32, addend: Option<u64>| {
@@ -148,6 +149,20 @@ impl Images {
             return Err(format!("ends in a jump to `{name}`, which none of its libraries has"));
         }
         Ok(targets)
+    }
+
+    /// A program, and the libraries that the dynamic linker will load for it.
+    pub fn linked_files(&mut self, program: &Path) -> Vec<Arc<Source>> {
+        let (mut waiting, mut found) = (vec![program.to_owned()], Vec::<Arc<Source>>::new());
+        waiting.extend(self.interposers().iter().map(|image| image.source.path.clone()));
+        while let Some(path) = waiting.pop() {
+            let Ok(image) = self.open(&path) else { continue };
+            if found.iter().all(|source| source.id() != image.source.id()) {
+                found.push(image.source.clone());
+                waiting.extend(image.linkage().needed.iter().filter_map(|name| self.library(&image, name)));
+            }
+        }
+        found
     }
 
     /// The files whose functions may take the place of those that a file was linked against.

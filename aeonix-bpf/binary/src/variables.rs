@@ -1,0 +1,36 @@
+//! What debug information says of a traced place: its function's parameters, and where they are.
+
+use aeonix_format::Variable;
+
+use crate::dwarf::{Location, Signature, Unavailable};
+use crate::x86_64::prologue::Prologue;
+use crate::{BinaryError, Image, Start};
+
+impl Image {
+    /// `None` if the place is not described. `binary` is the number by which types are to know this file.
+    pub fn signature(&self, start: &Start, binary: u32) -> Result<Option<Signature>, BinaryError> {
+        Ok(self.debug_info()?.and_then(|debug| debug.signature(start.address, start.scope, binary)))
+    }
+
+    pub fn locate(&self, start: &Start, variable: &Variable) -> Result<Location, Unavailable> {
+        let Some(name) = &variable.name else { return Ok(Location::LOAD_BIAS) };
+        let debug = self.debug_info().ok().flatten().ok_or(Unavailable::OptimisedAway)?;
+        debug.locate(
+            self,
+            (start.address, start.scope, !start.is_inside || start.is_inlined()),
+            name,
+            variable,
+        )
+    }
+
+    /// A place that each call passes just after its start, by when the prologue has saved the arguments. A hook can read
+    /// those from memory that came in floating-point registers.
+    pub fn after_saving(&self, start: &Start) -> Option<Start> {
+        let address = Prologue::follow(self, start.address).end_of_saving();
+        (!start.is_inside && address != start.address).then(|| Start {
+            address,
+            is_inside: true,
+            ..start.clone()
+        })
+    }
+}
