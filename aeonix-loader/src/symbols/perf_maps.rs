@@ -209,3 +209,61 @@ fn parse_line(line: &str) -> Option<(u64, u64, &str)> {
     let (size, name) = rest.split_once(' ').unwrap_or((rest, "(no name)"));
     Some((hex(start)?, hex(start)?.checked_add(hex(size)?)?, name))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SOUND: &str =
+        "1000 10 first one\r\n0x2000 0x20 JS:*second a.js:1:2\n\n1008 4 newer\n3000 8\n4000 8 unfinish";
+
+    fn read(bytes: impl Read) -> (Names, Option<String>) {
+        let mut names = Names::default();
+        let flaw = names.read(bytes).unwrap();
+        (names, flaw)
+    }
+
+    #[test]
+    fn newer_code_takes_the_place_of_older() {
+        let (names, flaw) = read(SOUND.as_bytes());
+        let found = [0x1000, 0x1009, 0x201f, 0x2020, 0x3000, 0x4000].map(|address| names.at(address));
+        assert_eq!(
+            found,
+            [
+                None,
+                Some(("newer", 1)),
+                Some(("JS:*second a.js:1:2", 0x1f)),
+                None,
+                Some(("(no name)", 0)),
+                None
+            ]
+        );
+        assert_eq!(flaw, None);
+    }
+
+    #[test]
+    fn damage_is_reported_and_leaves_no_overlap() {
+        let (mut random, mut reported) = (1_u64, 0);
+        let mut next = |limit: usize| {
+            random = random.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+            (random >> 33) as usize % limit
+        };
+        for _ in 0..5000 {
+            let mut bytes = SOUND.as_bytes().to_vec();
+            for _ in 0..=next(4) {
+                let (at, byte) = (next(bytes.len()), b"f0 \n\0\xff-"[next(7)]);
+                bytes.splice(at..=at, vec![byte; [1, 1, 15, 5000][next(4)]]);
+            }
+            let (names, flaw) = read(&bytes[..]);
+            assert!(names.all.iter().flat_map(|(start, (end, _))| [start, end]).is_sorted());
+            assert!(names.all.values().all(|(_, name)| name.chars().count() as u64 <= LONGEST_LINE));
+            reported += usize::from(flaw.is_some_and(|flaw| flaw.contains("damaged lines")));
+        }
+        assert!(reported > 1000, "{reported}");
+    }
+
+    #[test]
+    fn an_endless_file_is_cut_off() {
+        assert_eq!(read(io::repeat(b'f')).1.as_deref(), Some("is read only up to 256 MiB"));
+    }
+}

@@ -51,7 +51,7 @@ impl Generator {
     fn array_text(&mut self, depth: usize) -> String {
         let count = self.dice.within(1..=20);
         let bytes = self.several(count, ", ", |this| match this.dice.below(6) {
-            0 => format!("({} as u8)", this.number_below("128", depth.min(1))),
+            0 => format!("(({}) as u8)", this.number_below("128", depth.min(1))),
             _ => format!("({} as u8)", this.dice.within(97..=122)),
         });
         format!("([{bytes}] as string)")

@@ -52,13 +52,17 @@ fn a_walk_passes_through_every_kind_of_code(kernel: &Kernel) {
         emitln (whole: stack, rest: stack[2..], part: stack[1..40][1..3], third: stack[2], late: stack[9..][2..6], past: stack[90..99]) }} }}"
     );
     fetch(kernel, &["server"]);
-    let mut server = Process::start(kernel.command("./server", &["wait", "generated", "wait", "generated"]));
+    let mut server =
+        Process::start(kernel.command("./server", &["wait", "generated", "wait", "generated", "wait"]));
     server.wait_stdout("waiting");
     let loader = &["--format", "json", "--frames", "offset", "-e", &source, "-p", &server.id().to_string()];
     let mut loader = Process::start(kernel.loader(loader));
     loader.wait_ready();
-    server.send_line("");
-    loader.wait_stdout("whole");
+    // Both rows are printed before the server's exit writes a perf map.
+    for _ in 0..2 {
+        server.send_line("");
+        loader.next_line();
+    }
     server.finish().assert_status(0);
     let outcome = loader.finish();
     let rows: Vec<_> = records(outcome.assert_no_complaint(), "record")
@@ -80,7 +84,6 @@ fn a_walk_passes_through_every_kind_of_code(kernel: &Kernel) {
         let late = frames(&row["late"]);
         assert!(late.len() >= 4 && whole[11..].windows(late.len()).any(|run| run == late), "{outcome}");
     }
-    // The perf map is written at the exit, and names the second piece of generated code.
     let names = |row: &Value| {
         json!(frames(&row["whole"]).iter().map(|frame| frame.split("+0x").next()).collect::<Vec<_>>())
     };
@@ -128,7 +131,11 @@ fn frames_equal_gdb_s(kernel: &Kernel) {
     });
     let stack = first_row(outcome.assert_no_complaint())["stack"].take();
     let ours = frames(&stack).into_iter().map(|frame| {
-        Some(format!("{}:{}", frame.split(' ').next()?, frame.strip_suffix(')')?.rsplit_once("server.c:")?.1))
+        Some(format!(
+            "{}:{}",
+            frame.split([' ', '.']).next()?,
+            frame.strip_suffix(')')?.rsplit_once("server.c:")?.1
+        ))
     });
     // The first instruction belongs to several lines.
     let (ours, theirs): (Vec<_>, Vec<_>) = (ours.collect(), theirs.collect());

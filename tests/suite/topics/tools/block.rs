@@ -78,7 +78,8 @@ fn swapin(vm: &Vm) {
          echo +memory > /sys/fs/cgroup/cgroup.subtree_control; mkdir /sys/fs/cgroup/swapped
          (echo 0 > /sys/fs/cgroup/swapped/cgroup.procs; dd if=/dev/urandom of=memory/file bs=4k count=64)
          cd /sys/fs/cgroup/swapped
-         until grep -qx 'shmem 0' memory.stat && grep -qx 'swapcached 0' memory.stat
+         # The figures in memory.stat can lag behind by as much as the whole file.
+         until [ $(cat memory.swap.current) -ge 262144 ] && grep -qx 'shmem 0' memory.stat && grep -qx 'swapcached 0' memory.stat
          do echo 1M > memory.reclaim || sleep 0.05; done",
     );
     let (report, pid) = watch(vm, "swapin", &[], &["md5sum", "memory/file"]);
