@@ -35,14 +35,6 @@ impl Programs {
         ]))
     }
 
-    /// Builds these commands with optimisation, but keeps their debug assertions. Unlike a profile of its own,
-    /// this shares the dependencies, which are optimised already.
-    pub fn build_optimised(names: &[&str]) -> Result<Programs> {
-        let mut build = command(&["build", "--workspace", "--config", "profile.dev.opt-level=2"]);
-        build.args(names.iter().flat_map(|name| ["--bin", name]));
-        Programs::build_with(build)
-    }
-
     /// Builds the two commands as users get them.
     pub fn build_release() -> Result<Programs> {
         Programs::build_with(command(&["build", "--release", "--bins"]))

@@ -37,7 +37,7 @@ const BATCH: u64 = 500;
 
 pub fn run(options: &Options) -> Result<ExitCode> {
     let seed = options.seed.unwrap_or(SystemTime::now().duration_since(UNIX_EPOCH)?.as_millis() as u64);
-    let programs = Programs::build_optimised(&["fuzz", "workload", "xtask"])?;
+    let programs = Programs::build()?;
     let (fuzzer, arguments) = (programs.path("fuzz")?, options.arguments(seed, options.count));
     if options.print {
         return host::run(Command::new(fuzzer).args(arguments).arg("--print")).map(|()| ExitCode::SUCCESS);

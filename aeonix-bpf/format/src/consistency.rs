@@ -54,6 +54,9 @@ pub(crate) fn check(manifest: &Manifest) -> Result<(), Flaw> {
         if let Some(keys) = &state.keys {
             check_layout(&keys.layout)?;
             require((1..=MOST_KEYS).contains(&keys.capacity), "a map has an impossible capacity")?;
+            let classes =
+                crate::Packing::of(&keys.layout).size_classes(keys.size_classes.len().saturating_sub(1));
+            require(keys.size_classes == classes, "a map's keys have impossible sizes")?;
         }
         let fits = match storage {
             Storage::Data { .. } => state.keys.is_none(),

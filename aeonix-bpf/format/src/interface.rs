@@ -349,6 +349,9 @@ pub struct State {
 pub struct Keys {
     /// The layout of one. Bytes past the length of any text in it are zero.
     pub layout: Layout,
+    /// If keys are [packed](crate::Packing): the sizes that they are rounded up to, in order.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub size_classes: Vec<u32>,
     /// How many the map holds.
     pub capacity: u32,
     /// Whether the program does more to a value than add to it, so that the values of two keys have no sum.

@@ -17,6 +17,7 @@ mod manifest;
 mod maps;
 pub mod memory;
 pub mod object;
+mod packing;
 pub mod perf_events;
 mod probes;
 mod relocations;
@@ -43,6 +44,7 @@ pub use crate::manifest::{
 };
 pub use crate::maps::{Map, MapKind};
 pub use crate::object::{CHECKSUM_SECTION, ObjectError, find_function, find_section, is_elf};
+pub use crate::packing::{MOST_SIZE_CLASSES, Packing};
 pub use crate::probes::{AttachPolicy, MOST_PATTERNS, Probe, Sampler, Targets, Tracepoint, Traits, marker};
 pub use crate::relocations::{
     KernelTypeName, Member, MemberKind, ParameterContext, Relocation, RelocationId, RelocationValue, Subject,

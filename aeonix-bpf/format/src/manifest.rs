@@ -105,9 +105,9 @@ pub enum Storage {
 /// nothing but add to it, so readers add those parts up.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Side {
-    /// The maps, in the order in which programs try them.
+    /// The maps, in the order in which programs try them. Of those for packed keys, they try only the key's size class.
     pub tiers: Vec<Tier>,
-    /// If programs ask for the number of keys, the offset of the word in the data section that counts them.
+    /// If programs ask for the number of keys, or those are packed: the offset of the word in the data section that counts them.
     pub length: Option<u32>,
 }
 
@@ -135,6 +135,8 @@ pub struct Spares {
     /// The offset in the data section of a word that grows by 8 for each one taken. A table of consecutive numbers follows,
     /// which the loader fills in. The key of spare `n` is the words from position `n` on.
     pub offset: u32,
+    /// That of the map.
+    pub key_size: u32,
     /// Whether a hook adds keys in a loop.
     pub in_bursts: bool,
 }
@@ -146,8 +148,8 @@ impl Spares {
     }
 
     /// The size of the table.
-    pub fn table_size(&self, key_size: u32) -> u32 {
-        self.count.saturating_mul(crate::WORD).saturating_add(key_size)
+    pub fn table_size(&self) -> u32 {
+        self.count.saturating_mul(crate::WORD).saturating_add(self.key_size)
     }
 }
 

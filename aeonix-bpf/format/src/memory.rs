@@ -1,5 +1,7 @@
 //! The maps, sections and programs that every object has, and the words in them that the loader touches.
 
+use crate::isa::{Alu, Instruction, R2, Source};
+
 /// The ring buffer. A record is a word with an [`OutputId`](crate::OutputId), then that output's values.
 /// Records are sent without waking the reader, who polls. The loader picks the size.
 pub const EVENTS_MAP: &str = "ax_events";
@@ -77,6 +79,15 @@ pub const RELOCATION_SECTION: &str = ".data.kernel";
 /// Starts with one [`loss`] entry for each [`LossSite`](crate::LossSite), in order.
 pub const LOSS_SECTION: &str = ".bss";
 
+/// Stands for a call of the kernel's `bpf_rdonly_cast` on the address in r1, which leaves in r0 a `struct pt_regs *` that a load
+/// can go through without a helper. The verifier inlines that call. A load that faults gives 0.
+///
+/// The loader gives the first instruction the number of a type, and makes the second the call.
+pub const DIRECT_READ: [Instruction; 2] = [
+    Instruction::Alu32 { operation: Alu::Move, destination: R2, source: Source::Immediate(-1) },
+    Instruction::Alu32 { operation: Alu::Move, destination: R2, source: Source::Immediate(-2) },
+];
+
 /// How many words [`Interface::tracer_code`](crate::Interface::tracer_code) has.
 pub const TRACER_BOUNDS: u32 = 1 << 14;
 
@@ -98,8 +109,11 @@ pub mod settings {
     pub const STAND_IN: u32 = 48;
     /// The loader sets it to 1.
     pub const ONE: u32 = 56;
+    /// 0, unless the loader has completed each [`DIRECT_READ`](super::DIRECT_READ). It is then how far into a task's
+    /// kernel stack its saved registers lie.
+    pub const READS_DIRECTLY: u32 = 64;
     /// Where the settings end.
-    pub const SIZE: u32 = 64;
+    pub const SIZE: u32 = 72;
 }
 
 /// Offsets in [`CONTROL_SECTION`].

@@ -14,6 +14,8 @@ pub const FILES_MAP: &str = "ax_unwind_files";
 /// From a number to [`FANOUT`] rows.
 pub const NODES_MAP: &str = "ax_unwind_nodes";
 pub const RULES_MAP: &str = "ax_unwind_rules";
+/// Remembers the rule at an offset of a table, in one word so that it is never read half written. Hooks alone use it.
+pub const CACHE_MAP: &str = "ax_unwind_cache";
 /// A [`Pool`], then [`StackCopy`]s.
 pub const COPIES_MAP: &str = "ax_stack_copies";
 
@@ -25,13 +27,16 @@ pub const FANOUT: usize = 248;
 pub const MOST_LEVELS: usize = 3;
 pub const MOST_FILES: u32 = 4096;
 pub const MOST_RULES: u32 = 1 << 15;
+pub const CACHE_BITS: u32 = 14;
+/// How much of a stack a walk reads at once.
+pub const WINDOW: usize = 1 << 10;
 
 /// How much of a stack is copied, in pieces that do not cross a page.
 pub const COPIED: usize = 32 << 10;
 pub const COPIED_PIECE: usize = 4 << 10;
 
 /// The definitions, in the order of the names above. The loader sets the numbers of nodes and copies.
-pub fn maps() -> [Map; 4] {
+pub fn maps() -> [Map; 5] {
     let map = |name: &str, kind, key_size: usize, value_size: usize, entries, flags| Map {
         name: name.into(),
         kind,
@@ -44,6 +49,7 @@ pub fn maps() -> [Map; 4] {
         map(FILES_MAP, MapKind::Hash, size_of::<FileKey>(), 4, MOST_FILES, Map::NO_PREALLOCATION),
         map(NODES_MAP, MapKind::Hash, 4, size_of::<[Row; FANOUT]>(), 1, Map::NO_PREALLOCATION),
         map(RULES_MAP, MapKind::Array, 4, size_of::<Rule>(), MOST_RULES, 0),
+        map(CACHE_MAP, MapKind::Array, 4, WORD as usize, 1 << CACHE_BITS, 0),
         map(COPIES_MAP, MapKind::Array, 4, size_of::<StackCopy>(), 2, Map::MAPPABLE),
     ]
 }
@@ -201,6 +207,10 @@ pub struct Walk {
     pub mappings: [Mapping; 2],
     /// The start of a node of the kernel's tree.
     pub node: [u64; 16],
+    /// The address of the last part of the stack that was read, how many addresses in it start a whole word, and its bytes.
+    pub window_start: u64,
+    pub window_limit: u64,
+    pub window: [u8; WINDOW + WORD as usize],
 }
 
 impl Walk {

@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
-use aeonix_format::{Content, Layout, State, TextKind};
+use aeonix_format::{Content, Layout, Packing, State, TextKind};
 use rustc_hash::FxHashMap;
 
 use crate::addresses::Names;
+use crate::cursor::Cursor;
 use crate::{Summary, Value};
 
 /// For larger entries a cache miss counts for little, and a second copy for much.
@@ -16,9 +17,9 @@ const LARGEST_GATHERED: usize = 128;
 pub struct Snapshot<'a> {
     state: &'a State,
     key: Option<&'a Layout>,
-    key_size: usize,
+    packing: Packing,
     value_size: usize,
-    /// Each entry's key, then its value.
+    /// Each entry's value, then its key, packed.
     bytes: Vec<u8>,
     /// The entries to show: a prefix of what they are sorted by, and where they start.
     order: Vec<(u64, usize)>,
@@ -75,12 +76,11 @@ impl<'a> Snapshot<'a> {
     }
 
     fn with_key(state: &'a State, key: Option<&'a Layout>) -> Self {
-        let (key_size, value_size) = (key.map_or(0, Layout::size) as usize, state.content.size() as usize);
         Snapshot {
             state,
             key,
-            key_size,
-            value_size,
+            packing: key.map(Packing::of).unwrap_or_default(),
+            value_size: state.content.size() as usize,
             bytes: Vec::new(),
             order: Vec::new(),
             is_one_key: false,
@@ -92,10 +92,9 @@ impl<'a> Snapshot<'a> {
     /// Adds a part of an entry. What `key` or `value` lacks of its size is taken as zeros.
     pub(crate) fn add(&mut self, key: &[u8], value: &[u8]) {
         let start = self.bytes.len();
-        for (bytes, size) in [(key, self.key_size), (value, self.value_size)] {
-            self.bytes.extend_from_slice(&bytes[..bytes.len().min(size)]);
-            self.bytes.resize(self.bytes.len() + size.saturating_sub(bytes.len()), 0);
-        }
+        self.bytes.extend_from_slice(&value[..value.len().min(self.value_size)]);
+        self.bytes.resize(start + self.value_size, 0);
+        self.packing.pack(key, &mut self.bytes);
         self.order.push((self.key_at(start).map_or(0, |key| key.rank()), start));
     }
 
@@ -110,9 +109,9 @@ impl<'a> Snapshot<'a> {
         self.order = order;
         self.gather();
 
-        let (mut order, key_size) = (std::mem::take(&mut self.order), self.key_size);
+        let mut order = std::mem::take(&mut self.order);
         order.dedup_by(|&mut (_, part), &mut (_, whole)| {
-            let is_same = self.bytes[part..part + key_size] == self.bytes[whole..whole + key_size];
+            let is_same = self.packed_key(part) == self.packed_key(whole);
             if is_same {
                 self.merge(whole, part);
             }
@@ -125,7 +124,7 @@ impl<'a> Snapshot<'a> {
     /// not for every comparison. The two vectors only lend their room.
     fn sort_ties(&self, run: &mut [(u64, usize)], likenesses: &mut Vec<u8>, ties: &mut Vec<Tie>) {
         let Some(layout) = self.key else { return };
-        let key = |start: usize| self.read(layout, &self.bytes[start..]);
+        let key = |start: usize| self.read_key(layout, start);
         // Different addresses can look alike, and only equal ones must end up side by side.
         if layout.contains(TextKind::has_addresses) {
             return run.sort_unstable_by(|left, right| key(left.1).compare(&key(right.1)));
@@ -156,8 +155,8 @@ impl<'a> Snapshot<'a> {
     /// Lays the entries out in their order. This loop overlaps its cache misses, which in a large map would
     /// otherwise hold up every later pass, one at a time.
     fn gather(&mut self) {
-        let size = self.key_size + self.value_size;
-        if size <= LARGEST_GATHERED {
+        let size = self.packing.least_size() as usize + self.value_size;
+        if self.packing.texts.is_empty() && size <= LARGEST_GATHERED {
             let mut gathered = Vec::with_capacity(self.order.len() * size);
             for (_, start) in &mut self.order {
                 let from = std::mem::replace(start, gathered.len());
@@ -191,8 +190,8 @@ impl<'a> Snapshot<'a> {
 
     /// Adds the value of the entry that starts at `part` to that of another.
     fn merge(&mut self, whole: usize, part: usize) {
-        let part = self.bytes[part + self.key_size..][..self.value_size].to_vec();
-        self.state.content.merge(&mut self.bytes[whole + self.key_size..][..self.value_size], &part);
+        let part = self.bytes[part..][..self.value_size].to_vec();
+        self.state.content.merge(&mut self.bytes[whole..][..self.value_size], &part);
     }
 
     /// Keeps the `most` largest entries, and leaves equal ones in their order. A histogram's size is its count,
@@ -212,11 +211,11 @@ impl<'a> Snapshot<'a> {
             }
             // Sums that no `int` holds have one rank.
             Content::Stats => order.sort_by(|left, right| {
-                let sum = |start| Summary::new(&self.bytes[start + self.key_size..], None).exact_sum();
+                let sum = |start| Summary::new(&self.bytes[start..], None).exact_sum();
                 right.0.cmp(&left.0).then_with(|| sum(right.1).cmp(&sum(left.1)))
             }),
             Content::Value(layout) => order.sort_by(|left, right| {
-                let value = |start| self.read(layout, &self.bytes[start + self.key_size..]);
+                let value = |start| self.read(layout, &self.bytes[start..]);
                 right.0.cmp(&left.0).then_with(|| value(right.1).compare(&value(left.1)))
             }),
         }
@@ -227,24 +226,33 @@ impl<'a> Snapshot<'a> {
 
     /// The keys' bytes, one after the other.
     pub(crate) fn key_bytes(&self) -> Vec<u8> {
-        let mut keys = Vec::with_capacity(self.order.len() * self.key_size);
-        self.order
-            .iter()
-            .for_each(|&(_, start)| keys.extend_from_slice(&self.bytes[start..][..self.key_size]));
+        let mut keys = Vec::new();
+        self.order.iter().for_each(|&(_, start)| self.packing.unpack(self.packed_key(start), &mut keys));
         keys
     }
 
     /// The first entry's value.
     pub(crate) fn value_bytes(&self) -> Option<&[u8]> {
-        self.order.first().map(|&(_, start)| &self.bytes[start + self.key_size..][..self.value_size])
+        self.order.first().map(|&(_, start)| &self.bytes[start..][..self.value_size])
     }
 
     fn key_at(&self, start: usize) -> Option<Value<'_>> {
-        self.key.map(|layout| self.read(layout, &self.bytes[start..]))
+        self.key.map(|layout| self.read_key(layout, start))
+    }
+
+    fn packed_key(&self, start: usize) -> &[u8] {
+        let rest = &self.bytes[start + self.value_size..];
+        &rest[..self.packing.packed_size(rest) as usize]
+    }
+
+    fn read_key<'b>(&'b self, layout: &'b Layout, start: usize) -> Value<'b> {
+        let mut cursor =
+            Cursor { bytes: &self.bytes[start + self.value_size..], packed: true, names: self.names };
+        cursor.take(layout).expect("`add` gives every entry its full size")
     }
 
     fn held_at(&self, start: usize) -> Held<'_> {
-        let bytes = &self.bytes[start + self.key_size..][..self.value_size];
+        let bytes = &self.bytes[start..][..self.value_size];
         match &self.state.content {
             Content::Value(layout) => Held::Value(self.read(layout, bytes)),
             Content::Stats => Held::Summary(Summary::new(bytes, None)),

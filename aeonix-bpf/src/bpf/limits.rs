@@ -19,7 +19,7 @@ pub const MOST_STEPS: u64 = 950_000;
 const MOST_OBJECT_INSTRUCTIONS: u64 = 5_000_000;
 
 /// Of the kernel's 64 for a program. The rest are the five sections, the events, the scope, the frames and the
-/// program array. The unwinder's four are counted once the code is written.
+/// program array. The unwinder's five are counted once the code is written.
 const MOST_STATE_MAPS: u64 = 55;
 
 /// Of the whole object. aya's memory grows with the square of a section's routines, to 400 MB at this many.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use aeonix_format::{State, StateId, WORD, summary, wraps_of_sum};
+use aeonix_format::{Keys, State, StateId, WORD, summary, wraps_of_sum};
 
 use super::effects::{Problem, Values};
 use super::memory::{self, Memory, Storage};
@@ -13,6 +13,7 @@ pub struct Collection {
     /// A state without keys has at most one entry, whose key is empty.
     pub entries: BTreeMap<Vec<u8>, Vec<u8>>,
     capacity: usize,
+    keys: Option<Keys>,
     key_size: usize,
     value_size: usize,
     is_per_thread: bool,
@@ -21,11 +22,26 @@ pub struct Collection {
 impl Collection {
     pub fn new(state: &State) -> Collection {
         let (capacity, key_size) =
-            state.keys.as_ref().map_or((1, 0), |keys| (keys.capacity, keys.layout.size()));
+            state.keys.as_ref().map_or((1, 0), |keys| (keys.capacity, keys.stored_size()));
         let [capacity, key_size, value_size] =
             [capacity, key_size, state.content.size()].map(|size| size as usize);
         let is_per_thread = state.keys.as_ref().is_some_and(|keys| keys.per_thread.is_some());
-        Collection { entries: BTreeMap::new(), capacity, key_size, value_size, is_per_thread }
+        Collection {
+            entries: BTreeMap::new(),
+            capacity,
+            keys: state.keys.clone(),
+            key_size,
+            value_size,
+            is_per_thread,
+        }
+    }
+
+    /// Writes as many keys as there is room for, as programs have them.
+    fn list_keys(&self, list: &mut [u8]) {
+        for (to, key) in list.chunks_mut(self.key_size.max(1)).zip(self.entries.keys()) {
+            let stored = self.keys.as_ref().map_or(key.into(), |keys| keys.to_stored(key));
+            to[..stored.len()].copy_from_slice(&stored);
+        }
     }
 
     pub fn zero(&self) -> Vec<u8> {
@@ -77,10 +93,11 @@ pub fn perform(
     else {
         unreachable!("the verifier allows no collection operation on a plain state");
     };
-    let key = key..key + collection.key_size;
+    let key = &bytes[key..key + collection.key_size];
+    let key = collection.keys.as_ref().map_or(key.into(), |keys| keys.to_whole(key));
     let (loss, outcome) = match *operation {
         CollectionOperation::Read { at, size, .. } => {
-            let (at, value) = (values.offset(at)?, collection.entries.get(&bytes[key]));
+            let (at, value) = (values.offset(at)?, collection.entries.get(&*key));
             let to = &mut bytes[other..][..size as usize];
             match value {
                 Some(value) => to.copy_from_slice(&value[at..][..size as usize]),
@@ -89,39 +106,32 @@ pub fn perform(
             return Ok(value.is_some().into());
         }
         CollectionOperation::TakeWord => {
-            let word = collection.entries.get_mut(&bytes[key]).and_then(|value| value.first_chunk_mut());
+            let word = collection.entries.get_mut(&*key).and_then(|value| value.first_chunk_mut());
             return Ok(word.map_or(0, |word| i64::from_le_bytes(std::mem::take(word))));
         }
-        CollectionOperation::Remove => return Ok(collection.entries.remove(&bytes[key]).is_some().into()),
+        CollectionOperation::Remove => return Ok(collection.entries.remove(&*key).is_some().into()),
         CollectionOperation::Length => return Ok(collection.entries.len() as i64),
         CollectionOperation::Clear => {
             collection.entries.clear();
             return Ok(0);
         }
         CollectionOperation::Keys { limit, .. } => {
-            for (position, key) in collection.entries.keys().take(limit as usize).enumerate() {
-                bytes[other + position * key.len()..][..key.len()].copy_from_slice(key);
-            }
+            collection.list_keys(&mut bytes[other..][..limit as usize * collection.key_size]);
             return Ok(collection.entries.len() as i64);
         }
         CollectionOperation::KeysToPool { .. } => unreachable!("it works on two states, and has been done"),
         CollectionOperation::Write { at, size, loss, .. } => {
             let (at, from) = (values.offset(at)?, &bytes[other..][..size as usize]);
-            (
-                loss,
-                collection
-                    .value_mut(&bytes[key])
-                    .map(|stored| stored[at..][..from.len()].copy_from_slice(from)),
-            )
+            (loss, collection.value_mut(&key).map(|stored| stored[at..][..from.len()].copy_from_slice(from)))
         }
         CollectionOperation::Update { at, change, value, loss } => {
             let at = values.offset(at)?;
             let update = |stored| memory::update(stored, at, change.arithmetic(), values.operand(value));
-            (loss, collection.value_mut(&bytes[key]).map(update).transpose()?)
+            (loss, collection.value_mut(&key).map(update).transpose()?)
         }
         CollectionOperation::Replace { at, expected, value, loss } => {
             let (at, expected, value) = (values.offset(at)?, values.operand(expected), values.operand(value));
-            match collection.value_mut(&bytes[key]) {
+            match collection.value_mut(&key) {
                 Some(stored) => return Ok(memory::replace(stored, at, expected, value)?),
                 None => (loss, None),
             }
@@ -130,10 +140,7 @@ pub fn perform(
             let last = ((collection.value_size as u32 - summary::BUCKETS) / WORD).saturating_sub(1);
             let bucket =
                 bucket.map(|operand| values.bounded(Bounded { operand, maximum: last })).transpose()?;
-            (
-                loss,
-                collection.value_mut(&bytes[key]).map(|stored| record(stored, values.operand(value), bucket)),
-            )
+            (loss, collection.value_mut(&key).map(|stored| record(stored, values.operand(value), bucket)))
         }
     };
     if outcome.is_none() {
@@ -156,7 +163,7 @@ fn keys_to_pool(state: StateId, pool: StateId, limit: usize, memory: &mut Memory
     };
     memory::set_word(entry, 0, 1);
     let (list, count) = entry[WORD as usize..].split_at_mut(limit * map.key_size);
-    list.chunks_mut(map.key_size).zip(map.entries.keys()).for_each(|(to, key)| to.copy_from_slice(key));
+    map.list_keys(list);
     memory::set_word(count, 0, map.entries.len() as i64);
     index
 }

@@ -86,6 +86,7 @@ pub enum Operation {
     },
 
     /// Operates on a map or a summary. The key is present if the state has keys and the operation is on one entry.
+    /// Keys are in their [stored form](aeonix_format::Keys::to_stored).
     Collection {
         state: StateId,
         key: Option<Place>,

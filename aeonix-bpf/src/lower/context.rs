@@ -40,6 +40,7 @@ pub struct Context<'a> {
     pub assigned: BTreeSet<StateId>,
     /// The `#per_thread` maps that get a key from a tracepoint's record.
     pub keyed_by_records: BTreeSet<StateId>,
+    pub spare_size_classes: Vec<usize>,
     pub configs: Vec<(Place, Shape)>,
     pub context_values: FxHashMap<ContextValue, SlotId>,
     /// The two tables behind `syscall.name`, once they are among the constants.
@@ -69,6 +70,7 @@ impl<'a> Context<'a> {
             only_added_to: BTreeSet::new(),
             assigned: BTreeSet::new(),
             keyed_by_records: BTreeSet::new(),
+            spare_size_classes: super::keys::spare_size_classes(program),
             configs: Vec::new(),
             context_values: FxHashMap::default(),
             syscall_names: None,
@@ -113,10 +115,9 @@ impl<'a> Context<'a> {
                 let ids =
                     if self.keyed_by_records.contains(&id) { ThreadIds::Kernel } else { ThreadIds::Loader };
                 aeonix_format::Keys {
-                    layout: shape.layout(&keys.ty, &self.program.unit_names),
-                    capacity: keys.capacity,
                     is_assigned: self.assigned.contains(&id),
                     per_thread: keys.is_per_thread.then_some(ids),
+                    ..self.describe_keys(id, keys, &shape)
                 }
             });
             let content = match &state.content {
@@ -212,6 +213,7 @@ impl<'a> Context<'a> {
             let layout = if key_words == 1 { Layout::INT } else { words(key_words) };
             let keys = Some(aeonix_format::Keys {
                 layout,
+                size_classes: Vec::new(),
                 capacity: aeonix_format::DEFAULT_CAPACITY,
                 is_assigned: true,
                 per_thread: None,

@@ -3,7 +3,7 @@
 //! Every CPU and every preempted task has a frame, so a frame holds only a short list. For a longer one the loop
 //! claims a buffer from a small pool, and gives it back however it ends.
 
-use aeonix_format::{StateId, WORD};
+use aeonix_format::{IntegerType, StateId, WORD};
 
 use super::builder::Lowerer;
 use super::entries::Hidden;
@@ -19,6 +19,8 @@ const NO_BUFFER: i64 = -1;
 #[derive(Clone, Copy)]
 pub struct KeyList {
     pub count: Operand,
+    /// The room for each key.
+    size: u32,
     short: SlotId,
     short_limit: u32,
     long: Option<Buffer>,
@@ -41,13 +43,14 @@ impl Lowerer<'_, '_> {
         shape: &Shape,
         go_through: impl FnOnce(&mut Self, KeyList) -> Option<()>,
     ) -> Option<()> {
-        let (size, capacity) = (shape.size(), self.keys(state).capacity);
+        let size = self.packed_keys(state, shape).map_or(shape.size(), |keys| keys.stored_size());
+        let capacity = self.keys(state).capacity;
         let [short_limit, limit] =
-            [LARGEST_SHORT_LIST, LARGEST_LIST].map(|room| capacity.min(room / size).max(1));
+            [LARGEST_SHORT_LIST, LARGEST_LIST].map(|room| capacity.min(room / shape.size()).max(1));
         let short = self.temporary(short_limit * size + WORD);
         let count =
             self.collection(state, None, CollectionOperation::Keys { to: short, limit: short_limit }, 1)[0];
-        let list = KeyList { count, short, short_limit, long: None };
+        let list = KeyList { count, size, short, short_limit, long: None };
         if short_limit == limit {
             self.require_room(count, limit)?;
             return go_through(self, list);
@@ -86,7 +89,8 @@ impl Lowerer<'_, '_> {
         self.require((count, Comparison::LessOrEqualUnsigned, limit.into()), &message, &[count])
     }
 
-    pub fn listed_key(&mut self, list: KeyList, shape: &Shape, position: Operand) -> Place {
+    pub fn listed_key(&mut self, list: KeyList, position: Operand) -> Place {
+        let shape = &Shape::Array(Shape::Scalar(IntegerType::INT).into(), list.size / WORD);
         let in_frame = |this: &mut Self| Place {
             offset: this.element_offset(Offset::default(), shape, list.short_limit, position),
             ..list.short.into()

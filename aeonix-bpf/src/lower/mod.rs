@@ -17,6 +17,7 @@ mod growth;
 mod inputs;
 mod kernel;
 mod key_lists;
+mod keys;
 mod literal;
 mod loops;
 mod memory;

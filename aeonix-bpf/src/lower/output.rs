@@ -11,7 +11,7 @@ use super::shape::Shape;
 use super::value::{Lowered, Text};
 use crate::hir::types::Type;
 use crate::hir::{Access, Block, Expression, ExpressionKind, Part, StateEntry};
-use crate::ir::{Arithmetic, Bounded, Operand, Operation, Place, SlotId};
+use crate::ir::{Bounded, Operand, Operation, Place, SlotId};
 
 /// A record of at most this many words is built in the ring buffer itself.
 const MOST_DIRECT_WORDS: u32 = 24;
@@ -144,15 +144,8 @@ impl Lowerer<'_, '_> {
         for &leaf in leaves {
             let shape = leaf.shape(&Type::INT);
             self.write(to, &shape, leaf, Padding::Arbitrary);
-            to = match leaf {
-                Lowered::Text(text) if !text.room().is_short() => {
-                    let length = self.text_length(text);
-                    let raised = self.add(length, WORD - 1);
-                    let rounded = self.apply(raised, Arithmetic::And, -i64::from(WORD));
-                    self.advance(to.plus(WORD), rounded, text.room().capacity)
-                }
-                _ => to.plus(shape.size()),
-            };
+            let filled = shape.long_capacity().map(|_| self.filled_words(leaf.text()));
+            to = self.past_packed(to, &shape, filled);
         }
         let variable = to.offset.variable.map_or(0.into(), |variable| variable.operand);
         Bounded { operand: self.add(variable, to.offset.fixed), maximum: to.offset.reach() }

@@ -91,6 +91,19 @@ impl Shape {
         })
     }
 
+    /// Everything in it but groups, in order.
+    pub fn leaves(&self) -> Vec<&Shape> {
+        match self {
+            Shape::Group(parts) => parts.iter().flat_map(Shape::leaves).collect(),
+            leaf => vec![leaf],
+        }
+    }
+
+    /// If it is a text that is not short.
+    pub fn long_capacity(&self) -> Option<u32> {
+        if let Shape::Text(room) = self { (!room.is_short()).then_some(room.capacity) } else { None }
+    }
+
     /// The least shape that holds the values of both.
     pub fn join(&self, other: &Shape) -> Shape {
         self.combine(other, &|mine, theirs| Room {

@@ -7,42 +7,20 @@ use super::loops::OpenLoop;
 use super::memory::Padding;
 use super::shape::{Holder, Room, Shape};
 use super::value::Lowered;
-use super::walk::is_record_field;
 use crate::hir::types::Type;
-use crate::hir::{Access, Block, Content, Expression, Figure, Keys, Pattern, StateEntry};
+use crate::hir::{Access, Block, Content, Expression, Figure, Pattern, StateEntry};
 use crate::ir::{Arithmetic, Change, CollectionOperation, Comparison, Offset, Operand, Operation, Place};
 
 /// Times each power of two, this has another number in its top six bits.
 const DE_BRUIJN: u64 = 0x03f7_9d71_b4cb_0a89;
 
-impl<'program> Lowerer<'_, 'program> {
-    pub fn keys(&self, state: StateId) -> &'program Keys {
-        self.context.program.states[state.index()].keys.as_ref().expect("the checker found a map here")
-    }
-
-    pub fn key_shape(&mut self, state: StateId, wanted: Option<&Shape>) -> Shape {
-        self.context.shape(Holder::Key(state), &self.keys(state).ty, wanted, self.location)
-    }
-
+impl Lowerer<'_, '_> {
     /// The shape of a state's plain values; empty for summaries.
     pub fn content_shape(&mut self, state: StateId, wanted: Option<&Shape>) -> Shape {
         match &self.context.program.states[state.index()].content {
             Content::Value(ty) => self.context.shape(Holder::Content(state), ty, wanted, self.location),
             Content::Stats | Content::Histogram(_) => Shape::Group(Vec::new()),
         }
-    }
-
-    /// Evaluates the entry's key, if it has one, and lays it out so that equal keys are equal bytes.
-    pub fn key(&mut self, entry: &StateEntry) -> Option<Option<Place>> {
-        let Some(key) = &entry.key else { return Some(None) };
-        if self.keys(entry.state).is_per_thread && is_record_field(key, self.source(), self.context.program) {
-            self.context.keyed_by_records.insert(entry.state);
-        }
-        let value = self.expression(key)?;
-        let shape = self.key_shape(entry.state, Some(&value.shape(&self.keys(entry.state).ty)));
-        let place = Place::from(self.temporary(shape.size()));
-        self.write(place, &shape, &value, Padding::Cleared);
-        Some(Some(place))
     }
 
     pub fn collection(
@@ -293,7 +271,7 @@ impl<'program> Lowerer<'_, 'program> {
             return self.with_key_list(state, &shape, |this, list| {
                 let open = this.open_loop(whole, 0.into());
                 this.halt_unless((open.counter, Comparison::LessUnsigned, list.count));
-                let key = this.listed_key(list, &shape, open.counter);
+                let key = this.listed_key(list, open.counter);
                 this.visit_entry(open, state, (key, &shape), patterns, body)
             });
         }
@@ -302,7 +280,12 @@ impl<'program> Lowerer<'_, 'program> {
         self.halt_unless((open.counter, Comparison::LessUnsigned, count));
         let (_, answer) =
             self.request(HostCall::KeyAt(listing), &[(open.counter.into(), &Type::INT)], (&shape, &keys.ty));
-        self.visit_entry(open, state, (answer.into(), &shape), patterns, body)
+        let mut key = Place::from(answer);
+        if self.packed_keys(state, &shape).is_some() {
+            let value = self.view(key, &shape);
+            key = self.store_key(state, &shape, &value);
+        }
+        self.visit_entry(open, state, (key, &shape), patterns, body)
     }
 
     fn visit_entry(
@@ -316,7 +299,7 @@ impl<'program> Lowerer<'_, 'program> {
         let content = self.content_shape(state, None);
         let (is_present, copy) = self.read_entry(state, Some(key), Offset::default(), &content);
         self.leave_loop_unless(is_true(is_present), false);
-        let (key, value) = (self.view(key, shape), self.view(copy, &content));
+        let (key, value) = (self.view_key(state, key, shape), self.view(copy, &content));
         self.bind(patterns.0, &key);
         self.bind(patterns.1, &value);
         self.close_loop(open, Some(body), None)

@@ -46,7 +46,7 @@ impl Lowerer<'_, '_> {
         let answer = Type::Tuple([Type::Bool, words].into());
         let key = key.map(|place| {
             let shape = self.key_shape(state, None);
-            (self.view(place, &shape), &self.keys(state).ty)
+            (self.view_key(state, place, &shape), &self.keys(state).ty)
         });
         let (_, buffer) =
             self.request(HostCall::Total(state), key.as_slice(), (&Shape::of(&answer, Room::EMPTY), &answer));

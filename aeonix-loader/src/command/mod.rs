@@ -134,6 +134,7 @@ fn load_and_trace(loader: &mut Loader, arguments: &Arguments) -> Result<u8, Fail
     let metrics =
         arguments.metrics.map(|address| Metrics::prepare(&program, address, arguments.quiet)).transpose()?;
     let mut trace = loader.load(&program, &options)?;
+    trace.stopper().allow_lingering();
     let _server = metrics.map(|metrics| metrics.serve(&mut trace)).transpose()?;
 
     // The file is emptied only now that the program is known to load.

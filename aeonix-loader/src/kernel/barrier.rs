@@ -24,14 +24,19 @@ const TIMEOUT: Duration = Duration::from_secs(1);
 /// A way to wait that suits a plan's hooks.
 #[derive(Clone, Debug)]
 pub struct Barrier {
-    has_only_tracepoints: bool,
+    /// Whether no hook can be preempted.
+    is_atomic: bool,
     /// The frames that runs in user code claim.
     task_frames: Option<Arc<Map>>,
 }
 
 impl Barrier {
-    /// `None` if there is no hook.
-    pub fn for_entries(entries: &[Entry], instance: &Instance) -> Result<Option<Barrier>> {
+    /// `None` if there is no hook. `is_through_perf` tells that all are attached to perf's tracepoints.
+    pub fn for_entries(
+        entries: &[Entry],
+        instance: &Instance,
+        is_through_perf: bool,
+    ) -> Result<Option<Barrier>> {
         let probes = entries
             .iter()
             .filter_map(|entry| if let Trigger::Probe(probe) = &entry.trigger { Some(probe) } else { None });
@@ -39,15 +44,17 @@ impl Barrier {
         let task_frames = in_user_code.then(|| instance.map(TASK_FRAMES_MAP).map(Arc::new)).transpose()?;
         let is_tracepoint =
             probes.map(|probe| matches!(probe, Probe::RawTracepoint(_) | Probe::Tracepoint(_)));
+        let is_preemptible =
+            if is_through_perf { preemption::is_real_time() } else { preemption::reaches_raw_tracepoints() };
         Ok(is_tracepoint
             .reduce(|all, this| all && this)
-            .map(|has_only_tracepoints| Barrier { has_only_tracepoints, task_frames }))
+            .map(|all| Barrier { is_atomic: all && !is_preemptible, task_frames }))
     }
 
     /// Returns once every program that was running on a hook has ended, but for as many sleepers as it gives.
     pub fn wait(&self) -> io::Result<u64> {
         // A grace period takes tens of milliseconds, which is much of a short trace.
-        if self.has_only_tracepoints && !preemption::reaches_raw_tracepoints() && visit_every_cpu().is_ok() {
+        if self.is_atomic && visit_every_cpu().is_ok() {
             return Ok(0);
         }
         bpf::wait_for_grace_period()?;

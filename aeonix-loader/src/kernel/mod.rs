@@ -2,6 +2,7 @@
 
 mod barrier;
 mod budget;
+mod direct_reads;
 pub mod interrupts;
 mod memory;
 pub mod preemption;
@@ -21,7 +22,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use aeonix_format::memory::{
     CONSTANT_SECTION, EVENTS_MAP, FOLLOW_PROGRAM, IDENTIFY_PROGRAM, STATUS_PROGRAM, control, settings,
 };
-use aeonix_format::{Layout, Location, SourceFile, Trigger, WORD, find_section};
+use aeonix_format::{Layout, Location, SourceFile, Storage, Trigger, WORD, find_section};
 use aeonix_runtime::MOST_OPEN_FILES;
 use aya::Ebpf;
 use aya::maps::Map;
@@ -81,11 +82,16 @@ impl Instance {
         put_word(&mut object[constants.clone()], settings::ONE, 1)?;
         stacks::describe_kernel(&mut object[constants], &manifest.interface)?;
         interrupts::link_preempt_count(&mut object, &program.kernel)?;
+        direct_reads::link(&mut object, &*own_types()?)?;
 
-        // Programs and maps are opened twice. An entry may have a link and a program array, and a state four maps.
+        // Programs and maps are opened twice. An entry may have a link and a program array, and a tier is a map.
         let programs: usize = program.entries().map(|entry| entry.programs.len()).sum();
+        let tiers = manifest.storage.iter().map(|storage| match storage {
+            Storage::Maps { sides, .. } => sides.iter().map(|side| side.tiers.len()).sum(),
+            Storage::Data { .. } => 0,
+        });
         let descriptors =
-            2 * programs + 2 * manifest.entries.len() + 8 * manifest.storage.len() + MOST_OPEN_FILES + 48;
+            2 * (programs + manifest.entries.len() + tiers.sum::<usize>()) + MOST_OPEN_FILES + 64;
         process::allow_descriptors(descriptors);
 
         let buffer = buffer_size(program, options.buffer);

@@ -28,7 +28,7 @@ pub fn reaches_raw_tracepoints() -> bool {
     is_real_time() || release::version().is_none_or(|version| version >= (6, 19))
 }
 
-fn is_real_time() -> bool {
+pub fn is_real_time() -> bool {
     fs::exists("/sys/kernel/realtime").unwrap_or(true)
 }
 

@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Mutex, PoisonError};
 use std::{mem, thread};
 
-use crate::sys::program;
+use crate::sys::{background, program};
 
 /// Closing a link waits for several grace periods. Threads share those that the kernel holds no lock over.
 const MOST_CLOSERS: usize = 32;
@@ -21,6 +21,8 @@ pub enum Link {
         _owner: Box<dyn Debug + Send>,
     },
     Counting(Box<dyn Counter>),
+    /// To perf's event for a tracepoint. Closing it takes a tenth of a second.
+    Tracepoint(OwnedFd),
 }
 
 /// A link that misses hits which its program's own count leaves out.
@@ -68,6 +70,22 @@ impl Counter for Kprobes {
         let count = total.saturating_sub(mem::replace(&mut self.told, total));
         vec![Missed { entry: self.entry, count, cause: TOO_MANY_CALLS }]
     }
+}
+
+/// Leaves the slowest links for the kernel to close, if they are few, and gives the others.
+pub fn close_in_background(links: Vec<Link>) -> Vec<Link> {
+    if links.len() > MOST_CLOSERS {
+        return links;
+    }
+    let (mut slow, mut others) = (Vec::new(), Vec::new());
+    for link in links {
+        match link {
+            Link::Tracepoint(descriptor) => slow.push(descriptor),
+            other => others.push(other),
+        }
+    }
+    background::close(slow);
+    others
 }
 
 pub fn close_in_parallel(links: Vec<Link>) {

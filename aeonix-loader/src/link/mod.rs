@@ -32,7 +32,7 @@ use crate::kernel::{Instance, Purpose};
 use crate::sys::program;
 
 pub use self::features::{Finding, lacking};
-pub use self::links::{Link, Missed, close_in_parallel};
+pub use self::links::{Link, Missed, close_in_background, close_in_parallel};
 pub use self::listing::list_hooks;
 pub use self::plan::{Holder, Hooks};
 pub use self::resolve::StandIns;

@@ -71,6 +71,12 @@ impl Hooks {
         })
     }
 
+    /// Whether all that is still to be attached goes to perf's tracepoints.
+    pub fn are_through_perf(&self) -> bool {
+        let mut targets = self.prepared.iter().flat_map(|(_, hook)| hook).flat_map(|hook| &hook.targets);
+        targets.all(|target| matches!(target.point, super::AttachPoint::Tracepoint { .. }))
+    }
+
     pub fn attach(&mut self, instance: &mut Instance, entries: &[Entry], holder: &mut dyn Holder) -> Result {
         self.in_user_code.attach(holder)?;
         let total = self.prepared.iter().flat_map(|(_, hook)| hook).map(|hook| hook.targets.len()).sum();

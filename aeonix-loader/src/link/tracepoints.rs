@@ -112,7 +112,7 @@ impl Resolver<'_> {
 
 /// aya would need tracefs to be mounted.
 pub(super) fn attach_through_perf(program: BorrowedFd<'_>, id: u64) -> io::Result<Link> {
-    program::attach_event(program, Event::Tracepoint { id }.open()?.as_fd(), 0).map(Link::new)
+    program::attach_event(program, Event::Tracepoint { id }.open()?.as_fd(), 0).map(Link::Tracepoint)
 }
 
 /// A tracepoint with one probe calls it directly, so it takes two to bring the iterator into use.

@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 pub mod account;
+pub mod background;
 pub mod bare_loader;
 pub mod bpf;
 pub mod clock;

@@ -89,6 +89,18 @@ pub fn can_address(variable: u32) -> bool {
     load_code(&code, None, &kind, &mut []).is_ok()
 }
 
+/// An instruction from its bytes.
+pub fn decode([code, registers, offset @ .., a, b, c, d]: [u8; 8]) -> bpf_insn {
+    let mut decoded = bpf_insn {
+        off: i16::from_le_bytes(offset),
+        imm: i32::from_le_bytes([a, b, c, d]),
+        ..instruction(code)
+    };
+    decoded.set_dst_reg(registers & 0xf);
+    decoded.set_src_reg(registers >> 4);
+    decoded
+}
+
 pub const LOAD_WIDE: u8 = 0x18;
 const CLEAR_RESULT: u8 = 0xb7;
 const EXIT: u8 = 0x95;

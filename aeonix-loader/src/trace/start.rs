@@ -99,7 +99,8 @@ impl Trace {
     }
 
     fn attach(&mut self, progress: &mut dyn FnMut(usize, usize)) -> Result {
-        *self.memory.store.states.barrier() = Barrier::for_entries(&self.entries, &self.instance)?;
+        *self.memory.store.states.barrier() =
+            Barrier::for_entries(&self.entries, &self.instance, self.hooks.are_through_perf())?;
         let command =
             self.target.as_mut().and_then(Tracee::command).map(|command| Path::new(command.get_program()));
         self.symbols.before_attaching(command, self.hooks.in_user_code.paths())?;

@@ -10,7 +10,7 @@ use rustix::event::{EventfdFlags, eventfd};
 
 use crate::error::{Doing, Result};
 use crate::kernel::Control;
-use crate::link::{Link, Missed, close_in_parallel};
+use crate::link::{Link, Missed, close_in_background, close_in_parallel};
 
 /// A handle that ends a [`Trace`](crate::Trace) from any thread, though not from a signal handler.
 #[derive(Clone, Debug)]
@@ -30,6 +30,7 @@ struct Shared {
 #[derive(Debug, Default)]
 struct Links {
     is_stopped: bool,
+    may_linger: bool,
     open: Vec<Link>,
     /// What the closed ones missed last.
     missed: Vec<Missed>,
@@ -55,8 +56,9 @@ impl Stopper {
         if is_held {
             // Hundreds of links take seconds to close, for which the output need not wait. A thread that fails
             // to start drops them here.
-            links.closing =
-                thread::Builder::new().name("detach".into()).spawn(|| close_in_parallel(open)).ok();
+            let may_linger = links.may_linger;
+            let close = move || close_in_parallel(if may_linger { close_in_background(open) } else { open });
+            links.closing = thread::Builder::new().name("detach".into()).spawn(close).ok();
         } else {
             open.into_iter().rev().for_each(drop);
         }
@@ -70,7 +72,12 @@ impl Stopper {
         self.stop();
     }
 
-    /// Stops, and returns once nothing is attached any more.
+    /// Lets the kernel finish detaching after the trace is dropped. The hooks do nothing by then.
+    pub(crate) fn allow_lingering(&self) {
+        self.links().may_linger = true;
+    }
+
+    /// Stops, and returns once nothing is attached any more, unless it may linger.
     pub(super) fn close(&self) {
         self.stop();
         let closing = self.links().closing.take();

@@ -158,6 +158,10 @@ impl Btf {
         named.filter_map(|entry| entry.resolved().0).filter(|entry| entry.is_structure())
     }
 
+    pub fn number_of(&self, root: &KernelTypeName) -> Option<u32> {
+        self.roots(root).next().map(|entry| entry.id)
+    }
+
     pub fn size_of(&self, root: &KernelTypeName) -> Option<u32> {
         self.roots(root).next().map(Entry::size)
     }

@@ -4,7 +4,13 @@ use proptest::prelude::*;
 use super::*;
 
 fn declare(key: Option<Layout>, content: Content) -> State {
-    let keys = key.map(|layout| Keys { layout, capacity: 100, is_assigned: false, per_thread: None });
+    let keys = key.map(|layout| Keys {
+        layout,
+        size_classes: Vec::new(),
+        capacity: 100,
+        is_assigned: false,
+        per_thread: None,
+    });
     State {
         name: "m".into(),
         location: HERE,

@@ -185,7 +185,7 @@ fn fixed_size(module: &Module, operation: &Operation, touch: Touch) -> Option<u3
             _ => return None,
         },
         Operation::Collection { state, key, .. } if touch.size.is_none() && *key == Some(touch.place) => {
-            module.interface.states[state.index()].keys.as_ref()?.layout.size()
+            module.interface.states[state.index()].keys.as_ref()?.stored_size()
         }
         _ => touch.size?,
     };

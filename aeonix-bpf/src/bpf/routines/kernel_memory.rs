@@ -6,7 +6,7 @@ use aeonix_format::arch::{Abi, PreemptCount};
 use aeonix_format::isa::{
     Alu, Atomic, Condition, Helper, Instruction, R0, R1, R2, R3, R6, R7, R8, R10, Register, Size,
 };
-use aeonix_format::memory::{control, loss, settings};
+use aeonix_format::memory::{DIRECT_READ, control, loss, settings};
 
 use crate::bpf::codegen::builder::Builder;
 use crate::bpf::codegen::placement::reserved;
@@ -75,17 +75,36 @@ impl Builder {
     }
 
     fn peek(&mut self, code: &mut Assembler) {
-        let done = code.label();
-        code.copy(R6, R3);
+        let (through_helper, done) = (code.label(), code.label());
+        let (address, size, entry) = (R7, R8, R6);
+        code.copy(address, R1);
+        code.copy(size, R2);
+        code.copy(entry, R3);
+        code.load_from_section(R2, Section::Constants, settings::READS_DIRECTLY);
+        code.branch(R2, Condition::Equal, 0, through_helper);
+        code.read_directly(R0, Size::Bits64);
+        // Only the helper tells zeros from a fault, and reads a process's memory.
+        code.branch(R0, Condition::Equal, 0, through_helper);
+        code.branch(size, Condition::Equal, 0, through_helper);
+        code.branch(size, Condition::Above, WORD as i32, through_helper);
+        code.copy(R1, WORD as i32);
+        code.alu(R1, Alu::Subtract, size);
+        code.alu(R1, Alu::ShiftLeft, u8::BITS.ilog2() as i32);
+        code.alu(R0, Alu::ShiftLeft, R1);
+        code.alu(R0, Alu::ShiftRight, R1);
+        code.exit();
+
+        code.bind(through_helper);
         code.store_constant(R10, reserved::SCRATCH, 0, R3);
+        code.copy(R2, size);
         code.branch(R2, Condition::Above, WORD as i32, done);
-        code.copy(R3, R1);
+        code.copy(R3, address);
         code.point(R1, R10, reserved::SCRATCH.into());
         code.read_either_side(false);
         code.branch(R0, Condition::Equal, 0, done);
         if let Some(last_entry) = self.loss_entries_size().checked_sub(loss::SIZE) {
             code.copy(R2, -(WORD as i32));
-            code.alu(R2, Alu::And, R6);
+            code.alu(R2, Alu::And, entry);
             code.branch(R2, Condition::Above, last_entry as i32, done);
             code.section(R1, Section::Losses, loss::COUNT);
             code.alu(R1, Alu::Add, R2);
@@ -265,10 +284,39 @@ impl Assembler {
     }
 
     fn read_at_r3(&mut self, destination: Register, size: Size) {
+        let (through_helper, done, paths) = (self.label(), self.label(), self.paths());
+        self.load_from_section(R1, Section::Constants, settings::READS_DIRECTLY);
+        self.branch(R1, Condition::Equal, 0, through_helper);
+        self.copy(R1, R3);
+        self.read_directly(destination, size);
+        self.jump(done);
+        self.bind(through_helper);
         self.point(R1, R10, reserved::SCRATCH.into());
         self.copy(R2, if size == Size::Bits32 { 4 } else { 8 });
         self.helper(Helper::ProbeReadKernel);
         self.push(Instruction::Load { size, destination, base: R10, offset: reserved::SCRATCH });
+        self.bind_after_setting(done, paths);
+    }
+
+    /// Turns the task in r1 into a pointer to its saved registers, in r0. It destroys the helpers' registers.
+    pub fn saved_registers(&mut self) {
+        let (through_helper, done, paths) = (self.label(), self.label(), self.paths());
+        self.load_from_section(R2, Section::Constants, settings::READS_DIRECTLY);
+        self.branch(R2, Condition::Equal, 0, through_helper);
+        self.field_address(R1, R1, task_field("stack"));
+        self.load(R1, R1, 0);
+        self.alu(R1, Alu::Add, R2);
+        DIRECT_READ.into_iter().for_each(|instruction| self.push(instruction));
+        self.jump(done);
+        self.bind(through_helper);
+        self.helper(Helper::TaskPtRegs);
+        self.bind_after_setting(done, paths);
+    }
+
+    /// Loads from the kernel's address in r1, or gives 0. It destroys the helpers' registers.
+    fn read_directly(&mut self, destination: Register, size: Size) {
+        DIRECT_READ.into_iter().for_each(|instruction| self.push(instruction));
+        self.push(Instruction::Load { size, destination, base: R0, offset: 0 });
     }
 
     /// Turns a task, in a register that survives helpers, into its `struct pid`, and leaves in r0 how deep that

@@ -115,7 +115,7 @@ impl Assembler {
         self.exit_with(1);
     }
 
-    fn branch_if_in_latest(&mut self, site: Register, inside: Label) {
+    pub(super) fn branch_if_in_latest(&mut self, site: Register, inside: Label) {
         let outside = self.label();
         self.load(R1, WALK, LATEST + at!(Mapping, end));
         self.branch(site, Condition::AboveOrEqual, R1, outside);

@@ -2,7 +2,7 @@
 
 use aeonix_format::isa::{Alu, Atomic, Condition, Helper, R0, R1, R2, R3, R4, R5, R6, R10, Register};
 use aeonix_format::memory::loss;
-use aeonix_format::{LossId, Spares, WORD};
+use aeonix_format::{LossId, MOST_SIZE_CLASSES, Spares, WORD};
 
 use crate::bpf::codegen::builder::Builder;
 use crate::bpf::isa::assembler::{Assembler, Label};
@@ -15,12 +15,16 @@ pub const NO_MEMORY: i32 = -12;
 pub const BUSY: i32 = -16;
 pub const KEY_EXISTS: i32 = -17;
 
+/// With the size of its keys.
+pub type ListedMap = (MapId, Option<Spares>, u32);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum MapRoutine {
     /// `()`: empties a hash map, and keeps its count of keys right.
     Clear { map: MapId, spares: Option<Spares>, length: Option<u32>, failures: LossId },
-    /// `(buffer) -> count`: copies the first `limit` keys of a hash map. The word after them gets the count too.
-    Keys { map: MapId, spares: Option<Spares>, key_size: u32, limit: u32 },
+    /// `(buffer) -> count`: copies the first `limit` keys of hash maps, each into `room` bytes. The word after them gets the
+    /// count too.
+    Keys { maps: [Option<ListedMap>; MOST_SIZE_CLASSES], room: u32, limit: u32 },
     /// `(error)`: deletes a spare entry, if the error is for lack of memory.
     FreeSpare { map: MapId, spares: Spares },
     /// `(error, an error that is no loss, loss entry of the map's failures, loss entry for a full map) -> 0`
@@ -39,9 +43,9 @@ impl Builder {
                 self.clear(code, map, spares, length, failures);
                 ("clear", Vec::new())
             }
-            MapRoutine::Keys { map, spares, key_size, limit } => {
-                self.keys(code, map, spares, key_size, limit);
-                ("keys", vec![Parameter::Memory(limit * key_size + WORD)])
+            MapRoutine::Keys { maps, room, limit } => {
+                self.keys(code, maps.into_iter().flatten(), room, limit);
+                ("keys", vec![Parameter::Memory(limit * room + WORD)])
             }
             MapRoutine::FreeSpare { map, spares } => {
                 free_spare(code, map, spares);
@@ -83,35 +87,35 @@ impl Builder {
         code.exit();
     }
 
-    fn keys(&mut self, code: &mut Assembler, map: MapId, spares: Option<Spares>, key_size: u32, limit: u32) {
+    fn keys(&mut self, code: &mut Assembler, maps: impl Iterator<Item = ListedMap>, room: u32, limit: u32) {
         // The count is kept in the buffer. On the stack, the verifier would take it for a constant.
-        let count = (limit * key_size) as i32;
-        let mut each = Assembler::new(code.location);
-        let done = each.label();
-        each.skip_spare(spares, done);
-        each.copy(R3, R2);
-        each.load(R1, R4, 0);
-        each.point(R4, R1, count);
-        each.load(R2, R4, 0);
-        each.point(R5, R2, 1);
-        each.store(R4, 0, R5);
-        each.alu(R2, Alu::Multiply, key_size as i32);
-        each.branch(R2, Condition::Above, count - key_size as i32, done);
-        each.alu(R1, Alu::Add, R2);
-        each.copy(R2, key_size as i32);
-        each.helper(Helper::ProbeReadKernel);
-        each.bind(done);
-        each.exit_with(0);
-
-        let present = code.label();
+        let (count, present) = ((limit * room) as i32, code.label());
         code.branch(R1, Condition::NotEqual, 0, present);
         code.exit_with(0);
         code.bind(present);
         code.store(R10, -8, R1);
         code.point(R6, R1, count);
         code.store_constant(R6, 0, 0, R2);
-        code.point(R3, R10, -8);
-        self.for_each_key(code, map, each);
+        for (map, spares, key_size) in maps {
+            let mut each = Assembler::new(code.location);
+            let done = each.label();
+            each.skip_spare(spares, done);
+            each.copy(R3, R2);
+            each.load(R1, R4, 0);
+            each.point(R4, R1, count);
+            each.load(R2, R4, 0);
+            each.point(R5, R2, 1);
+            each.store(R4, 0, R5);
+            each.alu(R2, Alu::Multiply, room as i32);
+            each.branch(R2, Condition::Above, count - room as i32, done);
+            each.alu(R1, Alu::Add, R2);
+            each.copy(R2, key_size as i32);
+            each.helper(Helper::ProbeReadKernel);
+            each.bind(done);
+            each.exit_with(0);
+            code.point(R3, R10, -8);
+            self.for_each_key(code, map, each);
+        }
         code.load(R0, R6, 0);
         code.exit();
     }

@@ -98,8 +98,15 @@ impl Builder {
                 ("helper", RoutineKind::Static)
             }
         };
-        let steps =
-            ROUTINE_STEPS + if matches!(routine, RuntimeRoutine::Unwind(_)) { code.steps() } else { 0 };
+        let steps = match routine {
+            // Its callback is long, and newer verifiers go through one several times.
+            RuntimeRoutine::Unwind(UnwindRoutine::Walk) => 20 * ROUTINE_STEPS + code.steps(),
+            RuntimeRoutine::Unwind(_) => ROUTINE_STEPS + code.steps(),
+            RuntimeRoutine::Map(MapRoutine::Keys { maps, .. }) => {
+                ROUTINE_STEPS * maps.iter().flatten().count() as u64
+            }
+            _ => ROUTINE_STEPS,
+        };
         let id = match routine {
             // The loader finds this one by its name.
             RuntimeRoutine::InInterrupt => self.add_routine(name.into(), kind, code),

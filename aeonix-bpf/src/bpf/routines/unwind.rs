@@ -9,7 +9,8 @@ use aeonix_format::isa::{
     Alu, Atomic, Condition, Helper, Instruction, R0, R1, R2, R3, R6, R7, R8, R9, R10, Register, Size,
 };
 use aeonix_format::unwind::{
-    self, COPIED, COPIED_PIECE, Cursor, FANOUT, MOST_LEVELS, Pool, Row, Rule, StackCopy, Walk, slot,
+    self, CACHE_BITS, COPIED, COPIED_PIECE, Cursor, FANOUT, MOST_LEVELS, MOST_RULES, Pool, Row, Rule,
+    StackCopy, WINDOW, Walk, slot,
 };
 use aeonix_format::{MOST_FRAMES, WORD, frame};
 
@@ -58,6 +59,7 @@ pub struct UnwindMaps {
     pub files: MapId,
     nodes: MapId,
     rules: MapId,
+    cache: MapId,
     copies: MapId,
 }
 
@@ -67,7 +69,7 @@ impl Builder {
         code.branch(R1, Condition::Equal, 0, absent);
         code.copy(WALK, R1);
         match routine {
-            UnwindRoutine::Walk => self.walk(code),
+            UnwindRoutine::Walk => self.walk(code, maps),
             UnwindRoutine::FindMapping => code.find_mapping(abi, maps),
             UnwindRoutine::FollowsCall => follows_call(code, abi),
             UnwindRoutine::FindRule => find_rule(code, abi, maps),
@@ -93,11 +95,11 @@ impl Builder {
 
     fn add_unwind_maps(&mut self) -> UnwindMaps {
         *self.unwind_maps.get_or_insert_with(|| {
-            let [files, nodes, rules, copies] = unwind::maps().map(|map| {
+            let [files, nodes, rules, cache, copies] = unwind::maps().map(|map| {
                 self.image.maps.push(map);
                 MapId::new(self.image.maps.len() - 1)
             });
-            UnwindMaps { files, nodes, rules, copies }
+            UnwindMaps { files, nodes, rules, cache, copies }
         })
     }
 
@@ -107,7 +109,7 @@ impl Builder {
         code.call(routine);
     }
 
-    fn walk(&mut self, code: &mut Assembler) {
+    fn walk(&mut self, code: &mut Assembler, maps: UnwindMaps) {
         let (registers, marker) = (&self.abi.registers, R7);
         let [empty, wide, walked, incomplete, marked, has_room, whole] = [(); 7].map(|()| code.label());
         code.helper(Helper::GetCurrentTaskBtf);
@@ -123,7 +125,7 @@ impl Builder {
         );
         code.branch(R0, Condition::Equal, 0, empty);
         code.copy(R1, R7);
-        code.helper(Helper::TaskPtRegs);
+        code.saved_registers();
         code.copy(R3, R0);
         code.point(R1, WALK, SLOTS.into());
         code.copy(R2, i32::from(registers.size));
@@ -145,7 +147,7 @@ impl Builder {
         code.store(R10, SCRATCH, WALK);
         code.point(R3, R10, SCRATCH.into());
         // One trip may leave its frame out, and one finds that there are too many.
-        let callback = self.frame_callback(code);
+        let callback = self.frame_callback(code, maps.cache);
         code.repeat(MOST_FRAMES as i32 + 2, callback);
 
         code.bind(walked);
@@ -175,18 +177,42 @@ impl Builder {
     }
 
     /// One trip of the walk, given a pointer to the address of its memory.
-    fn frame_callback(&mut self, caller: &Assembler) -> RoutineId {
+    fn frame_callback(&mut self, caller: &Assembler, cache: MapId) -> RoutineId {
         let mut code = Assembler::new(caller.location);
-        let (certain, ends) = (code.label(), code.label());
+        let (site, entry, tag) = (R7, R8, R9);
+        let [mapped, certain, uncached, absent, has_rule, ends] = [(); 6].map(|()| code.label());
         code.load(WALK, R2, 0);
+        code.site(site, R1);
+        code.branch_if_in_latest(site, mapped);
         self.call_unwinder(&mut code, UnwindRoutine::FindMapping);
         code.branch(R0, Condition::Equal, 0, ends);
+        code.bind(mapped);
         code.load(R1, WALK, at!(Walk, flags));
         code.branch_unless_any(R1, Rule::IS_GUESS, certain);
         self.call_unwinder(&mut code, UnwindRoutine::FollowsCall);
         code.branch(R0, Condition::Equal, 0, ends);
         code.bind(certain);
+
+        code.find_cached(cache, [site, entry, tag], uncached);
+        code.load(R0, entry, 0);
+        code.alu(R0, Alu::Xor, tag);
+        code.alu(R0, Alu::Subtract, 1);
+        code.branch(R0, Condition::AboveOrEqual, MOST_RULES as i32, absent);
+        code.jump(has_rule);
+        code.bind(absent);
         self.call_unwinder(&mut code, UnwindRoutine::FindRule);
+        // A guess also depends on the frame.
+        code.branch(R0, Condition::AboveOrEqual, MOST_RULES as i32, has_rule);
+        code.point(R1, R0, -(Rule::FRAME_POINTER as i32));
+        code.branch(R1, Condition::Below, 2 * Rule::COMPAT as i32, has_rule);
+        code.alu(tag, Alu::Add, R0);
+        code.alu(tag, Alu::Add, 1);
+        code.store(entry, 0, tag);
+        code.jump(has_rule);
+        code.bind(uncached);
+        self.call_unwinder(&mut code, UnwindRoutine::FindRule);
+
+        code.bind(has_rule);
         code.copy(R2, R0);
         self.call_unwinder(&mut code, UnwindRoutine::Step);
         code.branch(R0, Condition::NotEqual, 0, ends);
@@ -196,6 +222,13 @@ impl Builder {
         self.add_numbered("frame", RoutineKind::Static, code)
     }
 }
+
+/// Odd, so that multiplying by it loses nothing.
+const MIXER: u64 = 0x9e37_79b9_7f4a_7c15;
+/// A window starts at a multiple of this, since saved registers are read after the return address above them.
+const WINDOW_STEP: i32 = 128;
+/// Where its size is kept on the stack while it is read.
+const WINDOW_SIZE: i16 = SCRATCH - WORD as i16;
 
 const LAST_FRAME: i32 = ((MOST_FRAMES - 1) * WORD) as i32;
 
@@ -435,8 +468,12 @@ impl Assembler {
         let ends = [0, size_of::<unwind::Mapping>() as i16]
             .map(|mapping| at!(Walk, mappings) + mapping + at!(unwind::Mapping, end));
         self.copy(R1, 0);
-        for offset in
-            [&slots[..], &ends, &[at!(Walk, filled), at!(Walk, flags), at!(Walk, cursor.depth)]].concat()
+        for offset in [
+            &slots[..],
+            &ends,
+            &[at!(Walk, filled), at!(Walk, window_limit), at!(Walk, flags), at!(Walk, cursor.depth)],
+        ]
+        .concat()
         {
             self.store(WALK, offset, R1);
         }
@@ -494,17 +531,73 @@ impl Assembler {
         }
     }
 
-    /// Reads an address of the process's own size from r3.
+    /// Leaves the address of the cache's word for a site in `entry`. If that word is the site's, it is `tag` plus 1 plus the rule's number.
+    ///
+    /// The word's index and the tag together are a one-to-one mix of the table's root and the offset, so a hit is exact.
+    fn find_cached(&mut self, cache: MapId, [site, entry, tag]: [Register; 3], uncached: Label) {
+        self.load(tag, WALK, at!(Walk, mappings) + at!(unwind::Mapping, root));
+        self.alu(tag, Alu::Subtract, Row::NODE as i32);
+        self.branch(tag, Condition::AboveOrEqual, Row::NODE as i32, uncached);
+        self.load(R1, WALK, at!(Walk, mappings) + at!(unwind::Mapping, bias));
+        self.alu(R1, Alu::Add, site);
+        self.branch(R1, Condition::Above, i32::MAX, uncached);
+        self.alu(tag, Alu::ShiftLeft, 32);
+        self.alu(tag, Alu::Add, R1);
+        // That leaves the tag's low 16 bits free.
+        self.alu(tag, Alu::ShiftLeft, 16 - CACHE_BITS as i32);
+        self.constant(R1, MIXER as i64);
+        self.alu(tag, Alu::Multiply, R1);
+        self.copy(R1, tag);
+        self.alu(R1, Alu::ShiftRight, 64 - CACHE_BITS as i32);
+        self.alu(tag, Alu::ShiftLeft, CACHE_BITS as i32);
+        self.element(cache, R1, uncached);
+        self.copy(entry, R0);
+    }
+
+    /// Reads an address of the process's own size from r3. A read of a process costs much the same at any size, so
+    /// it takes a window that also serves the next frames.
     fn read_stack(&mut self, destination: Register, failed: Label) {
-        self.store_constant(R10, SCRATCH, 0, R1);
-        self.point(R1, R10, SCRATCH.into());
-        self.load(R2, WALK, at!(Walk, cursor.mask));
-        self.alu(R2, Alu::ShiftRight, 63);
-        self.alu(R2, Alu::ShiftLeft, 2);
-        self.alu(R2, Alu::Add, 4);
+        let inside = self.label();
+        self.load(R1, WALK, at!(Walk, window_start));
+        self.copy(R0, R3);
+        self.alu(R0, Alu::Subtract, R1);
+        self.load(R1, WALK, at!(Walk, window_limit));
+        self.branch(R0, Condition::Below, R1, inside);
+
+        self.store(R10, SCRATCH, R3);
+        self.alu(R3, Alu::And, -WINDOW_STEP);
+        self.store(WALK, at!(Walk, window_start), R3);
+        self.store_constant(WALK, at!(Walk, window_limit), 0, R1);
+        // It stops at the end of its page, since the next may be absent.
+        self.copy(R1, COPIED_PIECE as i32 - 1);
+        self.alu(R1, Alu::And, R3);
+        self.copy(R2, (COPIED_PIECE - WINDOW) as i32);
+        self.alu(R2, Alu::Subtract, R1);
+        self.copy(R1, R2);
+        self.alu(R1, Alu::ShiftRight, 63);
+        self.alu(R2, Alu::Multiply, R1);
+        self.alu(R2, Alu::Add, WINDOW as i32);
+        self.branch(R2, Condition::Above, WINDOW as i32, failed);
+        self.store(R10, WINDOW_SIZE, R2);
+        self.point(R1, WALK, at!(Walk, window).into());
         self.helper(Helper::ProbeReadUser);
         self.branch(R0, Condition::NotEqual, 0, failed);
-        self.load(destination, R10, SCRATCH);
+        self.is_compat_walk(R1);
+        self.alu(R1, Alu::ShiftLeft, 2);
+        self.load(R2, R10, WINDOW_SIZE);
+        self.alu(R1, Alu::Add, R2);
+        self.alu(R1, Alu::Subtract, WORD as i32 - 1);
+        self.store(WALK, at!(Walk, window_limit), R1);
+        self.load(R0, R10, SCRATCH);
+        self.alu(R0, Alu::And, WINDOW_STEP - 1);
+        self.branch(R0, Condition::AboveOrEqual, R1, failed);
+
+        self.bind(inside);
+        self.alu(R0, Alu::And, WINDOW as i32 - 1);
+        self.alu(R0, Alu::Add, WALK);
+        self.load(R0, R0, at!(Walk, window));
+        self.load(destination, WALK, at!(Walk, cursor.mask));
+        self.alu(destination, Alu::And, R0);
     }
 
     /// Gives an address that is [`SLOTS`] below the slot that a byte of the rule names.

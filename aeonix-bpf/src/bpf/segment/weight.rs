@@ -62,25 +62,27 @@ impl Weight {
             Operation::EmitBuffer { .. } => Weight { length: 16, paths: 2 },
             Operation::Collection { state, operation, .. } => {
                 let (sides, tiers) = (storage.side_count(*state), storage.tier_count(*state));
-                let retries =
-                    u64::from(storage.collection(*state).is_some_and(|each| each.may_insert_twice()));
-                match operation {
-                    CollectionOperation::Record { .. } => {
-                        Weight { length: 80 * sides * tiers, paths: sides * (3 * (tiers + retries) + 5) }
+                let (classes, collection) = (storage.size_class_count(*state), storage.collection(*state));
+                let retries = classes * u64::from(collection.is_some_and(|each| each.may_insert_twice()));
+                // A size class may find the map full by its count.
+                let adding = 3 * (tiers + retries) + if classes > 1 { classes } else { 0 };
+                let copying = 16 * collection.map_or(0, |each| each.long_texts.len() as u64);
+                let (length, paths) = match operation {
+                    CollectionOperation::Record { .. } => (80 * tiers, adding + 5 * classes),
+                    CollectionOperation::Write { .. } => ((50 + copying) * tiers, adding + classes),
+                    CollectionOperation::Update { .. } | CollectionOperation::Replace { .. } => {
+                        (50 * tiers, adding + classes)
                     }
-                    CollectionOperation::Write { .. }
-                    | CollectionOperation::Update { .. }
-                    | CollectionOperation::Replace { .. } => {
-                        Weight { length: 50 * sides * tiers, paths: sides * (3 * (tiers + retries) + 1) }
+                    CollectionOperation::Read { .. } => ((30 + 2 * copying) * classes, 2 * classes),
+                    CollectionOperation::TakeWord | CollectionOperation::Remove => {
+                        (30 * classes, 2 * classes)
                     }
-                    CollectionOperation::Read { .. }
-                    | CollectionOperation::TakeWord
-                    | CollectionOperation::Remove => Weight { length: 30 * sides, paths: 2 * sides },
-                    CollectionOperation::KeysToPool { .. } => Weight { length: 30 * sides, paths: 2 * sides },
+                    CollectionOperation::KeysToPool { .. } => (30, 2),
                     CollectionOperation::Clear
                     | CollectionOperation::Length
-                    | CollectionOperation::Keys { .. } => Weight { length: 10 * sides, paths: sides },
-                }
+                    | CollectionOperation::Keys { .. } => (10, 1),
+                };
+                Weight { length: length * sides, paths: paths * sides }
             }
         }
     }

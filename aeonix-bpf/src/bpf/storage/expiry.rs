@@ -75,7 +75,13 @@ pub fn add_expiry_hooks(module: &mut Module) {
 }
 
 fn add_exiting_map(module: &mut Module, location: Location) -> StateId {
-    let keys = Keys { layout: Layout::INT, capacity: DEFAULT_CAPACITY, is_assigned: true, per_thread: None };
+    let keys = Keys {
+        layout: Layout::INT,
+        size_classes: Vec::new(),
+        capacity: DEFAULT_CAPACITY,
+        is_assigned: true,
+        per_thread: None,
+    };
     module.interface.states.push(State {
         name: "exiting".into(),
         location,

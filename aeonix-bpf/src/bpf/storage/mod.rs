@@ -11,8 +11,8 @@ mod usage;
 
 pub use self::expiry::add_expiry_hooks;
 use aeonix_format::{
-    Content, Counted, Layout, LossId, LossKind, LossSite, Map, MapKind, Spares, State, StateId, TierKind,
-    WORD,
+    Content, Counted, Layout, LossId, LossKind, LossSite, Map, MapKind, Packing, Spares, State, StateId,
+    TierKind, WORD,
 };
 
 use self::usage::{SMALL_KEYS, Usage, usage_of_states};
@@ -22,6 +22,12 @@ use crate::ir::Module;
 /// A map of at most this many bytes, on each CPU if it is per-CPU, is made in advance.
 const PREALLOCATED_BYTES: u32 = 256 << 10;
 const MOST_FAST_KEYS: u32 = 1024;
+
+/// Longer keys take longer to hash than a shared counter takes to update.
+const LARGEST_FAST_SIZE_CLASS: u32 = 192;
+
+/// A shorter text is copied as fast whole as by its length.
+const LARGEST_COPIED_WHOLE: u32 = 256;
 
 /// The kernel's limit on a per-CPU value.
 const LARGEST_PER_CPU_VALUE: u32 = 32 << 10;
@@ -67,8 +73,13 @@ pub struct Collection {
     pub selector: Option<u32>,
     /// Whether nothing can interrupt an update of a per-CPU value with another, so that it need not be atomic.
     pub has_one_writer: bool,
+    /// The room for any key.
     pub key_size: u32,
+    /// If there are size classes. Each map has room for all keys, so programs keep to this by their count.
+    pub shared_capacity: Option<u32>,
     pub value_size: u32,
+    /// The offset and the capacity of each text in a value that is copied by its length.
+    pub long_texts: Vec<(u32, u32)>,
     /// Whether a key can go in the middle of another CPU's update.
     pub has_removals: bool,
     /// Where it is counted that the map was locked. The next site is for lack of memory. Arrays never fail.
@@ -89,17 +100,31 @@ pub struct Side {
     pub length: Option<u32>,
 }
 
+impl Side {
+    /// The tiers of each size class. Keys that are not packed have one.
+    pub fn size_classes(&self) -> impl Iterator<Item = &[Tier]> {
+        self.tiers.chunk_by(|one, next| one.key_size == next.key_size)
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Tier {
     pub map: MapId,
     pub kind: TierKind,
     pub per_cpu: bool,
     pub entries: u32,
+    pub key_size: u32,
     pub spares: Option<Spares>,
 }
 
-/// A tier before it has a map: its kind, whether it is per-CPU, and its number of entries.
-type Shape = (TierKind, bool, u32);
+/// A tier before it has a map.
+#[derive(Clone, Copy)]
+struct Shape {
+    kind: TierKind,
+    per_cpu: bool,
+    entries: u32,
+    key_size: u32,
+}
 
 impl StoragePlan {
     pub fn new(module: &Module) -> Self {
@@ -112,9 +137,13 @@ impl StoragePlan {
         let mut plan = StoragePlan { first_loss: module.interface.losses.len(), ..StoragePlan::default() };
         for ((state, initial), usage) in module.interface.states.iter().zip(&module.initial).zip(usage) {
             let starts_as_zero = initial.iter().all(|&byte| byte == 0);
+            let shapes = |for_speed| -> Vec<Shape> {
+                key_sizes(state).into_iter().flat_map(|size| shapes(state, size, usage, for_speed)).collect()
+            };
+            let per_cpu = shapes(true).iter().filter(|shape| shape.per_cpu).count() as u32;
             let has_room =
-                plan.per_cpu_bytes + side_count(usage) * state.content.size() <= MOST_PER_CPU_BYTES;
-            let kept = match shapes(state, usage, for_speed && starts_as_zero && has_room).as_slice() {
+                plan.per_cpu_bytes + per_cpu * side_count(usage) * state.content.size() <= MOST_PER_CPU_BYTES;
+            let kept = match shapes(for_speed && starts_as_zero && has_room).as_slice() {
                 [] => Kept::Data { offset: plan.add_data(initial, state.content.size()) },
                 shapes => Kept::Maps(plan.add_collection(state, usage, shapes)),
             };
@@ -132,36 +161,43 @@ impl StoragePlan {
 
     fn add_collection(&mut self, state: &State, usage: &Usage, shapes: &[Shape]) -> Collection {
         let has_two_sides = side_count(usage) == 2;
-        let is_on_demand =
-            |&(kind, per_cpu, _): &Shape| kind == TierKind::Hash && !per_cpu && is_large(state);
-        let needs_spares = usage.grows_without_interrupts && shapes.iter().any(is_on_demand);
-        let spares = needs_spares.then(|| self.add_spares(state, usage.grows_in_bursts));
-        let side = |_| Side {
-            tiers: (shapes.iter())
-                .map(|shape| Tier {
-                    spares: spares.filter(|_| is_on_demand(shape)),
-                    ..self.add_tier(state, usage, *shape)
-                })
-                .collect(),
-            length: usage.is_counted.then(|| self.add_data(&[], WORD)),
+        let add_spares = |&shape: &Shape| {
+            let is_on_demand =
+                shape.kind == TierKind::Hash && !shape.per_cpu && is_large(state, shape.key_size);
+            (usage.grows_without_interrupts && is_on_demand)
+                .then(|| self.add_spares(state, shape.key_size, usage.grows_in_bursts))
         };
-        let can_fail = shapes.iter().any(|(kind, ..)| matches!(kind, TierKind::Hash | TierKind::Task));
+        let spares: Vec<_> = shapes.iter().map(add_spares).collect();
+        let shared_capacity =
+            state.keys.as_ref().filter(|keys| !keys.size_classes.is_empty()).map(|keys| keys.capacity);
+        let side = |_| Side {
+            tiers: std::iter::zip(shapes, &spares)
+                .map(|(&shape, &spares)| Tier { spares, ..self.add_tier(state, usage, shape) })
+                .collect(),
+            length: (usage.is_counted || shared_capacity.is_some()).then(|| self.add_data(&[], WORD)),
+        };
+        let can_fail = shapes.iter().any(|shape| matches!(shape.kind, TierKind::Hash | TierKind::Task));
+        let mut long_texts =
+            if let Content::Value(layout) = &state.content { Packing::of(layout).texts } else { Vec::new() };
+        long_texts.retain(|&(_, capacity)| capacity > LARGEST_COPIED_WHOLE);
         Collection {
             sides: (0..side_count(usage)).map(side).collect(),
             selector: has_two_sides.then(|| self.add_data(&[], WORD)),
             has_one_writer: usage.probes == 1 && !usage.is_used_in_user_code && !usage.is_used_off_probes,
-            key_size: key_size(state),
+            key_size: state.keys.as_ref().map_or(0, |keys| keys.stored_size()),
+            shared_capacity,
+            long_texts,
             value_size: state.content.size(),
             has_removals: usage.has_removals || usage.is_cleared,
-            failures: can_fail.then(|| self.add_failure_sites(state, shapes[0].0)),
+            failures: can_fail.then(|| self.add_failure_sites(state, shapes[0].kind)),
         }
     }
 
-    fn add_spares(&mut self, state: &State, in_bursts: bool) -> Spares {
+    fn add_spares(&mut self, state: &State, key_size: u32, in_bursts: bool) -> Spares {
         let (bytes, most) = if in_bursts { SPARES_FOR_BURSTS } else { SPARES };
-        let count = (bytes / entry_size(state).next_power_of_two()).clamp(2, most);
-        let spares = Spares { count, offset: self.add_data(&[], WORD), in_bursts };
-        self.add_data(&[], spares.table_size(key_size(state)));
+        let count = (bytes / entry_size(state, key_size).next_power_of_two()).clamp(2, most);
+        let spares = Spares { count, offset: self.add_data(&[], WORD), key_size, in_bursts };
+        self.add_data(&[], spares.table_size());
         spares
     }
 
@@ -191,12 +227,13 @@ impl StoragePlan {
         first
     }
 
-    fn add_tier(&mut self, state: &State, usage: &Usage, (kind, per_cpu, entries): Shape) -> Tier {
+    fn add_tier(&mut self, state: &State, usage: &Usage, shape: Shape) -> Tier {
+        let Shape { kind, per_cpu, entries, key_size } = shape;
         let mut value_size = state.content.size();
         self.per_cpu_bytes += if per_cpu { value_size } else { 0 };
         let (map_kind, key_size, on_demand) = match (kind, per_cpu) {
-            (TierKind::Hash, false) => (MapKind::Hash, key_size(state), is_large(state)),
-            (TierKind::Hash, true) => (MapKind::PerCpuHash, key_size(state), false),
+            (TierKind::Hash, false) => (MapKind::Hash, key_size, is_large(state, key_size)),
+            (TierKind::Hash, true) => (MapKind::PerCpuHash, key_size, false),
             (TierKind::Array, false) | (TierKind::Pool, _) => (MapKind::Array, 4, false),
             (TierKind::Array, true) => (MapKind::PerCpuArray, 4, false),
             (TierKind::Task, _) => (MapKind::TaskStorage, 4, true),
@@ -207,7 +244,14 @@ impl StoragePlan {
         let name = format!("axm{}_{}", self.maps.len(), super::identifier(&state.name));
         let flags = if on_demand { Map::NO_PREALLOCATION } else { 0 };
         self.maps.push(Map { name, kind: map_kind, key_size, value_size, entries, flags });
-        Tier { map: MapId::new(self.maps.len() - 1), kind, per_cpu, entries, spares: None }
+        Tier {
+            map: MapId::new(self.maps.len() - 1),
+            kind,
+            per_cpu,
+            entries,
+            key_size: shape.key_size,
+            spares: None,
+        }
     }
 
     pub fn kept(&self, state: StateId) -> &Kept {
@@ -233,6 +277,10 @@ impl StoragePlan {
         self.collection(state).map_or(0, |collection| collection.sides[0].tiers.len() as u64)
     }
 
+    pub fn size_class_count(&self, state: StateId) -> u64 {
+        self.collection(state).map_or(0, |collection| collection.sides[0].size_classes().count() as u64)
+    }
+
     /// The plan as the manifest has it.
     pub fn describe(&self) -> Vec<aeonix_format::Storage> {
         let tier = |tier: &Tier| aeonix_format::Tier {
@@ -256,21 +304,25 @@ impl StoragePlan {
     }
 }
 
-fn key_size(state: &State) -> u32 {
-    state.keys.as_ref().map_or(0, |keys| keys.layout.size())
+/// One for each size class.
+fn key_sizes(state: &State) -> Vec<u32> {
+    match &state.keys {
+        Some(keys) if !keys.size_classes.is_empty() => keys.size_classes.clone(),
+        keys => vec![keys.as_ref().map_or(0, |keys| keys.layout.size())],
+    }
 }
 
 /// With the kernel's own header.
-fn entry_size(state: &State) -> u32 {
-    key_size(state) + state.content.size() + 56
+fn entry_size(state: &State, key_size: u32) -> u32 {
+    key_size + state.content.size() + 56
 }
 
 /// Whether it is too large to preallocate as a matter of course.
-fn is_large(state: &State) -> bool {
+fn is_large(state: &State, key_size: u32) -> bool {
     state
         .keys
         .as_ref()
-        .is_some_and(|keys| keys.capacity.saturating_mul(entry_size(state)) > PREALLOCATED_BYTES)
+        .is_some_and(|keys| keys.capacity.saturating_mul(entry_size(state, key_size)) > PREALLOCATED_BYTES)
 }
 
 /// Units that the loader runs never overlap with its draining, so only probes call for a second side.
@@ -278,10 +330,11 @@ fn side_count(usage: &Usage) -> u32 {
     1 + u32::from(usage.is_drained && usage.probes > 0)
 }
 
-/// The tiers of a state; none if it lies in the data section.
-fn shapes(state: &State, usage: &Usage, for_speed: bool) -> Vec<Shape> {
+/// The tiers for a state's keys of one size; none if it lies in the data section.
+fn shapes(state: &State, key_size: u32, usage: &Usage, for_speed: bool) -> Vec<Shape> {
+    let tier = |kind, per_cpu, entries| Shape { kind, per_cpu, entries, key_size };
     if usage.claims > 0 {
-        return vec![(TierKind::Pool, false, usage.claims.min(DEEPEST_CLAIMS))];
+        return vec![tier(TierKind::Pool, false, usage.claims.min(DEEPEST_CLAIMS))];
     }
     let value_size = state.content.size();
     let only_added_to =
@@ -291,7 +344,7 @@ fn shapes(state: &State, usage: &Usage, for_speed: bool) -> Vec<Shape> {
     let Some(keys) = &state.keys else {
         return match state.content {
             Content::Value(_) if !suits_array => Vec::new(),
-            _ => vec![(TierKind::Array, suits_array, 1)],
+            _ => vec![tier(TierKind::Array, suits_array, 1)],
         };
     };
 
@@ -305,19 +358,21 @@ fn shapes(state: &State, usage: &Usage, for_speed: bool) -> Vec<Shape> {
         && usage.probes > 0
         && !usage.is_used_off_probes;
     if has_free_capacity && is_per_thread && !usage.is_listed && value_size <= LARGEST_TASK_VALUE {
-        return vec![(TierKind::Task, false, 0)];
+        return vec![tier(TierKind::Task, false, 0)];
     }
-    let shared = |entries| (TierKind::Hash, false, entries);
+    let shared = |entries| tier(TierKind::Hash, false, entries);
     let is_small = !usage.has_large_key
         && !usage.may_add_up_to_zero
         && SMALL_KEYS * value_size <= 4 * PREALLOCATED_BYTES;
     if suits_array && has_free_capacity && is_small {
-        return vec![(TierKind::Array, true, SMALL_KEYS), shared(keys.capacity)];
+        return vec![tier(TierKind::Array, true, SMALL_KEYS), shared(keys.capacity)];
     }
     // The shared tier is never left out, since it takes over what the loader cuts from the other.
-    let fast_keys = (PREALLOCATED_BYTES / entry_size(state)).min(MOST_FAST_KEYS).min(keys.capacity - 1);
-    if !only_added_to || fast_keys == 0 {
+    let fast_keys =
+        (PREALLOCATED_BYTES / entry_size(state, key_size)).min(MOST_FAST_KEYS).min(keys.capacity - 1);
+    let is_long = !keys.size_classes.is_empty() && key_size > LARGEST_FAST_SIZE_CLASS;
+    if !only_added_to || fast_keys == 0 || is_long {
         return vec![shared(keys.capacity)];
     }
-    vec![(TierKind::Hash, true, fast_keys), shared(keys.capacity - fast_keys)]
+    vec![tier(TierKind::Hash, true, fast_keys), shared(keys.capacity - fast_keys)]
 }

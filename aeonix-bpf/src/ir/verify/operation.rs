@@ -87,7 +87,7 @@ fn verify_collection(
     use CollectionOperation::*;
 
     let is_summary = !matches!(state.content, Content::Value(_));
-    let key_size = state.keys.as_ref().map(|keys| u64::from(keys.layout.size()));
+    let key_size = state.keys.as_ref().map(|keys| u64::from(keys.stored_size()));
     require!(
         key_size.is_some()
             || (is_summary && !matches!(operation, Remove | Length | Keys { .. } | KeysToPool { .. })),

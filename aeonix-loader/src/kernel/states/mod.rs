@@ -4,6 +4,7 @@ mod data;
 mod spares;
 mod writing;
 
+use std::borrow::Cow;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Mutex, MutexGuard, PoisonError, RwLock};
@@ -39,8 +40,6 @@ struct Kept {
     backing: Backing,
     /// Whoever changes the state holds this alone, so that no other thread reads half of a change.
     current: RwLock<Current>,
-    /// How many spare entries had been taken at the last two looks.
-    spares_taken: Mutex<[u64; 2]>,
 }
 
 #[derive(Debug, Default)]
@@ -60,22 +59,44 @@ enum Backing {
 
 #[derive(Debug)]
 struct Side {
-    tiers: Vec<(TierKind, Map)>,
+    tiers: Vec<Tier>,
     length: Option<u32>,
-    /// Those of the last tier, unless it is preallocated.
+}
+
+#[derive(Debug)]
+struct Tier {
+    kind: TierKind,
+    map: Map,
+    /// Unless it is preallocated.
     spares: Option<Spares>,
+    /// How many of them had been taken at the last two looks.
+    spares_taken: Mutex<[u64; 2]>,
+}
+
+impl Tier {
+    fn refill(&self, taken: std::ops::Range<u64>) -> io::Result<()> {
+        self.spares.map_or(Ok(()), |spares| spares::refill(&self.map, spares, taken))
+    }
 }
 
 impl Side {
-    fn refill(&self, taken: std::ops::Range<u64>) -> io::Result<()> {
-        let (Some(spares), Some((_, map))) = (self.spares, self.tiers.last()) else { return Ok(()) };
-        spares::refill(map, spares, taken)
+    /// The tiers that can hold a key, which is in its stored form.
+    fn tiers_for<'a>(&'a self, key: &'a [u8]) -> impl Iterator<Item = &'a Tier> + Clone {
+        self.tiers.iter().filter(|tier| tier.kind != TierKind::Hash || tier.map.key_size() == key.len())
     }
 }
 
 impl Kept {
     fn sides(&self) -> &[Side] {
         if let Backing::Maps { sides, .. } = &self.backing { sides } else { &[] }
+    }
+
+    fn tiers(&self) -> impl Iterator<Item = &Tier> {
+        self.sides().iter().flat_map(|side| &side.tiers)
+    }
+
+    fn stored<'a>(&self, key: &'a [u8]) -> Cow<'a, [u8]> {
+        self.state.keys.as_ref().map_or(key.into(), |keys| keys.to_stored(key))
     }
 }
 
@@ -85,16 +106,17 @@ fn has_drain(manifest: &Manifest) -> bool {
 
 impl States {
     pub fn new(instance: &mut Instance, manifest: &Manifest, control: Control) -> Result<States> {
+        let open_tier = |tier: &aeonix_format::Tier| {
+            let map = instance.map(&tier.map)?;
+            let spares = tier.spares.filter(|_| !map.is_preallocated());
+            let tier = Tier { kind: tier.kind, map, spares, spares_taken: Mutex::default() };
+            tier.refill(0..u64::MAX).doing("set memory aside for a map")?;
+            Ok(tier)
+        };
         let open = |side: &aeonix_format::Side| {
             let listed =
                 side.tiers.iter().filter(|tier| matches!(tier.kind, TierKind::Hash | TierKind::Array));
-            let tiers: Vec<(_, Map)> =
-                listed.map(|tier| Ok((tier.kind, instance.map(&tier.map)?))).collect::<Result<_>>()?;
-            let is_on_demand = tiers.last().is_some_and(|(_, map)| !map.is_preallocated());
-            let spares = side.tiers.last().and_then(|tier| tier.spares).filter(|_| is_on_demand);
-            let side = Side { tiers, length: side.length, spares };
-            side.refill(0..u64::MAX).doing("set memory aside for a map")?;
-            Ok(side)
+            Ok(Side { tiers: listed.map(open_tier).collect::<Result<_>>()?, length: side.length })
         };
         let mut states = Vec::new();
         for (state, storage) in manifest.interface.states.iter().zip(&manifest.storage) {
@@ -105,15 +127,10 @@ impl States {
                     selector: *selector,
                 },
             };
-            states.push(Kept {
-                state: state.clone(),
-                backing,
-                current: RwLock::default(),
-                spares_taken: Mutex::default(),
-            });
+            states.push(Kept { state: state.clone(), backing, current: RwLock::default() });
         }
         let mut spares_watch = None;
-        if states.iter().flat_map(Kept::sides).any(|side| side.spares.is_some()) {
+        if states.iter().flat_map(Kept::tiers).any(|tier| tier.spares.is_some()) {
             instance.load_support(SPARES_PROGRAM)?;
             let program = instance.descriptor(SPARES_PROGRAM)?.try_clone_to_owned();
             spares_watch = Some((program.doing("copy a descriptor")?, Mutex::default()));
@@ -143,12 +160,12 @@ impl States {
             return Ok(());
         }
         let data = self.data.read_all()?;
-        for kept in &self.states {
-            let Some(spares) = kept.sides().iter().find_map(|side| side.spares) else { continue };
+        for tier in self.states.iter().flat_map(Kept::tiers) {
+            let Some(spares) = tier.spares else { continue };
             let now = word_at(&data, spares.offset).unwrap_or(0) / u64::from(WORD);
             // A hook counts a spare before it deletes it, so each is looked at twice.
-            let mut taken = kept.spares_taken.lock().unwrap_or_else(PoisonError::into_inner);
-            kept.sides().iter().try_for_each(|side| side.refill(taken[0]..now))?;
+            let mut taken = tier.spares_taken.lock().unwrap_or_else(PoisonError::into_inner);
+            tier.refill(taken[0]..now)?;
             *taken = [taken[1], now];
         }
         Ok(())
@@ -205,17 +222,20 @@ impl States {
             }
             Backing::Maps { sides, .. } => &sides[current.side],
         };
-        let mut take_real = |key: &[u8], value: &[u8]| {
-            if !side.spares.is_some_and(|spares| spares::is_spare(spares, key)) {
-                take(key, value);
-            }
+        let mut read = |tier: &Tier, reading: Reading<'_>| {
+            let mut take_real = |key: &[u8], value: &[u8]| {
+                if !tier.spares.is_some_and(|spares| spares::is_spare(spares, key)) {
+                    take(&kept.state.keys.as_ref().map_or(key.into(), |keys| keys.to_whole(key)), value);
+                }
+            };
+            read_tier(tier.kind, &tier.map, &kept.state, &current.overrides, reading, &mut take_real)?;
+            if drain { tier.refill(0..u64::MAX) } else { Ok(()) }
         };
-        for (kind, map) in &side.tiers {
-            read_tier(*kind, map, &kept.state, &current.overrides, reading, &mut take_real)?;
+        if let Reading::Key(key) = reading {
+            let key = kept.stored(key);
+            return side.tiers_for(&key).try_for_each(|tier| read(tier, Reading::Key(&key)));
         }
-        if drain {
-            side.refill(0..u64::MAX)?;
-        }
+        side.tiers.iter().try_for_each(|tier| read(tier, reading))?;
         match side.length {
             Some(length) if drain => self.data.exchange(length, 0).map(drop),
             _ => Ok(()),

@@ -17,11 +17,11 @@ static FIRST: LazyLock<u64> = LazyLock::new(|| RandomState::new().hash_one(()) >
 
 /// Fills in the tables from which hooks take the keys.
 pub fn write_spare_keys(object: &mut [u8], manifest: &Manifest) -> Result {
-    for (state, storage) in manifest.interface.states.iter().zip(&manifest.storage) {
-        let (Some(keys), Storage::Maps { sides, .. }) = (&state.keys, storage) else { continue };
+    for storage in &manifest.storage {
+        let Storage::Maps { sides, .. } = storage else { continue };
         for spares in sides[0].tiers.iter().filter_map(|tier| tier.spares) {
             let data = find_section(object, DATA_SECTION)?.unwrap_or_default();
-            for position in 0..spares.table_size(keys.layout.size()) / WORD {
+            for position in 0..spares.table_size() / WORD {
                 put_word(
                     &mut object[data.clone()],
                     spares.table() + position * WORD,

@@ -3,10 +3,10 @@
 use std::io;
 use std::sync::PoisonError;
 
-use aeonix_format::{Location, StateId, TierKind};
+use aeonix_format::{Location, StateId, TierKind, WORD, word_at};
 use rustc_hash::FxHashMap;
 
-use super::{Backing, Kept, Side, States, add_up};
+use super::{Backing, Kept, Side, States, Tier, add_up};
 
 /// The values that were written to a per-CPU array, by index.
 ///
@@ -55,7 +55,7 @@ impl States {
             }
             Backing::Maps { sides, .. } => &sides[current.side],
         };
-        if let Some((TierKind::Array, array)) = side.tiers.first()
+        if let Some(Tier { kind: TierKind::Array, map: array, .. }) = side.tiers.first()
             && let [index @ .., 0, 0, 0, 0] = key.unwrap_or(&[0; 8])
             && let Some(element) = array.get(index)?
         {
@@ -66,7 +66,7 @@ impl States {
             overrides.0.insert(index.into(), Override { replaced, value: value.map(Vec::from) });
             return Ok(was_there);
         }
-        self.write_hashed(side, key.unwrap_or_default(), value)
+        self.write_hashed(kept, side, &kept.stored(key.unwrap_or_default()), value)
     }
 
     /// Follows an entry that may have stored first values. What was written before the start takes their place.
@@ -81,8 +81,8 @@ impl States {
         Ok(())
     }
 
-    fn write_hashed(&self, side: &Side, key: &[u8], value: Option<&[u8]>) -> io::Result<bool> {
-        let maps = || side.tiers.iter().filter(|(kind, _)| *kind == TierKind::Hash).map(|(_, map)| map);
+    fn write_hashed(&self, kept: &Kept, side: &Side, key: &[u8], value: Option<&[u8]>) -> io::Result<bool> {
+        let maps = || side.tiers_for(key).filter(|tier| tier.kind == TierKind::Hash).map(|tier| &tier.map);
         let count = |change| side.length.map_or(Ok(()), |length| self.data.add(length, change));
         let mut was_there = false;
         // A shared map replaces a value in one step. Where a value has parts, all of them have to go first.
@@ -98,6 +98,15 @@ impl States {
         if was_there {
             // The new element may get the memory of the old, which a hook may still be adding to.
             self.wait_for_hooks()?;
+        }
+        // The map of each size class has room for all keys.
+        if let Some((keys, length)) =
+            kept.state.keys.as_ref().filter(|keys| !keys.size_classes.is_empty()).zip(side.length)
+            && word_at(&self.data.read(length, WORD, false)?, 0)
+                .is_some_and(|count| count as i64 >= keys.capacity.into())
+            && maps().all(|map| matches!(map.get(key), Ok(None)))
+        {
+            return Err(io::Error::from_raw_os_error(libc::E2BIG));
         }
         for map in maps() {
             match map.insert(key, value) {

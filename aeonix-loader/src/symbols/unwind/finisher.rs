@@ -57,7 +57,7 @@ impl Finisher {
     ) -> Result<Finisher> {
         const PREPARE: &str = "prepare the tables for user stacks";
         instance.load_support(unwind::FILE_KEY_PROGRAM)?;
-        let [files, nodes, rules, copies] = unwind::maps().map(|map| instance.map(&map.name));
+        let [files, nodes, rules, _, copies] = unwind::maps().map(|map| instance.map(&map.name));
         let (copies, tables) = (copies?, Tables::new(files?, nodes?, rules?).doing(PREPARE)?);
         let pool = SharedWords::new(&copies).doing(PREPARE)?;
         let size = copies.capacity().saturating_sub(1).checked_ilog2().map_or(0, |power| 1 << power);

@@ -87,7 +87,10 @@ pub(super) fn check(maps: &[MapDefinition], manifest: &Manifest) -> Result<(), F
 }
 
 fn for_tier(state: &State, tier: &Tier, map: &MapDefinition) -> Expected {
-    let (key_size, capacity) = state.keys.as_ref().map_or((0, 1), |keys| (keys.layout.size(), keys.capacity));
+    let (key_size, capacity) = state.keys.as_ref().map_or((0, 1), |keys| {
+        let class = keys.size_classes.iter().copied().find(|&size| size == map.key_size);
+        (class.unwrap_or(keys.stored_size()), keys.capacity)
+    });
     let size = state.content.size();
     let in_advance = (MOST_PREALLOCATED / u64::from(key_size + size).max(1)).max(1) as u32;
     let (kind, key_size, entries, flags) = match (tier.kind, tier.per_cpu) {

@@ -149,9 +149,8 @@ fn check_offsets(file: &Elf<'_>, manifest: &Manifest) -> Result<(), Flaw> {
         Storage::Data { offset } => end(*offset, state.content.size()),
         Storage::Maps { sides, selector } => {
             let words = sides.iter().filter_map(|side| side.length).chain(*selector);
-            let key_size = state.keys.as_ref().map_or(0, |keys| keys.layout.size());
             let spares = sides.iter().flat_map(|side| &side.tiers).filter_map(|tier| tier.spares);
-            let tables = spares.map(|spares| end(spares.table(), spares.table_size(key_size)));
+            let tables = spares.map(|spares| end(spares.table(), spares.table_size()));
             words.map(|offset| end(offset, WORD)).chain(tables).max().unwrap_or(0)
         }
     });

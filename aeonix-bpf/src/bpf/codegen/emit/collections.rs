@@ -23,6 +23,8 @@ const CREATE_TASK_STORAGE: i32 = 1;
 struct Subject<'a> {
     collection: &'a Collection,
     side: &'a Side,
+    /// Those of the key's size class.
+    tiers: &'a [Tier],
     key: Option<Place>,
 }
 
@@ -44,7 +46,7 @@ impl Emitter<'_, '_> {
                 let fresh =
                     if size == subject.collection.value_size { Fresh::Value(from) } else { Fresh::Zeros };
                 this.with_entry(subject, fresh, loss, |this, _| {
-                    this.copy(Address::Found(at), from.into(), size.into())
+                    this.copy_value(subject.collection, at, size, |found| (found, from.into()))
                 });
             }
             CollectionOperation::Update { at, change, value, loss } => {
@@ -83,22 +85,40 @@ impl Emitter<'_, '_> {
     /// Adds to a plain state that is kept per CPU.
     pub(super) fn add_per_cpu(&mut self, state: StateId, at: Offset, value: Operand) {
         self.on_current_side(state, None, |this, subject| {
-            this.code.element(subject.side.tiers[0].map, 0, this.impossible);
+            this.code.element(subject.tiers[0].map, 0, this.impossible);
             this.change_word(Address::Found(at), Change::Add, value, !subject.collection.has_one_writer);
         });
     }
 
     fn on_current_side(&mut self, state: StateId, key: Option<Place>, operate: impl Fn(&mut Self, Subject)) {
         let collection = self.setting.storage.collection(state).expect("the state has maps");
-        let subject = |side: usize| Subject { collection, side: &collection.sides[side], key };
-        let Some(selector) = collection.selector else { return operate(self, subject(0)) };
+        let on_side = |this: &mut Self, side: &Side| {
+            let whole = Subject { collection, side, tiers: &side.tiers, key };
+            let Some(key) = key.filter(|_| collection.shared_capacity.is_some()) else {
+                return operate(this, whole);
+            };
+            let done = this.code.label();
+            let (base, offset) = this.address(key.into(), WORD, [R1, R2]);
+            this.code.load(R1, base, offset);
+            for tiers in side.size_classes() {
+                let larger = this.code.label();
+                if tiers[0].key_size < collection.key_size {
+                    this.code.branch(R1, Condition::Above, tiers[0].key_size as i32, larger);
+                }
+                operate(this, Subject { tiers, ..whole });
+                this.code.jump(done);
+                this.code.bind(larger);
+            }
+            this.code.bind(done);
+        };
+        let Some(selector) = collection.selector else { return on_side(self, &collection.sides[0]) };
         let (second, done) = (self.code.label(), self.code.label());
         self.code.load_from_section(R1, Section::Data, selector);
         self.code.branch(R1, Condition::NotEqual, 0, second);
-        operate(self, subject(0));
+        on_side(self, &collection.sides[0]);
         self.code.jump(done);
         self.code.bind(second);
-        operate(self, subject(1));
+        on_side(self, &collection.sides[1]);
         self.code.bind(done);
     }
 
@@ -164,7 +184,7 @@ impl Emitter<'_, '_> {
     /// Puts the map in r1 and the key, or the task, in r2.
     fn name_entry(&mut self, subject: Subject, tier: Tier) {
         match subject.key.filter(|_| tier.kind == TierKind::Hash) {
-            Some(key) => self.pointer(R2, key.into(), subject.collection.key_size, R1),
+            Some(key) => self.pointer(R2, key.into(), tier.key_size, R1),
             None => self.current_task(R2),
         }
         self.code.map(R1, tier.map);
@@ -172,12 +192,12 @@ impl Emitter<'_, '_> {
 
     fn read(&mut self, subject: Subject, at: Offset, to: Place, size: u32) {
         let (absent, done) = (self.code.label(), self.code.label());
-        self.find(subject, subject.side.tiers[0], false, absent);
-        self.copy(to.into(), Address::Found(at), size.into());
+        self.find(subject, subject.tiers[0], false, absent);
+        self.copy_value(subject.collection, at, size, |found| (to.into(), found));
         self.code.copy(R0, 1);
         self.code.jump(done);
         self.code.bind(absent);
-        self.zero(to.into(), size);
+        self.zero_value(subject.collection, at, size, to);
         self.code.copy(R0, 0);
         self.code.bind(done);
     }
@@ -186,7 +206,7 @@ impl Emitter<'_, '_> {
     /// update has to be atomic.
     fn with_entry(&mut self, subject: Subject, fresh: Fresh, loss: LossId, apply: impl Fn(&mut Self, bool)) {
         let (found, done) = (self.code.label(), self.code.label());
-        for &tier in &subject.side.tiers {
+        for &tier in subject.tiers {
             let absent = self.code.label();
             self.find(subject, tier, true, absent);
             if tier.per_cpu && subject.collection.has_one_writer {
@@ -219,7 +239,16 @@ impl Emitter<'_, '_> {
             this.code.jump(found);
             this.code.bind(absent);
         };
-        let mut hashes = subject.side.tiers.iter().filter(|tier| tier.kind == TierKind::Hash);
+        let mut hashes = subject.tiers.iter().filter(|tier| tier.kind == TierKind::Hash);
+        if let Some((capacity, length)) = subject.collection.shared_capacity.zip(subject.side.length) {
+            let has_room = self.code.label();
+            self.code.load_from_section(R1, Section::Data, length);
+            self.code.branch(R1, Condition::Less, capacity as i32, has_room);
+            self.code.count_loss(loss, [R1, R2]);
+            self.code.copy(R0, 0);
+            self.code.jump(done);
+            self.code.bind(has_room);
+        }
         hashes.clone().for_each(|&tier| try_tier(self, tier));
         let Some(&last) = hashes.next_back() else {
             self.code.copy(R0, BUSY);
@@ -313,7 +342,7 @@ impl Emitter<'_, '_> {
     /// Runs `apply` with the value's address in r0, or else leaves 0 there.
     fn if_present(&mut self, subject: Subject, apply: impl FnOnce(&mut Self)) {
         let (absent, done) = (self.code.label(), self.code.label());
-        self.find(subject, subject.side.tiers[0], false, absent);
+        self.find(subject, subject.tiers[0], false, absent);
         apply(self);
         self.code.jump(done);
         self.code.bind(absent);
@@ -322,7 +351,7 @@ impl Emitter<'_, '_> {
     }
 
     fn remove(&mut self, subject: Subject) {
-        let tier = subject.side.tiers[0];
+        let tier = subject.tiers[0];
         if tier.kind == TierKind::Task {
             return self.if_present(subject, |this| {
                 this.zero(Address::Found(Offset::default()), subject.collection.value_size + WORD);
@@ -342,7 +371,7 @@ impl Emitter<'_, '_> {
     }
 
     fn clear(&mut self, subject: Subject) {
-        for &Tier { map, kind, spares, .. } in &subject.side.tiers {
+        for &Tier { map, kind, spares, .. } in subject.tiers {
             if let (TierKind::Hash, Some(failures)) = (kind, subject.collection.failures) {
                 let length = subject.side.length;
                 self.call_runtime(RuntimeRoutine::Map(MapRoutine::Clear { map, spares, length, failures }));
@@ -355,8 +384,14 @@ impl Emitter<'_, '_> {
 
     /// Into the buffer in r1.
     fn list_keys(&mut self, subject: Subject, limit: u32) {
-        let (Tier { map, spares, .. }, key_size) = (subject.side.tiers[0], subject.collection.key_size);
-        self.call_runtime(RuntimeRoutine::Map(MapRoutine::Keys { map, spares, key_size, limit }));
+        let maps = std::array::from_fn(|class| {
+            subject.tiers.get(class).map(|tier| (tier.map, tier.spares, tier.key_size))
+        });
+        self.call_runtime(RuntimeRoutine::Map(MapRoutine::Keys {
+            maps,
+            room: subject.collection.key_size,
+            limit,
+        }));
     }
 
     fn keys_to_pool(&mut self, subject: Subject, pool: StateId, limit: u32) {

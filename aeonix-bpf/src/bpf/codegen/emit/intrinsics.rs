@@ -48,6 +48,8 @@ pub fn needs_task(operation: &Operation, storage: &StoragePlan) -> bool {
                 | IsCompat
                 | SyscallNumber
                 | SyscallArgument(_)
+                | Result
+                | Register(_)
         ),
         Operation::Collection { state, .. } => storage.is_per_task(state),
         _ => false,
@@ -213,7 +215,7 @@ impl<'a> Emitter<'a, '_> {
     /// Leaves the address of the registers that the system call was made with in r1.
     fn syscall_registers(&mut self) {
         self.current_task(R1);
-        self.code.helper(Helper::TaskPtRegs);
+        self.code.saved_registers();
         self.code.copy(R1, R0);
         self.code.forget_pointer(R1);
     }
@@ -223,7 +225,7 @@ impl<'a> Emitter<'a, '_> {
         self.current_task(R1);
         self.code.compat_mask(self.builder.abi, R2, R1);
         self.code.store(R10, reserved::SCRATCH, R2);
-        self.code.helper(Helper::TaskPtRegs);
+        self.code.saved_registers();
         self.code.load(R2, R10, reserved::SCRATCH);
     }
 
@@ -338,9 +340,8 @@ impl<'a> Emitter<'a, '_> {
             Context::Syscall => self.either_way(
                 |this| this.context_word(R0, WORD as i16),
                 |this| {
-                    this.code.helper(Helper::GetCurrentTaskBtf);
-                    this.code.copy(R1, R0);
-                    this.code.helper(Helper::TaskPtRegs);
+                    this.current_task(R1);
+                    this.code.saved_registers();
                     this.code.load(R0, R0, this.registers().result);
                 },
             ),
@@ -350,9 +351,8 @@ impl<'a> Emitter<'a, '_> {
     /// On a system call's hook they are the caller's.
     fn register(&mut self, offset: i16) {
         if self.probe().spec().context == Context::Syscall {
-            self.code.helper(Helper::GetCurrentTaskBtf);
-            self.code.copy(R1, R0);
-            self.code.helper(Helper::TaskPtRegs);
+            self.current_task(R1);
+            self.code.saved_registers();
             return self.code.load(R0, R0, offset);
         }
         self.context_word(R0, offset);

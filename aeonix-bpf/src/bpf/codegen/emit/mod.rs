@@ -2,6 +2,7 @@
 
 mod collections;
 mod intrinsics;
+mod map_values;
 mod memory;
 mod output;
 
