@@ -11,13 +11,13 @@ use crate::host;
 pub const CLANG: &str = "clang-19";
 /// How the makefile compiles the probes.
 pub const PROBE_FLAGS: &[&str] =
-    &["-O2", "-g", "-target", "bpf", "-mcpu=v3", "-I/usr/include/x86_64-linux-gnu"];
+    &["-O2", "-g", "-target", "bpf", "-mcpu=v3", "-isystem/usr/include/x86_64-linux-gnu"];
 
 pub fn source() -> PathBuf {
     host::workspace().join("xtask/baseline")
 }
 
-/// Gives the folder with `driver`, `workload` and the generated header.
+/// Gives the folder with `driver`, `workload`, `batches` and the generated header.
 pub fn build() -> Result<PathBuf> {
     let folder = host::target().join("baseline");
     let mut make = Command::new("make");

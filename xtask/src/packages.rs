@@ -60,7 +60,6 @@ pub const FOR_LINT: &[Package] = &[
 pub const FOR_BENCHMARK: &[Package] = &[BINUTILS, REDIS, Package { name: "time", program: "time" }];
 /// What packs a release.
 pub const FOR_DIST: &[Package] = &[BINUTILS, Package { name: "dpkg-dev", program: "dpkg-shlibdeps" }];
-pub const BPFTRACE: &[Package] = &[Package { name: "bpftrace", program: "bpftrace" }];
 
 /// Installs those of the packages that are missing, and says which they are.
 pub fn install(packages: &[Package]) -> Result<()> {

@@ -8,7 +8,7 @@ pub const HEADER: &str =
     "| Measure | Of | Median | First ÷ this | Target | Remarks |\n|---|---|---|---|---|---|";
 
 /// One measurement.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Sample {
     pub value: f64,
     /// What else a reader should know. The table has that of the median round.
@@ -27,6 +27,7 @@ pub struct Comparison<'a> {
     pub name: String,
     unit: &'static str,
     most_rounds: usize,
+    prepare: Box<dyn Fn() -> Result<()> + 'a>,
     /// The first is held against each of the others.
     sides: Vec<Side<'a>>,
 }
@@ -40,12 +41,23 @@ struct Side<'a> {
 
 impl<'a> Comparison<'a> {
     pub fn new(name: impl Into<String>, unit: &'static str) -> Self {
-        Comparison { name: name.into(), unit, most_rounds: usize::MAX, sides: Vec::new() }
+        Comparison {
+            name: name.into(),
+            unit,
+            most_rounds: usize::MAX,
+            prepare: Box::new(|| Ok(())),
+            sides: Vec::new(),
+        }
     }
 
     /// For what takes long, or never varies.
     pub fn most_rounds(self, most_rounds: usize) -> Self {
         Comparison { most_rounds, ..self }
+    }
+
+    /// For sides that are measured together.
+    pub fn before_each_round(self, prepare: impl Fn() -> Result<()> + 'a) -> Self {
+        Comparison { prepare: Box::new(prepare), ..self }
     }
 
     pub fn side<S: Into<Sample>>(mut self, name: &str, measure: impl Fn() -> Result<S> + 'a) -> Self {
@@ -64,6 +76,7 @@ impl<'a> Comparison<'a> {
     pub fn run(&self, rounds: usize) -> Result<String> {
         let mut samples: Vec<Vec<Sample>> = self.sides.iter().map(|_| Vec::new()).collect();
         for round in 0..rounds.min(self.most_rounds) {
+            (self.prepare)()?;
             for turn in (round..round + self.sides.len()).map(|turn| turn % self.sides.len()) {
                 let side = &self.sides[turn];
                 samples[turn].push((side.measure)().with_context(|| side.name.clone())?);
@@ -100,6 +113,10 @@ fn remarks(samples: &[Sample]) -> String {
         Some(shortfall) => format!("{shortfall}, in {} of {} rounds", shortfalls.len(), samples.len()),
         None => samples[samples.len() / 2].remark.clone().unwrap_or_default(),
     }
+}
+
+pub fn median(values: impl Iterator<Item = f64>) -> f64 {
+    Spread::of(values).median
 }
 
 struct Spread {

@@ -5,9 +5,9 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-use super::jobs::{Answer, COUNT, Job};
+use super::bpftrace::Bpftrace;
+use super::jobs::Job;
 use super::running::Scratch;
-use crate::host;
 
 pub struct Contenders {
     commands: PathBuf,
@@ -17,14 +17,14 @@ pub struct Contenders {
 }
 
 impl Contenders {
-    pub fn new(commands: &Path, baseline: &Path, bpftrace: Option<&Path>) -> Result<Contenders> {
+    pub fn new(commands: &Path, baseline: &Path, bpftrace: Option<Bpftrace>) -> Result<Contenders> {
         for name in ["aeonix-bpf", "aeonix-load"] {
             ensure!(commands.join(name).is_file(), "{} has no {name}", commands.display());
         }
         Ok(Contenders {
             commands: path::absolute(commands)?,
             baseline: baseline.into(),
-            bpftrace: bpftrace.map(Bpftrace::new).transpose()?,
+            bpftrace,
             scratch: Scratch::inside(baseline)?,
         })
     }
@@ -38,8 +38,12 @@ impl Contenders {
         vec![self.baseline.join("workload").to_string_lossy().into(), calls.to_string()]
     }
 
+    pub fn batches(&self) -> PathBuf {
+        self.baseline.join("batches")
+    }
+
     pub fn aeonix(&self, job: &Job, traced: &[String]) -> Command {
-        self.aeonix_with(job.hook, job.source, traced)
+        self.aeonix_with(&job.hook.replace("WORKLOAD", &traced[0]), job.source, traced)
     }
 
     pub fn aeonix_with(&self, hook: &str, source: &str, traced: &[String]) -> Command {
@@ -57,39 +61,6 @@ impl Contenders {
     pub fn compile(&self, source: &Path) -> Command {
         let mut command = Command::new(self.program("aeonix-bpf"));
         command.arg("compile").arg(source).arg("-o").arg(self.scratch.path("object.o"));
-        command
-    }
-}
-
-pub struct Bpftrace {
-    path: PathBuf,
-    pub name: String,
-    /// They are its fastest hooks, but older versions lack them.
-    has_raw_tracepoints: bool,
-}
-
-impl Bpftrace {
-    fn new(path: &Path) -> Result<Bpftrace> {
-        let name = host::read(Command::new(path).arg("--version"))?.trim().replace(" v", " ");
-        let newer = Bpftrace { path: path.into(), name, has_raw_tracepoints: true };
-        let has_raw_tracepoints = host::read(&mut newer.command(&COUNT, &["/bin/true".into()])).is_ok();
-        Ok(Bpftrace { has_raw_tracepoints, ..newer })
-    }
-
-    pub fn command(&self, job: &Job, traced: &[String]) -> Command {
-        let (kind, number) = match self.has_raw_tracepoints {
-            true => ("rawtracepoint", "arg1"),
-            false => ("tracepoint:raw_syscalls", "args->id"),
-        };
-        let script = (job.bpftrace.replace("NUMBER", number))
-            .replace("ENTER", &format!("{kind}:sys_enter"))
-            .replace("EXIT", &format!("{kind}:sys_exit"));
-        let mut command = Command::new(&self.path);
-        command.args(["-q", "-e", &script, "-c", &traced.join(" ")]);
-        if job.answer == Answer::Lines {
-            // A larger buffer would lose less, but each event that fits wakes the reader and slows the workload.
-            command.args(["-B", "full"]);
-        }
         command
     }
 }

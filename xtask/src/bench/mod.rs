@@ -4,15 +4,18 @@
 //! that it needs. Every tracer is limited to a process that it starts. A missed target is only printed, but a wrong
 //! answer from any contender is an error.
 
+mod batches;
+mod bpftrace;
 mod code;
 mod comparison;
 mod contenders;
 mod events;
 mod jobs;
+mod memory;
+mod own_cost;
 mod refusals;
 mod running;
 mod scale;
-mod stacks;
 mod start;
 
 use std::path::{Path, PathBuf};
@@ -21,6 +24,7 @@ use std::{env, fs, thread};
 
 use anyhow::{Context, Result, ensure};
 
+use self::bpftrace::Bpftrace;
 use self::comparison::Comparison;
 use self::contenders::Contenders;
 use crate::cargo::Programs;
@@ -37,7 +41,7 @@ pub struct Options {
     /// How often each contender runs
     #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
-    /// A bpftrace to use in place of Debian's
+    /// A bpftrace to use in place of Debian unstable's
     #[arg(long, value_name = "PATH")]
     bpftrace: Option<PathBuf>,
     /// Leave bpftrace out, which takes most of the time
@@ -56,8 +60,10 @@ pub fn run(options: &Options) -> Result<ExitCode> {
         return measure(options, commands, baseline).map(|()| ExitCode::SUCCESS);
     }
     let mut command = host::as_tracer("unshare")?;
-    let bpftrace = if options.bpftrace.is_some() || options.no_bpftrace { &[] } else { packages::BPFTRACE };
-    packages::install(&[packages::FOR_BASELINE, packages::FOR_BENCHMARK, bpftrace].concat())?;
+    packages::install(&[packages::FOR_BASELINE, packages::FOR_BENCHMARK].concat())?;
+    if options.bpftrace.is_none() && !options.no_bpftrace {
+        bpftrace::fetch()?;
+    }
     let commands = match &options.binaries {
         Some(folder) => folder.clone(),
         None => Programs::build_release()?.path("aeonix-load")?.with_file_name(""),
@@ -69,12 +75,13 @@ pub fn run(options: &Options) -> Result<ExitCode> {
 }
 
 fn measure(options: &Options, commands: &Path, baseline: &Path) -> Result<()> {
-    let bpftrace = options.bpftrace.as_deref().unwrap_or("bpftrace".as_ref());
-    let contenders = Contenders::new(commands, baseline, (!options.no_bpftrace).then_some(bpftrace))?;
+    let bpftrace = (!options.no_bpftrace).then(|| Bpftrace::new(options.bpftrace.as_deref())).transpose()?;
+    let contenders = Contenders::new(commands, baseline, bpftrace)?;
     let lists = [
+        own_cost::comparisons,
         events::comparisons,
         start::comparisons,
-        stacks::comparisons,
+        memory::comparisons,
         code::comparisons,
         scale::comparisons,
         refusals::comparisons,

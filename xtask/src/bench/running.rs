@@ -88,12 +88,10 @@ impl Finished {
         BufReader::with_capacity(1 << 20, self.output)
     }
 
-    /// Nanoseconds for one call in the workload's `best` batch, or their `mean`. Of several threads, the most.
-    pub fn cost(&self, which: &str) -> Result<f64> {
-        let reports = self.errors.lines().filter(|line| line.starts_with("ns/call "));
-        let figures = reports.filter_map(|line| line.split(' ').skip_while(|&word| word != which).nth(1));
-        let most = figures.filter_map(|figure| figure.parse().ok()).reduce(f64::max);
-        most.with_context(|| format!("the workload gave no figure: {:.2000}", self.errors))
+    /// Nanoseconds for one call in the workload's fastest batch.
+    pub fn cost(&self) -> Result<f64> {
+        let figure = self.errors.lines().find_map(|line| line.strip_prefix("ns/call ")?.parse().ok());
+        figure.with_context(|| format!("the workload gave no figure: {:.2000}", self.errors))
     }
 
     /// A sample with this value, if the output shows the workload's calls.
@@ -101,7 +99,7 @@ impl Finished {
         let lost = answer.check(answer.calls_in(self.output())?, calls)?;
         Ok(Sample {
             value,
-            remark: (answer == Answer::Lines).then(|| "none lost".into()),
+            remark: matches!(answer, Answer::Lines(_)).then(|| "none lost".into()),
             shortfall: (lost > 0).then(|| format!("{}% lost", (100 * lost).div_ceil(calls))),
         })
     }

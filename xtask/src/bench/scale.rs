@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 use super::comparison::{Comparison, Sample};
 use super::contenders::Contenders;
 use super::events::CALLS;
-use super::jobs::{COUNT, Job, PRINT};
+use super::jobs::PRINT;
 
 /// These take seconds each.
 pub const MOST_ROUNDS: usize = 3;
@@ -21,21 +21,10 @@ pub fn comparisons(contenders: &Contenders) -> Vec<Comparison<'_>> {
             comparison.side(&with_commas(size), move || measure(contenders, size))
         })
     };
-    let two_cpus = |job: &'static Job| {
-        let ours = move |traced: &[String]| contenders.aeonix(job, traced);
-        let theirs = move |traced: &[String]| contenders.baseline(job.baseline, traced);
-        Comparison::new(format!("scale: {} on two CPUs", job.name), "ns")
-            .most_rounds(MOST_ROUNDS)
-            .side("Aeonix", move || on_threads(contenders, job, 2, ours))
-            .side("C", move || on_threads(contenders, job, 2, theirs))
-            .side("Aeonix, on one CPU", move || on_threads(contenders, job, 1, ours))
-    };
     vec![
         tenfold("peak memory by events printed", "MB", CALLS, memory_of_printing).at_most(1.05),
         tenfold("fill and print a map by keys", "ms", 100_000, print_a_map),
         tenfold("compile by lines", "ms", 2_000, compile_lines),
-        two_cpus(&COUNT),
-        two_cpus(&PRINT),
     ]
 }
 
@@ -88,18 +77,4 @@ fn compile_lines(contenders: &Contenders, lines: u64) -> Result<Sample> {
     fs::write(&path, dense_lines(lines))?;
     let (finished, megabytes) = contenders.scratch.run_for_memory(&contenders.compile(&path))?;
     Ok(Sample { remark: Some(format!("{megabytes:.0} MB")), ..finished.milliseconds.into() })
-}
-
-/// This takes the slower thread's mean over all batches, since its best may be where the other had ended.
-fn on_threads(
-    contenders: &Contenders,
-    job: &Job,
-    threads: u64,
-    tracer: impl Fn(&[String]) -> Command,
-) -> Result<Sample> {
-    let mut workload = contenders.workload(CALLS);
-    workload.push(threads.to_string());
-    let finished = contenders.scratch.run(&mut tracer(&workload))?;
-    let cost = finished.cost("mean")?;
-    finished.checked(cost, job.answer, threads * CALLS)
 }

@@ -35,14 +35,14 @@ pub fn comparisons(contenders: &Contenders) -> Vec<Comparison<'_>> {
     let mut times = Comparison::new("start to finish", "ms").side("Aeonix", move || time(ours()));
     let mut peaks = Comparison::new("start to finish: peak memory", "MB")
         .side("Aeonix", move || memory(ours()))
-        .at_most(32.0);
+        .at_most(8.0);
     if let Some(bpftrace) = &contenders.bpftrace {
         let theirs = move || bpftrace.command(&COUNT, &traced());
-        times = times.side(&bpftrace.name, move || time(theirs())).at_most(1.0 / 7.0);
+        times = times.side(&bpftrace.name, move || time(theirs())).at_most(1.0 / 30.0);
         peaks = peaks.side(&bpftrace.name, move || memory(theirs()));
     }
-    let sizes = Comparison::new("stripped size of both commands", "MB").most_rounds(1);
-    vec![times, peaks, compiling(contenders), sizes.side("Aeonix", move || size(contenders)).at_most(15.0)]
+    let sizes = Comparison::new("stripped size of aeonix-load", "MB").most_rounds(1);
+    vec![times, peaks, compiling(contenders), sizes.side("Aeonix", move || size(contenders)).at_most(10.0)]
 }
 
 fn saw_the_end(finished: Finished) -> Result<()> {
@@ -93,18 +93,14 @@ fn slowest_example(contenders: &Contenders) -> Result<(PathBuf, usize)> {
 }
 
 fn size(contenders: &Contenders) -> Result<Sample> {
-    let (mut bytes, mut libraries, stripped) = (0, Vec::new(), contenders.scratch.path("stripped"));
-    for program in ["aeonix-bpf", "aeonix-load"].map(|name| contenders.program(name)) {
-        host::run(Command::new("strip").arg(&program).arg("-o").arg(&stripped))?;
-        bytes += fs::metadata(&stripped)?.len();
-        let dynamic = host::read(Command::new("readelf").arg("--dynamic").arg(program))?;
-        let needed = dynamic.lines().filter(|line| line.contains("(NEEDED)"));
-        libraries.extend(needed.filter_map(|line| line.split(['[', ']']).nth(1)).map(String::from));
-    }
-    let remark = if libraries.is_empty() { "they need no library" } else { "they need only libc" };
+    let (program, stripped) = (contenders.program("aeonix-load"), contenders.scratch.path("stripped"));
+    host::run(Command::new("strip").arg(&program).arg("-o").arg(&stripped))?;
+    let (bytes, dynamic) =
+        (fs::metadata(&stripped)?.len(), host::read(Command::new("readelf").arg("--dynamic").arg(program))?);
+    let needed = dynamic.lines().filter(|line| line.contains("(NEEDED)"));
+    let mut libraries: Vec<_> = needed.filter_map(|line| line.split(['[', ']']).nth(1)).collect();
+    let remark = if libraries.is_empty() { "it needs no library" } else { "it needs only libc" };
     libraries.retain(|name| !name.starts_with("libc.so") && !name.starts_with("ld-linux"));
-    libraries.sort();
-    libraries.dedup();
-    let shortfall = (!libraries.is_empty()).then(|| format!("they need {}", libraries.join(", ")));
+    let shortfall = (!libraries.is_empty()).then(|| format!("it needs {}", libraries.join(", ")));
     Ok(Sample { value: bytes as f64 / 1e6, remark: Some(remark.into()), shortfall })
 }

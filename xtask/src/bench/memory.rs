@@ -1,4 +1,4 @@
-//! What user stacks cost: one walk, and the start of a profile of a real server.
+//! What a trace takes of the kernel's memory: a profile of a real server, and a map of many paths.
 
 use std::collections::HashMap;
 use std::fs;
@@ -9,40 +9,29 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 
+use super::batches::Batches;
 use super::comparison::Comparison;
 use super::contenders::Contenders;
-use super::events::CALLS;
-use super::jobs::{COUNT, Job};
+use super::jobs::{Answer, PATH_KEY};
 
-const STACKS: Job = Job {
-    name: "count by user stack",
-    source: "count(syscall.number); count(task.ustack)",
-    bpftrace: "ENTER /pid == cpid/ { @[NUMBER] = count(); @stacks[ustack] = count(); }",
-    ..COUNT
-};
+const PATHS: u64 = 30_000;
 
 pub fn comparisons(contenders: &Contenders) -> Vec<Comparison<'_>> {
-    let (workload, measure) = (
-        move || contenders.workload(CALLS),
-        move |command: &mut Command| {
-            let finished = contenders.scratch.run(command)?;
-            let cost = finished.cost("best")?;
-            finished.checked(cost, COUNT.answer, CALLS)
-        },
-    );
-    // A walk that stopped short would be a loss, and so an error.
-    let mut walk = Comparison::new("per call: one user stack", "ns")
-        .side("Aeonix", move || measure(contenders.aeonix(&STACKS, &workload()).arg("--strict")))
-        .side("Aeonix, without the stack", move || measure(&mut contenders.aeonix(&COUNT, &workload())));
-    if let Some(bpftrace) = &contenders.bpftrace {
-        let name = format!("{}, which stops where frame pointers do", bpftrace.name);
-        walk = walk.side(&name, move || measure(&mut bpftrace.command(&STACKS, &workload())));
-    }
+    let paths = Comparison::new("30,000 short paths as keys: kernel memory", "MiB").most_rounds(1);
+    let paths = paths.side("Aeonix", move || count_paths(contenders)).at_most(16.0);
     let time = Comparison::new("profile of redis: until ready", "ms")
         .side("Aeonix", move || Ok(start_profile(contenders)?.0));
     let memory = Comparison::new("profile of redis: memory, with the kernel's", "MB")
         .side("Aeonix", move || Ok(start_profile(contenders)?.1));
-    vec![walk, time.at_most(1000.0), memory.at_most(64.0)]
+    vec![paths, time.at_most(1000.0), memory.at_most(64.0)]
+}
+
+fn count_paths(contenders: &Contenders) -> Result<f64> {
+    let mut workload =
+        Batches::start(contenders, ("paths", 1), |traced| contenders.aeonix(&PATH_KEY, traced))?;
+    workload.run(PATHS)?;
+    let bytes = kernel_memory(workload.process())?;
+    workload.finish(Answer::Keys).map(|_| bytes as f64 / f64::from(1 << 20))
 }
 
 /// It is killed when this is dropped.
@@ -77,11 +66,12 @@ fn start_profile(contenders: &Contenders) -> Result<(f64, f64)> {
     Ok((milliseconds, bytes / 1e6))
 }
 
-/// The most that has been resident, and what the kernel charges for the process's maps and programs.
-fn memory_of(process: u32) -> Result<f64> {
-    let figure = |text: &str, label: &str| {
-        text.lines().find_map(|line| line.strip_prefix(label)?.split_whitespace().next()?.parse::<u64>().ok())
-    };
+fn figure(text: &str, label: &str) -> Option<u64> {
+    text.lines().find_map(|line| line.strip_prefix(label)?.split_whitespace().next()?.parse().ok())
+}
+
+/// What the kernel charges for a process's maps and programs.
+fn kernel_memory(process: u32) -> Result<u64> {
     let mut objects = HashMap::new();
     for entry in fs::read_dir(format!("/proc/{process}/fdinfo"))? {
         let facts = fs::read_to_string(entry?.path()).unwrap_or_default();
@@ -90,7 +80,12 @@ fn memory_of(process: u32) -> Result<f64> {
                 .map(|bytes| (["map_id:", "prog_id:"].map(|id| figure(&facts, id)), bytes)),
         );
     }
+    Ok(objects.values().sum())
+}
+
+/// That, and the most that has been resident.
+fn memory_of(process: u32) -> Result<f64> {
     let resident = figure(&fs::read_to_string(format!("/proc/{process}/status"))?, "VmHWM:")
         .context("no peak is shown")?;
-    Ok((resident * 1024 + objects.values().sum::<u64>()) as f64)
+    Ok((resident * 1024 + kernel_memory(process)?) as f64)
 }
