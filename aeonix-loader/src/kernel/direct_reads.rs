@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 use aeonix_format::KernelTypeName;
 use aeonix_format::btf::Btf;
 use aeonix_format::find_section;
-use aeonix_format::isa::{Alu, Helper, Instruction, R0, R1, R2, R6, Size, Source};
+use aeonix_format::isa::{Alu, Helper, Instruction, R0, R1, R2, R3, R6, R10, Size, Source};
 use aeonix_format::memory::{CONSTANT_SECTION, DIRECT_READ, settings};
 use aya_obj::generated::{BPF_PSEUDO_KFUNC_CALL, bpf_prog_type};
 use object::read::elf::ElfFile64;
@@ -58,6 +58,12 @@ fn try_cast(types: &Btf) -> Option<([[u8; Instruction::SIZE]; 2], u32)> {
     .try_into()
     .ok()?;
     let code = [
+        // Lockdown withholds this helper to keep the kernel's memory unread, and a direct load must not get round that.
+        alu(Alu::Move, R1, R10.into()),
+        alu(Alu::Add, R1, (-8).into()),
+        alu(Alu::Move, R2, 8.into()),
+        alu(Alu::Move, R3, 0.into()),
+        helper(Helper::ProbeReadKernel),
         helper(Helper::GetCurrentTaskBtf),
         Instruction::Load { size: Size::Bits64, destination: R6, base: R0, offset }.encode(),
         alu(Alu::Move, R1, R0.into()),
