@@ -173,6 +173,11 @@ impl<'a> Pattern<'a> {
         locate::find(self.binary, process)
     }
 
+    /// Only the functions that are called. Finding the inlined copies may take a pass over all debug information.
+    pub fn search_symbols(&self, image: &Image) -> Result<Vec<Site>, BinaryError> {
+        Ok(functions::find(&image.contents, self.name)?.0)
+    }
+
     pub fn search(&self, path: &Path, images: &mut Images) -> Result<Matches, BinaryError> {
         let image = images.open(path)?;
         let mut inlined = Vec::new();

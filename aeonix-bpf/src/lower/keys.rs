@@ -17,11 +17,13 @@ const MOST_MAPS: usize = 48;
 /// For the hash tables of all further size classes together, in which each key of the capacity takes [`BUCKET`] bytes.
 const MOST_BUCKET_BYTES: u64 = 32 << 20;
 const BUCKET: u64 = 16;
+/// With what the states take anyway. It is half the loader's default budget, which leaves the rest for working memory.
+const MOST_STATE_BYTES: u64 = 64 << 20;
 /// Each use of a key has its code once for each size class.
 const MOST_USES: usize = 64;
 
-/// For each state, how many size classes it may have beside the one that holds any key. They are handed out so that no
-/// program passes a limit by them.
+/// For each state, how many size classes it may have beside the one that holds any key. They only buy speed, so a program
+/// that is near a limit gets fewer.
 pub fn spare_size_classes(program: &Program) -> Vec<usize> {
     let mut uses = vec![0; program.states.len()];
     for unit in &program.units {
@@ -35,17 +37,31 @@ pub fn spare_size_classes(program: &Program) -> Vec<usize> {
         |state: &&hir::State| state.keys.is_some() || !matches!(state.content, Content::Value(_));
     // A state that is drained has each map twice.
     let mut classes = MOST_MAPS.saturating_sub(3 * program.states.iter().filter(is_collection).count()) / 2;
-    let mut bytes = MOST_BUCKET_BYTES;
+    let taken: u64 = program.states.iter().map(least_bytes).sum();
+    let mut bytes = MOST_STATE_BYTES.saturating_sub(taken).min(MOST_BUCKET_BYTES);
     let hand_out = |(state, uses): (&hir::State, usize)| {
         let Some(keys) = state.keys.as_ref().filter(|keys| uses <= MOST_USES && has_text(&keys.ty)) else {
             return 0;
         };
-        let each = 2 * BUCKET * u64::from(keys.capacity).next_power_of_two();
+        let each = table_bytes(keys);
         let count = (MOST_SIZE_CLASSES - 1).min(classes).min((bytes / each) as usize);
         (classes, bytes) = (classes - count, bytes - count as u64 * each);
         count
     };
     program.states.iter().zip(uses).map(hand_out).collect()
+}
+
+fn table_bytes(keys: &hir::Keys) -> u64 {
+    2 * BUCKET * u64::from(keys.capacity).next_power_of_two()
+}
+
+/// Roughly what the kernel allocates for a state before it has a key.
+fn least_bytes(state: &hir::State) -> u64 {
+    match (&state.keys, &state.content) {
+        (Some(keys), _) => table_bytes(keys),
+        (None, Content::Value(ty)) => ty.measure(u64::MAX).size,
+        (None, _) => 0,
+    }
 }
 
 fn has_text(ty: &Type) -> bool {

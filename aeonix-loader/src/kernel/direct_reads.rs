@@ -21,6 +21,9 @@ const FIRST_SAFE_RELEASE: (u32, u32) = (6, 12);
 
 /// Completes each [`DIRECT_READ`], if the kernel takes one.
 pub fn link(object: &mut [u8], types: &Btf) -> Result {
+    if release::version().is_none_or(|version| version < FIRST_SAFE_RELEASE) {
+        return Ok(());
+    }
     let file =
         ElfFile64::<LittleEndian>::parse(&*object).map_err(|error| Error::damaged(error.to_string()))?;
     let placeholder = DIRECT_READ.map(|instruction| instruction.encode());
@@ -31,7 +34,7 @@ pub fn link(object: &mut [u8], types: &Btf) -> Result {
         let found = pairs.filter(|(_, pair)| **pair == placeholder);
         places.extend(found.map(|(position, _)| start as usize + position * Instruction::SIZE));
     }
-    if places.is_empty() || release::version().is_none_or(|version| version < FIRST_SAFE_RELEASE) {
+    if places.is_empty() {
         return Ok(());
     }
     let Some((call, offset)) = try_cast(types) else { return Ok(()) };

@@ -30,6 +30,7 @@ type Entry<'a> = gimli::DebuggingInformationEntry<'a, 'a, Reader>;
 /// The most bytes of all sections, and the most units that stay parsed.
 const LARGEST: usize = 1 << 30;
 const MOST_UNITS: usize = 256;
+const MOST_EXTENTS: usize = LARGEST / 64;
 const LONGEST_PASS: Duration = Duration::from_secs(60);
 const LONGEST_NAME: usize = 4096;
 /// No real entry refers to its name or type through more others.
@@ -40,10 +41,14 @@ pub struct DebugInfo {
     /// Each with whether it is in the supplement, in the order of their offsets.
     headers: Vec<(bool, gimli::UnitHeader<Reader>)>,
     units: RefCell<FxHashMap<usize, Arc<Unit>>>,
-    /// The code of each unit, by address.
-    extents: OnceCell<Vec<(Range<u64>, usize)>>,
+    /// The code of each unit as `.debug_aranges` lists it, and as the units do. Some compilers leave theirs out of the first.
+    listed_extents: OnceCell<Extents>,
+    extents: OnceCell<Extents>,
     size: usize,
 }
+
+/// Ranges of code by address, each with its unit's position.
+type Extents = Vec<(Range<u64>, usize)>;
 
 impl std::fmt::Debug for DebugInfo {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -103,8 +108,15 @@ impl DebugInfo {
                 }
             }
         }
-        let (dwarf, units, extents) = (Arc::new(dwarf), RefCell::default(), OnceCell::new());
-        Ok((!headers.is_empty()).then_some(DebugInfo { dwarf, headers, units, extents, size }))
+        let (dwarf, (units, listed_extents, extents)) = (Arc::new(dwarf), Default::default());
+        Ok((!headers.is_empty()).then_some(DebugInfo {
+            dwarf,
+            headers,
+            units,
+            listed_extents,
+            extents,
+            size,
+        }))
     }
 
     /// The bytes of its sections.
@@ -137,18 +149,43 @@ impl DebugInfo {
     }
 
     fn unit_at(&self, address: u64) -> Option<Arc<Unit>> {
-        let extents = self.extents.get_or_init(|| {
-            let mut extents = Vec::new();
-            _ = self.for_each_unit(|unit| {
-                let room = (LARGEST / 64).saturating_sub(extents.len());
-                let all = ranges(unit.dwarf.unit_ranges(&unit.inner)).take(room);
-                extents.extend(all.map(|addresses| (addresses, unit.position)));
+        let search = |extents: &OnceCell<Extents>, read: fn(&DebugInfo) -> Extents| {
+            let extents = extents.get_or_init(|| {
+                let mut extents = read(self);
+                extents.sort_unstable_by_key(|(addresses, _)| addresses.start);
+                extents
             });
-            extents.sort_unstable_by_key(|(addresses, _)| addresses.start);
-            extents
+            let before = &extents[..extents.partition_point(|(addresses, _)| addresses.start <= address)];
+            Some(before.iter().rev().take(DEEPEST).find(|(addresses, _)| addresses.contains(&address))?.1)
+        };
+        let listed = search(&self.listed_extents, DebugInfo::read_listed_extents);
+        self.unit(listed.or_else(|| search(&self.extents, DebugInfo::read_extents))?)
+    }
+
+    fn read_listed_extents(&self) -> Extents {
+        let mut sets = self.dwarf.debug_aranges.headers();
+        let of_set = |set: gimli::ArangeHeader<Reader>| {
+            let key = (false, Some(set.debug_info_offset()));
+            let unit = (self.headers).binary_search_by_key(&key, |(shared, header)| {
+                (*shared, header.offset().as_debug_info_offset())
+            });
+            let mut entries = set.entries();
+            std::iter::from_fn(move || {
+                let range = entries.next().ok()??.range();
+                Some((range.begin..range.end, unit.ok()?))
+            })
+        };
+        let all = std::iter::from_fn(|| sets.next().ok()?).flat_map(of_set);
+        all.take(MOST_EXTENTS).filter(|(addresses, _)| is_linked(addresses)).collect()
+    }
+
+    fn read_extents(&self) -> Extents {
+        let mut extents = Vec::new();
+        _ = self.for_each_unit(|unit| {
+            let all = ranges(unit.dwarf.unit_ranges(&unit.inner)).take(MOST_EXTENTS - extents.len());
+            extents.extend(all.map(|addresses| (addresses, unit.position)));
         });
-        let before = &extents[..extents.partition_point(|(addresses, _)| addresses.start <= address)];
-        self.unit(before.iter().rev().take(DEEPEST).find(|(addresses, _)| addresses.contains(&address))?.1)
+        extents
     }
 
     fn die(&self, id: u64) -> Option<Die> {
@@ -270,11 +307,15 @@ fn id_of(unit: usize, offset: UnitOffset) -> u64 {
     (unit as u64) << 32 | u64::from(offset.0 as u32)
 }
 
-/// The linker leaves those of code that it drops at address 0.
 fn ranges(all: gimli::Result<gimli::RangeIter<Reader>>) -> impl Iterator<Item = Range<u64>> {
     let mut all = all.ok();
     let all = std::iter::from_fn(move || all.as_mut()?.next().ok()?).take(1 << 20);
-    all.map(|range| range.begin..range.end).filter(|range| range.start != 0 && !range.is_empty())
+    all.map(|range| range.begin..range.end).filter(is_linked)
+}
+
+/// The linker leaves the ranges of code that it drops at address 0.
+fn is_linked(addresses: &Range<u64>) -> bool {
+    addresses.start != 0 && !addresses.is_empty()
 }
 
 /// `None` if the expression is damaged, or longer than any that is understood here.

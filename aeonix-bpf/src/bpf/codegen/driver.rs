@@ -66,11 +66,19 @@ impl Driver<'_> {
             (callback, trips) = (self.lap(callback), MOST_TRIPS);
         }
         let mut code = Assembler::new(self.location);
+        let done = code.label();
+        code.store(R10, INDEX - 16, R1);
+        // A probe that was cut only for its many paths often ends in its second segment, and then needs no loop.
+        if let (Some(_), [(_, only)]) = (self.setting.probe, &groups[..]) {
+            code.call(*only);
+            code.branch(R0, Condition::AboveOrEqual, code::LEAVE, done);
+            code.copy(R2, R0);
+        }
         code.point(R3, R10, -16);
-        code.store(R3, INDEX, R1);
         code.store(R3, NEXT, R2);
         code.repeat(trips, callback);
         code.load(R0, R10, NEXT - 16);
+        code.bind(done);
         code.exit();
         self.add_global("drive", code)
     }

@@ -294,7 +294,7 @@ fn in_user_code(
             };
             (places, provided)
         }
-        Wanted::Result if let Some(Ok(places)) = pattern.is_exact().then(|| binaries.places(pattern)) => {
+        Wanted::Result if let Some(Ok(places)) = pattern.is_exact().then(|| binaries.functions(pattern)) => {
             let Some((signature, is_go)) = places.signature() else { return Ok(None) };
             let registers = &kernel.abi().registers;
             let is_large =

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use aeonix_binary::{Image, Images, Item, NO_DEBUG_INFO, Pattern, Signature, Site, Unavailable};
+use aeonix_binary::{BinaryError, Image, Images, Item, NO_DEBUG_INFO, Pattern, Signature, Site, Unavailable};
 use aeonix_format::btf::{CType, FixedLayout, FixedStruct};
 use aeonix_format::{BinaryBuild, HookKind, Variable};
 use rustc_hash::FxHashMap;
@@ -134,14 +134,29 @@ impl Binaries {
         if let Some(known) = self.places.borrow().get(&key) {
             return Ok(known.clone());
         }
+        let places = self.describe(pattern, |image| {
+            let matches = pattern.search(&image.source.path, &mut self.images.borrow_mut())?;
+            Ok([matches.sites, matches.inlined].concat())
+        })?;
+        Ok(self.places.borrow_mut().entry(key).or_insert(places).clone())
+    }
+
+    /// Without the inlined copies, which have no return.
+    pub fn functions(&self, pattern: Pattern<'_>) -> Result<Rc<Places>, Error> {
+        self.describe(pattern, |image| pattern.search_symbols(image))
+    }
+
+    fn describe(
+        &self,
+        pattern: Pattern<'_>,
+        search: impl FnOnce(&Image) -> Result<Vec<Site>, BinaryError>,
+    ) -> Result<Rc<Places>, Error> {
         let binary = self.open(pattern.binary)?;
         let image = self.described(binary)?;
-        let matches =
-            pattern.search(&image.source.path, &mut self.images.borrow_mut()).map_err(unreadable)?;
         let described = |site: Site| Some((image.signature(&site.start, binary).ok()??, site));
-        let sites = matches.sites.into_iter().chain(matches.inlined).filter_map(described);
+        let sites = search(&image).map_err(unreadable)?.into_iter().filter_map(described);
         let sites = sites.map(|(signature, site)| (site, signature)).collect();
-        Ok(self.places.borrow_mut().entry(key).or_insert(Rc::new(Places { binary, image, sites })).clone())
+        Ok(Rc::new(Places { binary, image, sites }))
     }
 
     /// The position of a variable among the program's.
@@ -176,7 +191,7 @@ impl Places {
 
     /// That of the functions, if they agree on their result. With it comes whether they follow Go's convention.
     pub fn signature(&self) -> Option<(&Signature, bool)> {
-        let mut whole = self.sites.iter().filter(|(site, _)| !site.start.is_inside);
+        let mut whole = self.sites.iter();
         let (site, first) = whole.next()?;
         let is_go = self.image.convention(site.start.address) == aeonix_binary::Convention::Go;
         whole.all(|(_, other)| other.result == first.result).then_some((first, is_go))

@@ -7,7 +7,7 @@ use crate::process::{Process, Signal, run};
 use crate::worker;
 
 tests! {
-    Kernel: what_cannot_fit_is_refused, counts_are_exact_with_the_least_memory;
+    Kernel: what_cannot_fit_is_refused, size_classes_yield_to_the_budget, counts_are_exact_with_the_least_memory;
     VmOnly: the_budget_holds, programs_are_freed_in_batches;
     ManyCpus: the_budget_holds_on_512_cpus;
 }
@@ -54,6 +54,15 @@ fn what_cannot_fit_is_refused(kernel: &Kernel) {
         .assert_status(1)
         .assert_stderr_has("--memory 6M");
     worker::load(kernel, &["-e", &source, "--memory", "6M"]).assert_status(0).assert_stdout(&["6"]);
+}
+
+/// These take 112 MiB of tables, and the size classes of the last would add 24.
+fn size_classes_yield_to_the_budget(kernel: &Kernel) {
+    let source = "#capacity 4_000_000\nstate a: map<int, int>\n#capacity 2_000_000\nstate b: map<int, int>\n\
+                  #capacity 500_000\nstate c: map<int, int>\n#capacity 500_000\nstate paths: map<string, int>\n\
+                  a[1] = 1; b[1] = 2; c[1] = 3; paths[read_string(task.raw.mm.arg_start)] = 4\n\
+                  emitln a[1] + b[1] + c[1] + paths.len()";
+    worker::load(kernel, &["-e", source]).assert_status(0).assert_stdout(&["7"]);
 }
 
 /// The per-CPU tiers are then too small for the numbers of these calls.
