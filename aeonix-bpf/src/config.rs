@@ -22,6 +22,14 @@ pub enum ConfigError {
         /// The program's configs.
         known: Vec<String>,
     },
+    /// The file of `--config` cannot be read, or is not TOML.
+    #[error("cannot read {}: {reason}", path.display())]
+    File {
+        /// The file.
+        path: std::path::PathBuf,
+        /// Why.
+        reason: String,
+    },
     /// The value is not of the config's type.
     #[error("the config `{name}` cannot be set to `{value}`: {reason}")]
     Invalid {
@@ -63,6 +71,11 @@ pub fn set_config(
         let value = String::from_utf8_lossy(text).chars().take(60).flat_map(char::escape_debug).collect();
         ConfigError::Invalid { name: name.to_owned(), value, reason }
     };
+    if let Some(longest) = config.longest.filter(|&longest| text.len() > longest as usize) {
+        return Err(invalid(format!(
+            "it is compared with texts of at most {longest} bytes, so give only its first {longest}"
+        )));
+    }
     // The parser recurses as deep as the text nests.
     let value = thread::scope(|scope| {
         let parser = thread::Builder::new().stack_size(STACK_SIZE);
@@ -245,7 +258,7 @@ fn from_hex(text: &[u8]) -> Option<Vec<u8>> {
 fn expected(layout: &Layout) -> String {
     let wanted = match layout {
         Layout::Bool => "`true` or `false`".to_owned(),
-        Layout::Unit(_) => "its default, since a unit cannot be set".to_owned(),
+        Layout::Unit(_) | Layout::Summary(_) => "its default, since a unit cannot be set".to_owned(),
         Layout::Float => "a `float`, such as 0.5, -2 or 1e-9".to_owned(),
         Layout::Address => "its default, since a pointer cannot be set".to_owned(),
         Layout::Integer(IntegerType::INT) => "an `int`, such as 42, -0x10 or 250us".to_owned(),

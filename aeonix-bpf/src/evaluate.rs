@@ -72,6 +72,7 @@ fn store_result(program: &mut Program) -> StateId {
         .units
         .push(Unit { body: Block { statements, value: None }, ..Unit::empty(name.clone(), location) });
     program.states.push(State {
+        is_duration: false,
         name,
         location,
         exposed: false,

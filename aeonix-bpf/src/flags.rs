@@ -3,11 +3,14 @@
 use std::ffi::OsString;
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 
 use aeonix_format::Interface;
 use aeonix_runtime::{CsvSink, FoldedSink, JsonSink, Sink, Style, TextSink};
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, ValueEnum};
+
+use crate::config::ConfigError;
 
 #[derive(Debug, Args)]
 pub struct RunFlags {
@@ -15,11 +18,15 @@ pub struct RunFlags {
     #[arg(long = "set", value_name = "NAME=VALUE", value_parser = OsStringValueParser::new().try_map(split))]
     pub configs: Vec<(String, Vec<u8>)>,
 
+    /// Take the values of configs from a TOML file; --set comes after it
+    #[arg(long = "config", value_name = "FILE")]
+    pub config_files: Vec<PathBuf>,
+
     /// How to print the output
     #[arg(long, value_name = "FORMAT", default_value = "text")]
     pub format: OutputFormat,
 
-    /// Let `spawn` start a program whose name is computed at run time, and a `uretprobe` replace a return address
+    /// Allow `send_signal`; let `spawn` start a program whose name is computed at run time, and a `uretprobe` replace a return address
     #[arg(long = "unsafe")]
     pub allow_unsafe: bool,
 }
@@ -30,6 +37,14 @@ pub enum OutputFormat {
     Json,
     Csv,
     Folded,
+}
+
+impl RunFlags {
+    /// Each config's name and value, in the order in which they are to be set.
+    pub fn settings(&self, interface: &Interface) -> Result<Vec<(String, Vec<u8>)>, ConfigError> {
+        let files = self.config_files.iter().map(|path| crate::config_file::read(path, &interface.configs));
+        Ok([files.collect::<Result<Vec<_>, _>>()?.concat(), self.configs.clone()].concat())
+    }
 }
 
 impl OutputFormat {
@@ -50,7 +65,7 @@ impl OutputFormat {
     }
 }
 
-fn split(setting: OsString) -> Result<(String, Vec<u8>), &'static str> {
+pub fn split(setting: OsString) -> Result<(String, Vec<u8>), &'static str> {
     let setting = setting.as_bytes();
     let equals = setting.iter().position(|&byte| byte == b'=').ok_or("write it as NAME=VALUE")?;
     Ok((String::from_utf8_lossy(&setting[..equals]).into_owned(), setting[equals + 1..].to_vec()))

@@ -13,6 +13,7 @@ mod bpf;
 mod check;
 #[doc(hidden)]
 pub mod config;
+mod config_file;
 mod diagnostics;
 mod elf;
 mod evaluate;
@@ -35,6 +36,8 @@ mod refusal;
 mod source;
 #[doc(hidden)]
 pub mod stages;
+#[doc(hidden)]
+pub mod synopsis;
 #[doc(hidden)]
 pub mod testing;
 #[cfg(test)]

@@ -103,7 +103,7 @@ fn inspect(object: &Path, parts: &[Part]) -> Result<ExitCode, Failure> {
 fn run(input: &Input, options: &Options, flags: &RunFlags) -> Result<ExitCode, Failure> {
     let Intermediate { mut module, files, warnings } = stages::intermediate(&input.source(), options)?;
     warnings.report();
-    for (name, value) in &flags.configs {
+    for (name, value) in &flags.settings(&module.interface)? {
         set_config(&module.interface.configs, &mut module.constants, name, value)?;
     }
     let triggers = module.entries.iter_mut().map(|entry| &mut entry.trigger);

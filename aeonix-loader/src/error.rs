@@ -108,6 +108,20 @@ pub enum Error {
         /// Why.
         cause: io::Error,
     },
+    /// The program calls `send_signal`, which needs [`Options::allow_unsafe`](crate::Options::allow_unsafe).
+    #[error("{at}: `send_signal` changes what the traced program does, so it needs --unsafe")]
+    Signal {
+        /// The file and line.
+        at: String,
+    },
+    /// The cgroup or the container cannot be traced.
+    #[error("cannot trace {name}: {reason}")]
+    Scope {
+        /// Which.
+        name: String,
+        /// Why.
+        reason: String,
+    },
     /// The process cannot be traced.
     #[error("cannot trace process {id}: {reason}")]
     Process {
@@ -216,11 +230,11 @@ pub enum ErrorCode {
     MissingHook = 7,
     /// [`Error::Refused`]
     Refused = 8,
-    /// [`Error::Unsafe`]
+    /// [`Error::Unsafe`] and [`Error::Signal`]
     Unsafe = 9,
     /// [`Error::Command`]
     Command = 10,
-    /// [`Error::Process`]
+    /// [`Error::Process`] and [`Error::Scope`]
     Process = 11,
     /// [`Error::Output`]
     Output = 12,
@@ -272,9 +286,9 @@ impl Error {
             Error::User { .. } => ErrorCode::User,
             Error::Refused { .. } => ErrorCode::Refused,
             Error::Internal { .. } => ErrorCode::Internal,
-            Error::Unsafe { .. } => ErrorCode::Unsafe,
+            Error::Unsafe { .. } | Error::Signal { .. } => ErrorCode::Unsafe,
             Error::Command { .. } => ErrorCode::Command,
-            Error::Process { .. } => ErrorCode::Process,
+            Error::Process { .. } | Error::Scope { .. } => ErrorCode::Process,
             Error::Unanswered { .. } => ErrorCode::Unanswered,
             Error::Extern { .. } => ErrorCode::Extern,
             Error::UnknownState { .. } => ErrorCode::UnknownState,
@@ -327,6 +341,7 @@ impl Error {
                 "this is a compiler bug, not a mistake in the program; please report it with the verifier's log"
             }
             ErrorCode::Internal => "this is a compiler bug, not a mistake in the program; please report it",
+            ErrorCode::Unsafe if matches!(self, Error::Signal { .. }) => return None,
             ErrorCode::Unsafe => "name the program with a constant or a `config`, or pass --unsafe",
             ErrorCode::Unanswered => "run it from a program that embeds the loader and answers the unit",
             ErrorCode::MapFull => "#capacity makes it larger",
@@ -349,6 +364,7 @@ impl From<RuntimeError> for Error {
     fn from(error: RuntimeError) -> Self {
         match error {
             RuntimeError::Unsafe { at } => Error::Unsafe { at },
+            RuntimeError::Signal { at } => Error::Signal { at },
             RuntimeError::Output(cause) => Error::Output(cause),
             RuntimeError::Machine(cause) => {
                 Error::System { action: "read the program's state".into(), cause }

@@ -46,6 +46,7 @@ mod kernel;
 mod link;
 mod loader;
 mod program;
+mod scope;
 mod symbols;
 mod sys;
 mod trace;

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
 
@@ -24,8 +24,8 @@ pub struct Options {
     pub buffer: Option<u32>,
     /// The most kernel memory that loading may set aside beside that buffer, in bytes. By default it is 128 MiB.
     pub memory: Option<u64>,
-    /// Whether `spawn` may start a program whose name is computed at run time, and a `uretprobe` may replace the
-    /// return address of a function whose returns cannot all be found.
+    /// Whether the program may send signals, `spawn` may start a program whose name is computed at run time, and a
+    /// `uretprobe` may replace the return address of a function whose returns cannot all be found.
     pub allow_unsafe: bool,
     /// The name or number of the user who runs the traced command, spawned processes and host calls.
     pub user: Option<String>,
@@ -71,6 +71,13 @@ pub enum Scope {
     Command(Vec<OsString>),
     /// A running process and its descendants. The trace ends with it.
     Process(u32),
+    /// Several. The trace ends with the last of them.
+    Processes(Vec<u32>),
+    /// Every task in or below these version 2 cgroups, each given as its folder or as `/proc/PID/cgroup` shows it. The trace
+    /// ends when all have been removed.
+    Cgroups(Vec<PathBuf>),
+    /// The cgroup of the container whose id starts so.
+    Container(String),
 }
 
 /// Holds what has been found out about the kernel, for any number of programs.

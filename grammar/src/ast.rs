@@ -313,6 +313,7 @@ pub enum UnaryOperator {
     Negate,
     Complement,
     Not,
+    Dereference,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -357,7 +358,7 @@ macro_rules! spelling {
 }
 
 spelling!(VariableKind { Reg => "reg", State => "state", Config => "config" });
-spelling!(UnaryOperator { Negate => "-", Complement => "~", Not => "!" });
+spelling!(UnaryOperator { Negate => "-", Complement => "~", Not => "!", Dereference => "*" });
 spelling!(BinaryOperator {
     Add => "+", Subtract => "-", Multiply => "*", Divide => "/", Remainder => "%",
     And => "&", Or => "|", Xor => "^", ShiftLeft => "<<", ShiftRight => ">>",

@@ -138,7 +138,7 @@ fn slips_get_plain_words() {
         ("link 'fs'", "'fs'", "without quotes"),
         ("#init\na()", "#init", "no declaration"),
         ("#attach a b\nunit c() {}", "b", "`#attach HOOK, HOOK`"),
-        ("* a", "*", "cannot start"),
+        ("/ a", "/", "cannot start"),
     ]);
 }
 

@@ -109,6 +109,7 @@ fn traces_whole_system(directory: &Path, arguments: &[&str]) -> bool {
     let has_flag =
         |flags: &[&str]| arguments.iter().any(|word| flags.iter().any(|flag| word.starts_with(flag)));
     !has_flag(&["-c", "-p"])
+        && !arguments.contains(&"--")
         && (has_flag(&["-a", "--attach", "--tool"]) || mentions(directory, arguments, "#attach"))
 }
 

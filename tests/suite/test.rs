@@ -24,6 +24,8 @@ pub enum Body {
     /// It is slow in an emulator and does not depend on the kernel's version, so one VM is enough.
     OneKernel(Box<dyn FnOnce(&Kernel) + Send>),
     VmOnly(Box<dyn FnOnce(&Vm) + Send>),
+    /// It traces the whole system, and one kernel is enough.
+    OneVm(Box<dyn FnOnce(&Vm) + Send>),
     /// It changes the VM for good, so it runs when all others have ended.
     Last(Box<dyn FnOnce(&Vm) + Send>),
     /// It runs in a VM of its own kind, with 512 possible CPUs of which two are there.
@@ -49,7 +51,8 @@ impl Test {
             Body::Described(_) => !settings().kernel && settings().description.is_some(),
             Body::Kernel(_) => settings().kernel,
             Body::OneKernel(_) => settings().kernel && !settings().brief,
-            Body::VmOnly(_) | Body::Last(_) => {
+            Body::OneVm(_) if settings().brief => false,
+            Body::VmOnly(_) | Body::OneVm(_) | Body::Last(_) => {
                 settings().kernel && (context::is_in_vm() || settings().libtest.list)
             }
         }
@@ -66,7 +69,7 @@ impl Test {
     }
 
     pub fn runs_alone(&self) -> bool {
-        matches!(self.body, Body::VmOnly(_) | Body::Last(_) | Body::ManyCpus(_))
+        matches!(self.body, Body::VmOnly(_) | Body::OneVm(_) | Body::Last(_) | Body::ManyCpus(_))
     }
 
     pub fn into_trial(self) -> Trial {
@@ -80,7 +83,9 @@ impl Test {
         let result = catch(|| match self.body {
             Body::Anywhere(body) | Body::Described(body) => body(&Tools::new()),
             Body::Kernel(body) | Body::OneKernel(body) => body(&Kernel::new()),
-            Body::VmOnly(body) | Body::Last(body) | Body::ManyCpus(body) => body(&Vm::new()),
+            Body::VmOnly(body) | Body::OneVm(body) | Body::Last(body) | Body::ManyCpus(body) => {
+                body(&Vm::new())
+            }
         });
         TIMES.lock().unwrap().push((start.elapsed(), self.name));
         result

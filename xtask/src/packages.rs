@@ -30,7 +30,16 @@ const XZ: Package = Package { name: "xz-utils", program: "xz" };
 /// What the tests without a kernel run.
 pub const FOR_INTERPRETER_TESTS: &[Package] = &[BINUTILS, GO, GXX, LLVM, XZ];
 /// What it takes to make a virtual machine, and what any may run.
-pub const FOR_VM: &[Package] = &[BINUTILS, BPFTOOL, BUSYBOX, SETPRIV, STRACE];
+pub const FOR_VM: &[Package] = &[
+    BINUTILS,
+    BPFTOOL,
+    BUSYBOX,
+    SETPRIV,
+    STRACE,
+    Package { name: "crun", program: "crun" },
+    Package { name: "mdadm", program: "mdadm" },
+    Package { name: "xfsprogs", program: "mkfs.xfs" },
+];
 /// What builds the programs that kernel tests trace, and those that are traced as Debian builds them.
 pub const FOR_KERNEL_TESTS: &[Package] = &[
     GO,
@@ -39,6 +48,7 @@ pub const FOR_KERNEL_TESTS: &[Package] = &[
     XZ,
     Package { name: "gdb", program: "gdb" },
     Package { name: "nodejs", program: "node" },
+    Package { name: "openssl", program: "openssl" },
     Package { name: "python3", program: stock::PYTHON },
 ];
 

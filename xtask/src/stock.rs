@@ -15,7 +15,7 @@ const NODE_MODULES: [&str; 4] = ["acorn", "acorn-walk", "cjs-module-lexer", "und
 
 pub fn add_to(image: &mut Image) -> Result<()> {
     let on_path = |name| Path::new(vm::PROGRAMS).join(name);
-    for name in ["gdb", "node", "redis-benchmark", "redis-check-rdb"] {
+    for name in ["gdb", "node", "openssl", "redis-benchmark", "redis-check-rdb"] {
         image.add(
             &on_path(name),
             &host::find_program(name).with_context(|| format!("{name} is not installed"))?,

@@ -46,10 +46,8 @@ pub(crate) fn check(manifest: &Manifest) -> Result<(), Flaw> {
         require(state.content.size() <= MOST_BYTES, "a state is too large")?;
         match state.content {
             Content::Value(ref layout) => check_layout(layout)?,
-            Content::Histogram(Buckets::Linear { low, high, step }) => {
-                require(low < high && step > 0, "a histogram has no buckets")?;
-            }
-            Content::Histogram(Buckets::PowersOfTwo) | Content::Stats => {}
+            Content::Histogram(buckets) => check_layout(&Layout::Summary(Some(buckets)))?,
+            Content::Stats => {}
         }
         if let Some(keys) = &state.keys {
             check_layout(&keys.layout)?;
@@ -111,6 +109,10 @@ fn printed_size(layout: &Layout) -> Result<u32, Flaw> {
     let add_name = |sum: u32, name: &String| sum.saturating_add(name.len().try_into().unwrap_or(u32::MAX));
     match layout {
         Layout::Bool | Layout::Float | Layout::Address => Ok(PART),
+        Layout::Summary(Some(Buckets::Linear { low, high, step })) => {
+            require(low < high && *step > 0, "a histogram has no buckets").map(|()| PART)
+        }
+        Layout::Summary(_) => Ok(PART),
         Layout::Integer(integer) => {
             require(matches!(integer.bits, 8 | 16 | 32 | 64), "an integer has an odd width").map(|()| PART)
         }
@@ -140,6 +142,7 @@ fn check_output(output: &Output, interface: &Interface) -> Result<(), Flaw> {
     };
     let wanted = match &output.action {
         Action::Line(pieces) => count_values(pieces)?,
+        Action::Redraw => 0,
         Action::Row => {
             require(matches!(output.values.first(), Some(Layout::Record { .. })), "a row has no record")?;
             1
@@ -169,7 +172,8 @@ fn check_request(request: &Request, interface: &Interface) -> Result<(), Flaw> {
         (HostCall::Read, [Integer(_), Integer(_)]) => request.answer.size() >= 2 * WORD,
         (HostCall::Flush, []) => true,
         (HostCall::Extern(position), _) => (position as usize) < interface.externs.len(),
-        (HostCall::ListKeys(state), []) => {
+        (HostCall::Zone, []) => true,
+        (HostCall::ListKeys(state), []) | (HostCall::ListTop(state, _), [Integer(_)]) => {
             answers_a_word && interface.states.get(state.index()).is_some_and(|state| state.keys.is_some())
         }
         (HostCall::Total(state), key) => interface.states.get(state.index()).is_some_and(|state| {
@@ -177,7 +181,10 @@ fn check_request(request: &Request, interface: &Interface) -> Result<(), Flaw> {
                 && request.answer.size() == state.content.size().saturating_add(WORD)
         }),
         (HostCall::KeyAt(list), [Integer(_)]) => {
-            matches!(interface.requests.get(list.index()), Some(Request { call: HostCall::ListKeys(_), .. }))
+            matches!(
+                interface.requests.get(list.index()),
+                Some(Request { call: HostCall::ListKeys(_) | HostCall::ListTop(..), .. })
+            )
         }
         _ => false,
     };

@@ -44,6 +44,8 @@ pub enum Context {
     Marker,
     /// The registers of the code that was interrupted.
     Sample,
+    /// A word of the kernel's own, and then one for each thing that an iterator visits.
+    Iterator,
 }
 
 /// What the current task has to do with a hit.
@@ -55,6 +57,8 @@ pub enum Task {
     Sampled,
     /// It caused the hit, or else an interrupt did and the task is a bystander.
     CallerOrBystander,
+    /// Nothing: it is the loader, which runs the hook itself.
+    Loader,
 }
 
 /// Where in a call the hook fires.
@@ -78,6 +82,7 @@ pub enum Attachment {
     Kprobes,
     Uprobes,
     PerfEvent,
+    Iterator,
 }
 
 /// Makes the enum and its list from the same rows, so that neither can lack a kind.
@@ -271,6 +276,30 @@ hook_kinds! {
         attachment: Attachment::PerfEvent,
         is_listed: true,
     },
+    Watchpoint => HookSpec {
+        syntax: "watchpoint:ADDRESS:LENGTH:rw",
+        summary: "that memory is read or written; a symbol may stand for the address",
+        foreign_names: &["w"],
+        section: "perf_event",
+        context: Context::Sample,
+        task: Task::Sampled,
+        call: Call::None,
+        return_value: 0,
+        attachment: Attachment::PerfEvent,
+        is_listed: false,
+    },
+    Iter => HookSpec {
+        syntax: "iter:OBJECT",
+        summary: "once at the start, for each task, task_file or task_vma",
+        foreign_names: &["it"],
+        section: "iter",
+        context: Context::Iterator,
+        task: Task::Loader,
+        call: Call::None,
+        return_value: 0,
+        attachment: Attachment::Iterator,
+        is_listed: true,
+    },
 }
 
 impl HookKind {
@@ -314,7 +343,7 @@ impl Context {
         use Context::*;
         match self {
             Syscall | RawArguments | Trampoline | KernelRegisters | UserRegisters | Marker => true,
-            Record | Sample => false,
+            Record | Sample | Iterator => false,
         }
     }
 
@@ -322,7 +351,7 @@ impl Context {
     pub fn has_named_arguments(self) -> bool {
         use Context::*;
         match self {
-            Syscall | Record | RawArguments | Trampoline | KernelRegisters | UserRegisters => true,
+            Syscall | Record | RawArguments | Trampoline | KernelRegisters | UserRegisters | Iterator => true,
             Marker | Sample => false,
         }
     }
@@ -332,7 +361,7 @@ impl Context {
         use Context::*;
         match self {
             Syscall | KernelRegisters | UserRegisters | Marker | Sample => true,
-            Record | RawArguments | Trampoline => false,
+            Record | RawArguments | Trampoline | Iterator => false,
         }
     }
 
@@ -346,7 +375,8 @@ impl Context {
             | Context::Record
             | Context::UserRegisters
             | Context::Marker
-            | Context::Sample => None,
+            | Context::Sample
+            | Context::Iterator => None,
         }
     }
 }

@@ -56,6 +56,8 @@ pub struct Interface {
     /// If a kernel stack is taken apart: the offset among the constants of a table that the loader fills in. It has the
     /// start and the end of each run of the tracer's own code in the kernel, in order, and then -1s.
     pub tracer_code: Option<u32>,
+    /// The first `send_signal`, which needs `--unsafe`.
+    pub signal: Option<Location>,
 }
 
 /// A part of a function's parameter. The loader finds it in the debug information, for each place that is traced.
@@ -109,6 +111,8 @@ pub enum Action {
     Line(Vec<Piece>),
     /// Print the only value, a record or struct, as a row of a table.
     Row,
+    /// Start a new screen, on a terminal.
+    Redraw,
     /// Start a process. Each piece is one word of the command.
     Spawn {
         /// The program, then its arguments.
@@ -216,8 +220,8 @@ pub enum Radix {
 pub enum Selection {
     /// All of it.
     All,
-    /// The largest entries. The record's value says how many.
-    Top,
+    /// The largest entries, by the field at this position or else by their whole values. The record's value says how many.
+    Top(Option<u32>),
     /// One entry. The record's value is its key, whose text may have other capacities than the state's.
     Key,
 }
@@ -252,6 +256,11 @@ pub enum HostCall {
     Flush,
     /// `() -> count`: takes a sorted list of the map's keys, in place of this request's earlier list.
     ListKeys(StateId),
+    /// `(most) -> count`: the same for the largest entries, in the order of [`Selection::Top`].
+    ListTop(StateId, Option<u32>),
+    /// `() -> [(since, offset, name)]`: the changes of the loader's time zone, in order and in seconds. A name's bytes are in
+    /// one word. The last change repeats until the array is full.
+    Zone,
     /// `(position) -> key`, from the list that the given request took last.
     KeyAt(RequestId),
     /// `(key) -> (present, words)`, without the key for a state that has none: the value, added up over all CPUs.
@@ -337,6 +346,9 @@ pub struct State {
     pub keys: Option<Keys>,
     /// What it holds.
     pub content: Content,
+    /// Whether it is a histogram of nothing but `probe.duration`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_duration: bool,
     /// The parts of an exposed state that the program only adds to and never empties, each as the positions of
     /// the fields that lead to it. An array's elements share one. A `stats` or `hist` is one part.
     /// `None` if it is not exposed.
@@ -382,6 +394,9 @@ pub struct Config {
     pub layout: Layout,
     /// Where it lies among the constants, which hold its default.
     pub offset: u32,
+    /// For a string that is only compared with texts of a bounded length: the most bytes with which it can match.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub longest: Option<u32>,
 }
 
 impl State {

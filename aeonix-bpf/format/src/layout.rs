@@ -44,6 +44,8 @@ pub enum Layout {
     Option(Box<Layout>),
     /// A word that is 1 for `Err`, then the payloads of `Ok` and of `Err`. The unused one is the zero value.
     Result(Box<[Layout; 2]>),
+    /// A [`summary`] that is a field of a map's values: a `hist` with these buckets, or else `stats`.
+    Summary(Option<Buckets>),
 }
 
 impl Layout {
@@ -62,6 +64,7 @@ impl Layout {
             Layout::Array { element, length } => element.size().saturating_mul(*length),
             Layout::Option(payload) => payload.size().saturating_add(WORD),
             Layout::Result(sides) => sides.iter().map(Layout::size).fold(WORD, u32::saturating_add),
+            Layout::Summary(buckets) => summary::size(*buckets),
         }
     }
 }
@@ -175,16 +178,51 @@ pub enum Buckets {
     /// holds `2^(n-1) <= x < 2^n`. With `n` the bit length of `!x`, a negative `x` goes to bucket `63 - n`,
     /// which holds `-2^n <= x < -2^(n-1)` (just -1 for `n` = 0).
     PowersOfTwo,
+    /// The same with `2^bits` buckets of equal width in each power of two. Those of the smallest numbers hold one each.
+    Logarithmic { bits: u8 },
     /// Bucket 0 holds all below `low`, the last all from `high` on, and those between `step` values each.
     /// The last of those ends at `high`.
     Linear { low: i64, high: i64, step: i64 },
 }
 
 impl Buckets {
+    /// With more bits, a histogram would not fit the kernel's limit on a per-CPU value.
+    pub const MOST_BITS: u8 = 5;
+
+    /// Unless it is linear: there are 2 to the power of this many buckets in each power of two.
+    pub fn bits(self) -> Option<u32> {
+        match self {
+            Buckets::PowersOfTwo => Some(0),
+            Buckets::Logarithmic { bits } => Some(bits.min(Buckets::MOST_BITS).into()),
+            Buckets::Linear { .. } => None,
+        }
+    }
+
+    /// Where a bucket starts. One past the last gives where that ends.
+    pub fn lower_edge(self, index: u32) -> i128 {
+        let (half, bits) = (self.count() / 2, self.bits().unwrap_or(0));
+        let magnitude = |position: u32| {
+            let shift = (position >> bits).saturating_sub(1);
+            i128::from(position - (shift << bits)) << shift
+        };
+        match self {
+            _ if index == 0 => i64::MIN.into(),
+            _ if index >= self.count() => i128::from(i64::MAX) + 1,
+            Buckets::Linear { low, high, step } => {
+                (i128::from(low) + i128::from(index - 1) * i128::from(step)).min(high.into())
+            }
+            _ if index < half => -magnitude(half - index),
+            _ => magnitude(index - half),
+        }
+    }
+
     /// How many buckets there are.
     pub fn count(self) -> u32 {
         match self {
-            Buckets::PowersOfTwo => 128,
+            Buckets::PowersOfTwo | Buckets::Logarithmic { .. } => {
+                let bits = self.bits().unwrap_or(0);
+                (2 * (64 - bits)) << bits
+            }
             Buckets::Linear { low, high, step } => {
                 let inner = high.abs_diff(low).div_ceil(step.unsigned_abs().max(1));
                 u32::try_from(inner).unwrap_or(u32::MAX).saturating_add(2)
@@ -214,6 +252,21 @@ pub mod summary {
     pub const MAXIMUM_MASK: i64 = i64::MIN;
     /// The offset and the mask of each extreme.
     pub const EXTREMES: [(u32, i64); 2] = [(MINIMUM, MINIMUM_MASK), (MAXIMUM, MAXIMUM_MASK)];
+
+    /// In bytes.
+    pub fn size(buckets: Option<super::Buckets>) -> u32 {
+        buckets.map_or(0, |buckets| buckets.count().saturating_mul(super::WORD)).saturating_add(BUCKETS)
+    }
+
+    /// As source writes its type.
+    pub fn type_name(buckets: Option<super::Buckets>) -> String {
+        match buckets {
+            None => "stats".into(),
+            Some(super::Buckets::PowersOfTwo) => "hist".into(),
+            Some(super::Buckets::Logarithmic { bits }) => format!("hist({bits})"),
+            Some(super::Buckets::Linear { low, high, step }) => format!("hist({low}, {high}, {step})"),
+        }
+    }
 }
 
 /// What a state holds under each key, or as a whole if it has no keys.
@@ -233,10 +286,8 @@ impl Content {
     pub fn size(&self) -> u32 {
         match self {
             Content::Value(layout) => layout.size(),
-            Content::Stats => summary::BUCKETS,
-            Content::Histogram(buckets) => {
-                buckets.count().saturating_mul(WORD).saturating_add(summary::BUCKETS)
-            }
+            Content::Stats => summary::size(None),
+            Content::Histogram(buckets) => summary::size(Some(*buckets)),
         }
     }
 }
@@ -267,6 +318,7 @@ impl Layout {
     pub fn contains(&self, is_wanted: fn(TextKind) -> bool) -> bool {
         match self {
             Layout::Bool | Layout::Float | Layout::Address | Layout::Unit(_) | Layout::Integer(_) => false,
+            Layout::Summary(_) => false,
             Layout::Text { kind, .. } => is_wanted(*kind),
             Layout::Tuple(elements) => elements.iter().any(|element| element.contains(is_wanted)),
             Layout::Record { fields, .. } => fields.iter().any(|(_, field)| field.contains(is_wanted)),
@@ -279,22 +331,35 @@ impl Layout {
 impl Content {
     /// Adds in the part of a value that another CPU or another map holds.
     pub fn merge(&self, whole: &mut [u8], part: &[u8]) {
-        let is_summary = !matches!(self, Content::Value(_));
-        let words = whole.as_chunks_mut().0.iter_mut().zip(part.as_chunks().0);
-        let mut wraps = 0;
-        for (offset, (whole, part)) in (0..).step_by(WORD as usize).zip(words) {
-            let (left, right) = (u64::from_le_bytes(*whole), u64::from_le_bytes(*part));
-            let merged = match offset {
-                summary::MINIMUM | summary::MAXIMUM if is_summary => left.max(right),
-                summary::SUM if is_summary => {
-                    wraps = wraps_of_sum(left as i64, right as i64);
-                    left.wrapping_add(right)
-                }
-                summary::WRAPS => left.wrapping_add(right).wrapping_add_signed(wraps),
-                _ => left.wrapping_add(right),
-            };
-            *whole = merged.to_le_bytes();
+        let Content::Value(Layout::Record { fields, .. }) = self else {
+            return merge_words(whole, part, !matches!(self, Content::Value(_)));
+        };
+        let mut start = 0;
+        for (_, field) in fields {
+            let range = start..start + field.size() as usize;
+            start = range.end;
+            if let Some((whole, part)) = whole.get_mut(range.clone()).zip(part.get(range)) {
+                merge_words(whole, part, matches!(field, Layout::Summary(_)));
+            }
         }
+    }
+}
+
+fn merge_words(whole: &mut [u8], part: &[u8], is_summary: bool) {
+    let words = whole.as_chunks_mut().0.iter_mut().zip(part.as_chunks().0);
+    let mut wraps = 0;
+    for (offset, (whole, part)) in (0..).step_by(WORD as usize).zip(words) {
+        let (left, right) = (u64::from_le_bytes(*whole), u64::from_le_bytes(*part));
+        let merged = match offset {
+            summary::MINIMUM | summary::MAXIMUM if is_summary => left.max(right),
+            summary::SUM if is_summary => {
+                wraps = wraps_of_sum(left as i64, right as i64);
+                left.wrapping_add(right)
+            }
+            summary::WRAPS => left.wrapping_add(right).wrapping_add_signed(wraps),
+            _ => left.wrapping_add(right),
+        };
+        *whole = merged.to_le_bytes();
     }
 }
 

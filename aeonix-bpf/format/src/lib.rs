@@ -45,7 +45,10 @@ pub use crate::manifest::{
 pub use crate::maps::{Map, MapKind};
 pub use crate::object::{CHECKSUM_SECTION, ObjectError, find_function, find_section, is_elf};
 pub use crate::packing::{MOST_SIZE_CLASSES, Packing};
-pub use crate::probes::{AttachPolicy, MOST_PATTERNS, Probe, Sampler, Targets, Tracepoint, Traits, marker};
+pub use crate::probes::{
+    AttachPolicy, Iterated, MOST_PATTERNS, OWN_MODULE, Probe, Sampler, Targets, Tracepoint, Traits, Watched,
+    WatchedAccess, marker, split_module,
+};
 pub use crate::relocations::{
     KernelTypeName, Member, MemberKind, ParameterContext, Relocation, RelocationId, RelocationValue, Subject,
 };

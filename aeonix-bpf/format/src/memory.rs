@@ -7,7 +7,8 @@ use crate::isa::{Alu, Instruction, R2, Source};
 pub const EVENTS_MAP: &str = "ax_events";
 
 /// A mappable array of words with one bit for each process id of the initial PID namespace: bit `id % 64` of
-/// word `id / 64`. It is only read when [`settings::SCOPED`] is set.
+/// word `id / 64`. It is only read when [`settings::SCOPED`] is set. Under a scope of cgroups only iterators read it, and it has
+/// the ids of threads.
 pub const SCOPE_MAP: &str = "ax_scope";
 
 /// The words of [`SCOPE_MAP`]: enough for the kernel's highest possible process id.
@@ -40,6 +41,9 @@ pub const IDENTIFY_PROGRAM: &str = "ax_identify";
 /// A program that takes the caller's descriptor for a directory `/proc/ID`, and returns that process's id in the
 /// initial PID namespace.
 pub const FIND_PROGRAM: &str = "ax_find";
+
+/// A program that takes the caller's descriptor for a cgroup's folder, and returns how deep that lies below the true root.
+pub const LEVEL_PROGRAM: &str = "ax_cgroup_level";
 
 /// A function that tells whether an interrupt is being served. It starts with a wide load, which a loader that
 /// sets [`settings::PREEMPT_COUNT`] must turn into the address of the per-CPU variable that holds that count.
@@ -93,8 +97,12 @@ pub const TRACER_BOUNDS: u32 = 1 << 14;
 
 /// Offsets in [`CONSTANT_SECTION`].
 pub mod settings {
-    /// 1 if hooks run only for the processes in the scope map, 0 if for all but the loader.
+    /// 0 if hooks run for all processes but the loader, and else one of the two values below.
     pub const SCOPED: u32 = 0;
+    /// They run for those in the scope map.
+    pub const BY_PROCESS: u32 = 1;
+    /// They run for the threads in or below one of [`control::CGROUPS`](super::control::CGROUPS), but for the loader's.
+    pub const BY_CGROUP: u32 = 2;
     /// 1 if the loader is not in the initial PID namespace.
     pub const NESTED: u32 = 8;
     /// 1 more than the preemption count's offset in its variable, or 0 if
@@ -132,8 +140,12 @@ pub mod control {
     pub const PID_LEVEL: u32 = 40;
     /// Its address.
     pub const PID_NAMESPACE: u32 = 48;
+    /// The cgroups of the scope, each as its id and then its level. An id of 0 ends them.
+    pub const CGROUPS: u32 = 64;
+    pub const MOST_CGROUPS: u32 = 16;
+    pub const CGROUP_SIZE: u32 = 16;
     /// The size of the section.
-    pub const SIZE: u32 = 64;
+    pub const SIZE: u32 = CGROUPS + MOST_CGROUPS * CGROUP_SIZE;
 
     /// The mark in [`STOP`].
     pub const STOPPED: u64 = 0x100;

@@ -2,8 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::btf::CType;
 use crate::hook_kinds::{Attachment, Context, HookSpec, Task};
-use crate::{HookKind, Layout, LossId, TextKind};
+use crate::{HookKind, IntegerType, KernelTypeName, Layout, LossId, TextKind};
 
 /// Where an entry is attached. Several hooks of the language may share one.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -33,7 +34,50 @@ pub enum Probe {
     },
     /// A perf event on every CPU.
     Sampler(Sampler),
+    /// One of the kernel's iterators, which the loader runs once.
+    Iterator(Iterated),
 }
+
+/// What an iterator goes through.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Iterated {
+    Task,
+    TaskFile,
+    TaskVma,
+}
+
+impl Iterated {
+    pub const ALL: [Iterated; 3] = [Iterated::Task, Iterated::TaskFile, Iterated::TaskVma];
+
+    /// The kernel's name for it, which is the hook's too.
+    pub fn name(self) -> &'static str {
+        match self {
+            Iterated::Task => "task",
+            Iterated::TaskFile => "task_file",
+            Iterated::TaskVma => "task_vma",
+        }
+    }
+
+    /// The words of its context after the first.
+    pub fn arguments(self) -> Vec<(&'static str, CType)> {
+        let pointer = |name| CType::Pointer(CType::named(KernelTypeName::structure(name)).into());
+        let (task, descriptor) = (("task", pointer("task_struct")), IntegerType { bits: 32, signed: false });
+        match self {
+            Iterated::Task => vec![task],
+            Iterated::TaskFile => vec![task, ("fd", CType::Integer(descriptor)), ("file", pointer("file"))],
+            Iterated::TaskVma => vec![task, ("vma", pointer("vm_area_struct"))],
+        }
+    }
+}
+
+/// Splits a kernel function's `MODULE:NAME`. The module `vmlinux` is the kernel itself.
+pub fn split_module(function: &str) -> (Option<&str>, &str) {
+    function.split_once(':').map_or((None, function), |(module, name)| (Some(module), name))
+}
+
+/// The kernel itself, where a module is named.
+pub const OWN_MODULE: &str = "vmlinux";
 
 /// The most patterns of one [`Probe::MultiAttach`].
 pub const MOST_PATTERNS: usize = 32;
@@ -48,6 +92,8 @@ impl Probe {
             Probe::Trampoline { on_return: false, .. } => HookKind::Fentry,
             Probe::Trampoline { on_return: true, .. } => HookKind::Fexit,
             Probe::MultiAttach { kind, .. } => *kind,
+            Probe::Iterator(_) => HookKind::Iter,
+            Probe::Sampler(Sampler { watched: Some(_), .. }) => HookKind::Watchpoint,
             Probe::Sampler(sampler) if sampler.hardware => HookKind::Hardware,
             Probe::Sampler(sampler) if sampler.name.starts_with(HookKind::Profile.name()) => {
                 HookKind::Profile
@@ -66,7 +112,7 @@ impl Probe {
             Probe::RawTracepoint(name)
             | Probe::Tracepoint(Tracepoint { name, .. })
             | Probe::Trampoline { function: name, .. } => Some(name),
-            Probe::MultiAttach { .. } | Probe::Sampler(_) => None,
+            Probe::MultiAttach { .. } | Probe::Sampler(_) | Probe::Iterator(_) => None,
         }
     }
 
@@ -79,7 +125,7 @@ impl Probe {
                 Some(Probe::Trampoline { function, on_return: kind.is_return() })
             }
             Probe::MultiAttach { patterns, .. } => Some(Probe::MultiAttach { kind, patterns }),
-            Probe::Tracepoint(_) | Probe::Sampler(_) => None,
+            Probe::Tracepoint(_) | Probe::Sampler(_) | Probe::Iterator(_) => None,
         }
     }
 
@@ -93,6 +139,7 @@ impl Probe {
             Probe::Tracepoint(Tracepoint { category, name }) => format!("{start}/{category}/{name}"),
             Probe::MultiAttach { .. } => format!("{start}{}/aeonix", if can_sleep { ".s" } else { "" }),
             Probe::Sampler(_) => start.into(),
+            Probe::Iterator(iterated) => format!("{start}/{}", iterated.name()),
         }
     }
 
@@ -107,6 +154,11 @@ impl Probe {
             Probe::Tracepoint(Tracepoint { category, name }) => format!("{kind}:{category}:{name}"),
             Probe::MultiAttach { patterns, .. } => {
                 return patterns.iter().map(|pattern| format!("{kind}:{pattern}")).collect();
+            }
+            Probe::Iterator(iterated) => format!("{kind}:{}", iterated.name()),
+            Probe::Sampler(Sampler { watched: Some(Watched { symbol, length, access }), event, .. }) => {
+                let place = symbol.clone().unwrap_or(format!("{event:#x}"));
+                format!("{kind}:{place:.255}:{length}:{}", access.spelling())
             }
             // The loader goes by the numbers, whatever the name says.
             Probe::Sampler(sampler) => {
@@ -152,18 +204,49 @@ pub struct Sampler {
     pub name: String,
     /// Whether the kernel's type for it is `PERF_TYPE_HARDWARE`, or else `PERF_TYPE_SOFTWARE`.
     pub hardware: bool,
-    /// The kernel's number for the event within that type.
+    /// The kernel's number for the event within that type, or a watchpoint's address.
     pub event: u64,
     /// Events between two samples, or samples a second.
     pub rate: u64,
     /// Whether `rate` is samples a second.
     pub is_frequency: bool,
+    /// If it is a watchpoint, whose events are accesses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub watched: Option<Watched>,
+}
+
+/// The memory that a watchpoint is on.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Watched {
+    /// If the loader is to find the address.
+    pub symbol: Option<String>,
+    /// In bytes.
+    pub length: u8,
+    pub access: WatchedAccess,
+}
+
+/// With the kernel's numbers. Not every processor can watch for reads alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum WatchedAccess {
+    Read = 1,
+    Write = 2,
+    ReadOrWrite = 3,
+    Execute = 4,
+}
+
+impl WatchedAccess {
+    pub const ALL: [WatchedAccess; 4] = [Self::Read, Self::Write, Self::ReadOrWrite, Self::Execute];
+
+    pub fn spelling(self) -> &'static str {
+        ["r", "w", "rw", "x"][self as usize - 1]
+    }
 }
 
 impl Sampler {
     /// Whether its events are nanoseconds.
     pub fn is_clock(&self) -> bool {
-        !self.hardware && self.event < crate::perf_events::CLOCKS as u64
+        !self.hardware && self.watched.is_none() && self.event < crate::perf_events::CLOCKS as u64
     }
 }
 

@@ -91,6 +91,9 @@ impl<'a> Cursor<'a> {
                 let remaining = usize::from(self.word()? != 0);
                 Value::Option(Values { remaining, ..self.take_all(slice::from_ref(payload))? })
             }
+            Layout::Summary(buckets) => {
+                Value::Summary(crate::Summary::new(self.advance(layout.size() as usize)?, *buckets))
+            }
             Layout::Unit(names) => {
                 let name = (self.word()? as usize).checked_sub(1).and_then(|position| names.get(position));
                 Value::String(name.map_or(&[], |name| name.as_bytes()))

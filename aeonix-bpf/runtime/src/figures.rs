@@ -76,8 +76,8 @@ impl<'a> Summary<'a> {
         let this = *self;
         self.buckets.into_iter().flat_map(move |scale| {
             (0..scale.count()).map(move |index| Bucket {
-                low: lower_edge(scale, index),
-                high: lower_edge(scale, index + 1),
+                low: scale.lower_edge(index),
+                high: scale.lower_edge(index + 1),
                 count: this.word(summary::BUCKETS + index * WORD),
             })
         })
@@ -104,21 +104,45 @@ impl<'a> Summary<'a> {
         self.maximum()
     }
 
+    /// What makes one larger than another: a histogram's count, and the sum of `stats`.
+    pub(crate) fn size(&self) -> i128 {
+        if self.buckets.is_some() { self.count().into() } else { self.exact_sum() }
+    }
+
+    /// The names of the figures that stand for it in a table's row.
+    pub(crate) fn column_names(buckets: Option<Buckets>) -> &'static [&'static str] {
+        match buckets {
+            None => &["count", "sum", "mean", "min", "max"],
+            Some(_) => &["count", "sum", "mean", "min", "max", "p50", "p90", "p99"],
+        }
+    }
+
+    /// Those figures.
+    pub(crate) fn columns(&self) -> Vec<String> {
+        // The mean is worked out in integers, since a float would change the digits of a large one.
+        let (sum, count) = (self.exact_sum(), u128::from(self.count().max(1)));
+        let (whole, rest) = (sum.unsigned_abs() / count, sum.unsigned_abs() % count);
+        let hundredths = whole.saturating_mul(100).saturating_add((rest * 200 + count) / (2 * count));
+        let sign = if sum < 0 && hundredths > 0 { "-" } else { "" };
+        let mean = format!("{sign}{}.{:02}", hundredths / 100, hundredths % 100);
+        let mean = mean.trim_end_matches('0').trim_end_matches('.').to_owned();
+        let percentiles =
+            self.buckets.iter().flat_map(|_| Self::PERCENTILES.map(|percent| self.percentile(percent)));
+        let values =
+            [self.minimum(), self.maximum()].into_iter().chain(percentiles).map(|value| value.to_string());
+        [self.count().to_string(), sum.to_string(), mean].into_iter().chain(values).collect()
+    }
+
     fn word(&self, offset: u32) -> u64 {
         word_at(self.bytes, offset).unwrap_or(0)
     }
 }
 
-/// Where bucket `index` starts. One past the last gives where that ends.
-fn lower_edge(scale: Buckets, index: u32) -> i128 {
-    match (scale, index) {
-        (_, 0) => Bucket::LOWEST,
-        _ if index >= scale.count() => Bucket::HIGHEST,
-        (Buckets::PowersOfTwo, ..64) => -(1 << (63 - index)),
-        (Buckets::PowersOfTwo, 64) => 0,
-        (Buckets::PowersOfTwo, _) => 1 << (index - 65),
-        (Buckets::Linear { low, high, step }, _) => {
-            (i128::from(low) + i128::from(index - 1) * i128::from(step)).min(high.into())
-        }
+impl std::fmt::Display for Summary<'_> {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let named = Summary::column_names(self.buckets).iter().zip(self.columns());
+        let shown = named.take(if self.count() == 0 { 1 } else { usize::MAX });
+        formatter
+            .write_str(&shown.map(|(name, figure)| format!("{name} {figure}")).collect::<Vec<_>>().join(", "))
     }
 }

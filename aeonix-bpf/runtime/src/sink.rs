@@ -20,6 +20,11 @@ pub trait Sink {
     /// What was lost at one place since the last report.
     fn loss(&mut self, loss: &Loss<'_>) -> io::Result<()>;
 
+    /// `redraw()`: what follows takes the place of what was printed before.
+    fn redraw(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+
     /// Something about the run that its user should know, though nothing is lost. Each comes once.
     fn notice(&mut self, _text: &str) -> io::Result<()> {
         Ok(())

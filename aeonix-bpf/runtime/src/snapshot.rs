@@ -45,6 +45,15 @@ pub enum Held<'a> {
     Summary(Summary<'a>),
 }
 
+impl<'a> From<Held<'a>> for Value<'a> {
+    fn from(held: Held<'a>) -> Value<'a> {
+        match held {
+            Held::Value(value) => value,
+            Held::Summary(summary) => Value::Summary(summary),
+        }
+    }
+}
+
 impl<'a> Snapshot<'a> {
     /// The state's declaration.
     pub fn state(&self) -> &'a State {
@@ -194,29 +203,23 @@ impl<'a> Snapshot<'a> {
         self.state.content.merge(&mut self.bytes[whole..][..self.value_size], &part);
     }
 
-    /// Keeps the `most` largest entries, and leaves equal ones in their order. A histogram's size is its count,
-    /// and that of `stats` its sum.
-    pub(crate) fn sort_by_value(&mut self, most: usize) {
+    /// Keeps the `most` largest entries, by one field if that is given, and leaves equal ones in their order.
+    pub(crate) fn sort_by_value(&mut self, most: usize, field: Option<u32>) {
         let mut order = std::mem::take(&mut self.order);
-        for (rank, start) in &mut order {
-            *rank = match self.held_at(*start) {
-                Held::Value(value) => value.rank(),
-                Held::Summary(summary) if summary.scale().is_some() => summary.count(),
-                Held::Summary(summary) => Value::Int(summary.sum()).rank(),
-            };
-        }
+        let size = |start| match (self.held_at(start), field) {
+            (Held::Value(Value::Record { mut fields, .. }), Some(field)) => {
+                fields.nth(field as usize).map_or(Value::Int(0), |(_, value)| value)
+            }
+            (Held::Value(value), _) => value,
+            (Held::Summary(summary), _) => Value::Summary(summary),
+        };
+        order.iter_mut().for_each(|(rank, start)| *rank = size(*start).rank());
         match &self.state.content {
             Content::Value(Layout::Integer(_)) | Content::Histogram(_) => {
                 order.sort_by_key(|&(rank, _)| !rank)
             }
-            // Sums that no `int` holds have one rank.
-            Content::Stats => order.sort_by(|left, right| {
-                let sum = |start| Summary::new(&self.bytes[start..], None).exact_sum();
-                right.0.cmp(&left.0).then_with(|| sum(right.1).cmp(&sum(left.1)))
-            }),
-            Content::Value(layout) => order.sort_by(|left, right| {
-                let value = |start| self.read(layout, &self.bytes[start..]);
-                right.0.cmp(&left.0).then_with(|| value(right.1).compare(&value(left.1)))
+            _ => order.sort_by(|left, right| {
+                right.0.cmp(&left.0).then_with(|| size(right.1).compare(&size(left.1)))
             }),
         }
         order.truncate(most);

@@ -193,6 +193,7 @@ fn push_nested(value: &Value<'_>, format: &Format, out: &mut Vec<u8>) {
         Value::Result { is_err, payload } => push_list(if *is_err { "Err(" } else { "Ok(" }, payload, ")"),
         Value::Bool(truth) => out.extend_from_slice(if *truth { b"true" } else { b"false" }),
         Value::Int(_) | Value::Unsigned(_) | Value::Float(_) => _ = push_number(value, format, out),
+        Value::Summary(summary) => push_format(format_args!("{summary}"), out),
         Value::Address(address) => push_format(format_args!("{address:#x}"), out),
         Value::String(text) => push_quoted(text, out),
         Value::Symbol(address) => push_quoted(address.name().as_bytes(), out),

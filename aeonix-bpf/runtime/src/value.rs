@@ -7,7 +7,7 @@ use aeonix_format::{Layout, start_result};
 
 use crate::addresses::Names;
 use crate::cursor::{Cursor, Simple};
-use crate::{Addresses, float};
+use crate::{Addresses, Summary, float};
 
 /// A value, borrowed from a record or from a copy of a state.
 #[derive(Clone, Debug)]
@@ -53,6 +53,8 @@ pub enum Value<'a> {
         /// The one value that it holds.
         payload: Values<'a>,
     },
+    /// A `stats` or a `hist` that is a field of a map's values.
+    Summary(Summary<'a>),
 }
 
 impl<'a> Value<'a> {
@@ -89,6 +91,7 @@ impl<'a> Value<'a> {
             (Value::Record { fields: left, .. }, Value::Record { fields: right, .. }) => {
                 compare_parts(left.clone().zip(right.clone()).map(|(left, right)| (left.1, right.1)))
             }
+            (Value::Summary(left), Value::Summary(right)) => left.size().cmp(&right.size()),
             _ => self.rank().cmp(&other.rank()).then_with(|| self.text().cmp(&other.text())),
         }
     }
@@ -108,6 +111,9 @@ impl<'a> Value<'a> {
             Value::Tuple(parts) | Value::Array(parts) | Value::Option(parts) => {
                 parts.clone().next().map_or(0, |first| first.rank())
             }
+            Value::Summary(summary) => {
+                Value::Int(summary.size().clamp(i64::MIN.into(), i64::MAX.into()) as i64).rank()
+            }
             Value::Result { is_err, .. } => (*is_err).into(),
             Value::Record { fields, .. } => fields.clone().next().map_or(0, |(_, first)| first.rank()),
         }
@@ -126,6 +132,7 @@ impl<'a> Value<'a> {
                 out.extend(self.rank().to_be_bytes())
             }
             Value::String(text) | Value::Bytes(text) | Value::List(Strings(text)) => push_text(text),
+            Value::Summary(summary) => push_text(summary.to_string().as_bytes()),
             Value::Symbol(address) => push_text(address.name().as_bytes()),
             Value::Stack(stack) => {
                 stack.names().iter().for_each(|name| push_text(name.as_bytes()));

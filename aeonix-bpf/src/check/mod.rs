@@ -78,6 +78,7 @@ pub(crate) fn check_partly(source: &Source, options: &Options, reporter: &mut Re
         structs: Vec::new(),
         open_structs: Vec::new(),
         is_for_tests: options.is_for_tests,
+        is_upgraded: source.is_upgraded,
         testing: Testing::default(),
         unreachable: Vec::new(),
         body: Body::new(resolve::modules::ROOT),
@@ -124,6 +125,10 @@ pub(crate) fn check_partly(source: &Source, options: &Options, reporter: &mut Re
     if reporter.has_errors() {
         return Some(program);
     }
+    analysis::lengths::check_comparisons(&mut program, |site, message, help| {
+        mistake(reporter, source.is_upgraded, site, message, help)
+    });
+    analysis::durations::mark_histograms(&mut program);
     analysis::counting::make_updates_atomic(&mut program, &graph);
     desugar::keys::guard_lookups(&mut program);
     expr::kernel::keep_used(&mut program, relocations, &kernel);
@@ -164,6 +169,7 @@ struct Checker<'a> {
     /// The structs whose fields are being resolved, the outermost first.
     open_structs: Vec<StructId>,
     is_for_tests: bool,
+    is_upgraded: bool,
     testing: Testing,
     unreachable: Vec<Expression>,
     /// The unit being checked.
@@ -236,6 +242,16 @@ impl Checker<'_> {
         self.reporter.error(Some(self.site(span)), message, help);
         self.invalid(span)
     }
+
+    fn mistake(&mut self, span: Span, message: impl Into<String>, help: impl Into<String>) {
+        let site = self.site(span);
+        mistake(self.reporter, self.is_upgraded, site, message.into(), help.into());
+    }
+}
+
+/// Reports code that has a meaning, though not one that anyone wants. An object that has it must still load.
+fn mistake(reporter: &mut Reporter, is_upgraded: bool, site: Site, message: String, help: String) {
+    if is_upgraded { reporter.warn(site, message, help) } else { reporter.error(Some(site), message, help) }
 }
 
 fn did_you_mean<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<String> {

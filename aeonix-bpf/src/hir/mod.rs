@@ -125,6 +125,8 @@ pub struct State {
     pub content: Content,
     /// For a plain value that does not start as zero: a literal (see [`Config::default`]).
     pub initial: Option<Expression>,
+    /// See [`aeonix_format::State::is_duration`].
+    pub is_duration: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -148,6 +150,8 @@ pub struct Config {
     pub location: Location,
     /// A literal: made only of `Integer`, `Bool`, `Text`, `Zero`, `Aggregate`, `Array`, `Repeat` and `Some`.
     pub default: Expression,
+    /// See [`aeonix_format::Config::longest`].
+    pub longest: Option<u32>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -248,7 +252,7 @@ pub enum ExpressionKind {
     /// Prints a state: one entry if there is a key, else all of it or its `top` entries.
     Show {
         entry: StateEntry,
-        top: Option<Box<Expression>>,
+        top: Option<Top>,
         drain: bool,
     },
     /// One part for each word. See [`aeonix_format::Action::Spawn`].
@@ -319,6 +323,15 @@ pub struct StateEntry {
     pub key: Option<Box<Expression>>,
 }
 
+/// The largest entries of a map.
+#[derive(Clone, Debug)]
+pub struct Top {
+    /// An `int` that is not negative.
+    pub count: Box<Expression>,
+    /// The position of the field that they are ranked by, if not by the whole value.
+    pub field: Option<u32>,
+}
+
 #[derive(Clone, Debug)]
 pub enum Access {
     Get,
@@ -327,8 +340,11 @@ pub enum Access {
     Remove,
     Clear,
     Length,
-    /// Records an `int` in a `stats` or `hist`. Unlike elsewhere, it is evaluated before the key.
-    Record(Box<Expression>),
+    /// Records an `int` in a `stats` or `hist`, which may be the field at this position. Unlike elsewhere, the `int` is
+    /// evaluated before the key.
+    Record(Box<Expression>, Option<usize>),
+    /// A copy of a `stats` or `hist`.
+    Copy,
     /// A figure of a `stats` or `hist`, as an `int`; 0 while it is empty.
     Figure(Figure),
 }
@@ -359,6 +375,19 @@ pub enum Builtin {
     Close,
     /// The body of an `extern unit`: it takes the unit's parameters, and gives its result.
     Extern,
+    /// The body of the standard library's one `extern unit`. See [`aeonix_format::HostCall::Zone`].
+    Zone,
+    /// `(number)`
+    SendSignal,
+    /// `()`
+    Redraw,
+    /// `(summary) -> int`
+    Figure(Figure),
+    /// `(hist, percent) -> (low, span, rank, count)`: the percentile is that rank among so many values from `low` to
+    /// `low + span`.
+    PercentileBucket,
+    /// `(string, separator) -> list`
+    Split,
     /// The one of [`Testing::calls`] at this position.
     Test(u32),
     /// `() -> string`
@@ -473,6 +502,8 @@ pub enum Iteration {
     /// pattern is `Any` unless the map holds plain values.
     Entries {
         state: StateId,
+        /// Off a hook, only these, the largest first.
+        top: Option<Top>,
         key: Pattern,
         value: Pattern,
     },

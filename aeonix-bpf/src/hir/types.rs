@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::rc::Rc;
 
 use aeonix_format::btf::CType;
-use aeonix_format::{IntegerType, TextKind, WORD};
+use aeonix_format::{Buckets, IntegerType, TextKind, WORD, summary};
 
 /// The type of a value. How much room a string needs is no part of it: lowering works that out.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -33,6 +33,8 @@ pub enum Type {
     Pointer(Rc<CType>),
     /// The number of a unit.
     Unit(Rc<UnitType>),
+    /// A `hist` with these buckets, or else `stats`, as a field of a map's values. Only its methods and `emitln` take it.
+    Summary(Option<Buckets>),
 }
 
 impl Type {
@@ -74,6 +76,14 @@ impl Type {
 
     pub fn is_pointer(&self) -> bool {
         matches!(self, Type::Pointer(_))
+    }
+
+    /// Whether it is a summary, or a record with one.
+    pub fn has_summary(&self) -> bool {
+        match self {
+            Type::Record(record) => record.fields.iter().any(|(_, field)| matches!(field, Type::Summary(_))),
+            other => matches!(other, Type::Summary(_)),
+        }
     }
 
     pub fn is_unit(&self) -> bool {
@@ -265,6 +275,7 @@ impl Type {
             Type::Tuple(_) | Type::Record(_) | Type::Result(_) | Type::Distinct(_) => whole.size,
             Type::Array(_, length) => whole.size * u64::from(*length),
             Type::Unit(_) => WORD.into(),
+            Type::Summary(buckets) => summary::size(*buckets).into(),
             _ => whole.size + u64::from(WORD),
         };
         whole
@@ -317,6 +328,7 @@ impl fmt::Display for Type {
             Type::Result(fields) => format!("Result<{}, {}>", fields[1], fields[2]),
             Type::Distinct(distinct) => distinct.name.clone(),
             Type::Pointer(pointee) => format!("*{pointee}"),
+            Type::Summary(buckets) => summary::type_name(*buckets),
         })
     }
 }

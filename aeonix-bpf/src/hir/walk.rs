@@ -62,14 +62,16 @@ macro_rules! visit_children {
                 }
             }
             Kind::Access(StateEntry { key, .. }, access) => {
-                if let Access::Record(value) = access {
+                if let Access::Record(value, _) = access {
                     $visit(value);
                 }
                 optional!(key);
             }
             Kind::Show { entry: StateEntry { key, .. }, top, .. } => {
                 optional!(key);
-                optional!(top);
+                if let Some(super::Top { count, .. }) = top {
+                    $visit(count);
+                }
             }
             Kind::Block(body) => block!(body),
             Kind::Guard { branches, fall } => {
@@ -91,6 +93,7 @@ macro_rules! visit_children {
                 match &$($mutable)? **iteration {
                     Iteration::While(value) | Iteration::Elements(_, value) => $visit(value),
                     Iteration::Range { start, end, .. } => each!([start, end]),
+                    Iteration::Entries { top: Some(super::Top { count, .. }), .. } => $visit(count),
                     Iteration::Entries { .. } => {}
                 }
                 block!(body);
@@ -138,8 +141,22 @@ impl Expression {
                 !matches!(intrinsic, Intrinsic::Now | Intrinsic::AtomicTime | Intrinsic::Random)
             }
             Kind::Builtin(builtin, _) => {
-                use Builtin::{Assert, Close, Extern, Open, Read, Stop, Test, Write};
-                !matches!(builtin, Stop | Assert | Open | Read | Write | Close | Extern | Test(_))
+                use Builtin::{
+                    Assert, Close, Extern, Open, Read, Redraw, SendSignal, Stop, Test, Write, Zone,
+                };
+                !matches!(
+                    builtin,
+                    Stop | Assert
+                        | Open
+                        | Read
+                        | Write
+                        | Close
+                        | Extern
+                        | Zone
+                        | SendSignal
+                        | Redraw
+                        | Test(_)
+                )
             }
             Kind::Integer(_) | Kind::Bool(_) | Kind::Text(_) | Kind::Zero | Kind::Interpolate(_) => true,
             Kind::Aggregate(_) | Kind::Array(_) | Kind::Repeat(_) | Kind::Some(_) => true,
@@ -170,7 +187,7 @@ impl Expression {
             ExpressionKind::Assign { target, .. } => target.root_state(),
             ExpressionKind::Access(
                 entry,
-                Access::Take | Access::Remove | Access::Clear | Access::Record(_),
+                Access::Take | Access::Remove | Access::Clear | Access::Record(..),
             )
             | ExpressionKind::Show { entry, drain: true, .. } => Some(entry.state),
             _ => None,

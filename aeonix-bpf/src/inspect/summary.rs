@@ -6,8 +6,8 @@ use std::time::Duration;
 use aeonix_format::Origin;
 use aeonix_format::object::reader::Contents;
 use aeonix_format::{
-    Action, AttachPolicy, Buckets, Config, Content, Entry, Format, HostCall, IntegerType, Layout, Location,
-    Manifest, Output, Piece, Relocation, Request, State, Subject, TextKind, Trigger,
+    Action, AttachPolicy, Config, Content, Entry, Format, HostCall, IntegerType, Layout, Location, Manifest,
+    Output, Piece, Relocation, Request, State, Subject, TextKind, Trigger,
 };
 use aeonix_runtime::Value;
 
@@ -122,8 +122,7 @@ fn state(state: &State) -> Item {
     let content = match &state.content {
         Content::Value(layout) => type_name(layout),
         Content::Stats => "stats".into(),
-        Content::Histogram(Buckets::PowersOfTwo) => "hist".into(),
-        Content::Histogram(Buckets::Linear { low, high, step }) => format!("hist({low}, {high}, {step})"),
+        Content::Histogram(buckets) => aeonix_format::summary::type_name(Some(*buckets)),
     };
     let ty = match &state.keys {
         Some(keys) => format!("map<{}, {content}>, up to {} keys", type_name(&keys.layout), keys.capacity),
@@ -156,6 +155,8 @@ fn host_call(request: &Request) -> Option<Item> {
         // These reach nothing outside the program, or are listed apart.
         HostCall::Flush
         | HostCall::ListKeys(_)
+        | HostCall::ListTop(..)
+        | HostCall::Zone
         | HostCall::KeyAt(_)
         | HostCall::Total(_)
         | HostCall::Extern(_)
@@ -223,6 +224,7 @@ fn type_name(layout: &Layout) -> String {
         }
         .into(),
         Layout::Tuple(elements) => format!("({})", type_names(elements)),
+        Layout::Summary(buckets) => aeonix_format::summary::type_name(*buckets),
         Layout::Record { name: Some(name), .. } => name.clone(),
         Layout::Record { name: None, fields } => {
             let fields: Vec<_> =

@@ -136,11 +136,16 @@ pub fn perform(
                 None => (loss, None),
             }
         }
-        CollectionOperation::Record { value, bucket, loss } => {
-            let last = ((collection.value_size as u32 - summary::BUCKETS) / WORD).saturating_sub(1);
+        CollectionOperation::Record { at, value, bucket, loss } => {
+            let last = ((collection.value_size as u32 - at - summary::BUCKETS) / WORD).saturating_sub(1);
             let bucket =
                 bucket.map(|operand| values.bounded(Bounded { operand, maximum: last })).transpose()?;
-            (loss, collection.value_mut(&key).map(|stored| record(stored, values.operand(value), bucket)))
+            (
+                loss,
+                collection
+                    .value_mut(&key)
+                    .map(|stored| record(&mut stored[at as usize..], values.operand(value), bucket)),
+            )
         }
     };
     if outcome.is_none() {

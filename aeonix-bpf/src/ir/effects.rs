@@ -62,7 +62,7 @@ macro_rules! visit_operands {
                 offset!(from.offset);
                 $visit(&$($mutable)? length.operand);
             }
-            Operation::Stop { status: only } | Operation::TaskId { task: only, .. } => $visit(only),
+            Operation::Stop { status: only } | Operation::Signal { number: only } | Operation::TaskId { task: only, .. } => $visit(only),
             Operation::ReadMemory { to, address, length, .. } => {
                 offset!(to.offset);
                 $visit(address);
@@ -150,6 +150,7 @@ impl Operation {
             | Operation::Call { .. }
             | Operation::Emit { .. }
             | Operation::Loss { .. }
+            | Operation::Signal { .. }
             | Operation::Stop { .. } => {}
         }
         touches

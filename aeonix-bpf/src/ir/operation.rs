@@ -120,6 +120,10 @@ pub enum Operation {
     Stop {
         status: Operand,
     },
+    /// Sends a signal to the current thread. Gives 0, the kernel's negative error, or 1 for a hit in an interrupt.
+    Signal {
+        number: Operand,
+    },
 }
 
 /// Operations on a state that has keys or holds a summary. Those with a `loss` first add the key if it is
@@ -151,8 +155,9 @@ pub enum CollectionOperation {
         value: Operand,
         loss: LossId,
     },
-    /// Adds a value to a summary, and 1 to the given bucket of a histogram.
+    /// Adds a value to the summary at this offset, and 1 to the given bucket of a histogram.
     Record {
+        at: u32,
         value: Operand,
         bucket: Option<Operand>,
         loss: LossId,

@@ -10,7 +10,7 @@ use aeonix_format::btf::{Btf, Field, Prototype};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
-use aeonix_format::{ParameterContext, Tracepoint};
+use aeonix_format::{OWN_MODULE, ParameterContext, Tracepoint, split_module};
 
 use self::modules::Module;
 use self::tracefs::Tracefs;
@@ -121,14 +121,28 @@ impl Kernel {
         self.sources.btf.get_or_init(read).as_ref().map_err(Error::clone)
     }
 
+    /// Where to look for a function whose name may start with `MODULE:`, and its own name.
+    fn homes_of<'n>(&self, function: &'n str) -> Result<(impl Iterator<Item = &Btf>, &'n str)> {
+        let (module, name) = split_module(function);
+        let is_meant =
+            move |btf: &&Btf| module.is_none_or(|module| module == btf.module().unwrap_or(OWN_MODULE));
+        Ok((self.all_btf()?.filter(is_meant), name))
+    }
+
     pub fn function(&self, name: &str) -> Result<Option<Function<'_>>> {
-        Ok(self
-            .all_btf()?
-            .find_map(|btf| Some(Function { btf, id: btf.function(name)?, module: btf.module() })))
+        let (mut homes, name) = self.homes_of(name)?;
+        Ok(homes.find_map(|btf| Some(Function { btf, id: btf.function(name)?, module: btf.module() })))
     }
 
     pub fn function_names(&self) -> Result<Vec<String>> {
-        Ok(self.all_btf()?.flat_map(Btf::function_names).map(str::to_owned).collect())
+        self.function_names_like("")
+    }
+
+    /// Those of the module that `function` starts with, written in the same way. Without one, it gives all.
+    pub fn function_names_like(&self, function: &str) -> Result<Vec<String>> {
+        let (homes, own) = self.homes_of(function)?;
+        let prefix = &function[..function.len() - own.len()];
+        Ok(homes.flat_map(Btf::function_names).map(|name| [prefix, name].concat()).collect())
     }
 
     pub fn raw_tracepoint_names(&self) -> Result<Vec<String>> {
@@ -137,7 +151,8 @@ impl Kernel {
 
     /// The parameters and result of a function or a raw tracepoint, if the kernel has it.
     pub fn find_prototype(&self, context: ParameterContext, name: &str) -> Result<Option<Prototype>> {
-        let found = self.all_btf()?.find_map(|btf| btf.prototype(self.abi(), context, name));
+        let (mut homes, name) = self.homes_of(name)?;
+        let found = homes.find_map(|btf| btf.prototype(self.abi(), context, name));
         Ok(found.map(|mut prototype| {
             let parameters = prototype.parameters.iter_mut().map(|parameter| &mut parameter.ty);
             parameters.chain([&mut prototype.result]).for_each(|ty| *ty = self.canonical(ty.clone()));
@@ -152,7 +167,9 @@ impl Kernel {
             (None, ParameterContext::RawTracepoint) => {
                 Err(Error::lacking("tracepoint", name, &self.raw_tracepoint_names()?))
             }
-            (None, _) => Err(Error::lacking("description of the function", name, &self.function_names()?)),
+            (None, _) => {
+                Err(Error::lacking("description of the function", name, &self.function_names_like(name)?))
+            }
         }
     }
 

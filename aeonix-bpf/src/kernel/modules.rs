@@ -152,6 +152,10 @@ impl Kernel {
         Some(self.definer(structure.root.as_ref()?).ok()??.member_names(structure))
     }
 
+    pub fn members(&self, structure: &Structure) -> Option<Vec<aeonix_format::btf::FixedMember>> {
+        Some(self.definer(structure.root.as_ref()?).ok()??.members(structure))
+    }
+
     /// Each enumerator of an enum: the enum's name, which may be empty, its own, and its value.
     pub fn enumerators(
         &self,

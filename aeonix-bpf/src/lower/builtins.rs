@@ -1,7 +1,7 @@
 //! The operations that the checker knows by name.
 
 use aeonix_format::Origin;
-use aeonix_format::{FULL_CAPACITY, HostCall, TEXT_LIMIT, TextKind};
+use aeonix_format::{Action, FULL_CAPACITY, HostCall, TEXT_LIMIT, TextKind};
 
 use super::builder::{Lowerer, is_false, is_true};
 use super::expression::integer_type;
@@ -33,6 +33,20 @@ impl Lowerer<'_, '_> {
             Builtin::Write => host_call(self, HostCall::Write, TEXT_LIMIT)?,
             Builtin::Close => host_call(self, HostCall::Close, TEXT_LIMIT)?,
             Builtin::Test(call) => host_call(self, HostCall::Test(call), TEXT_LIMIT)?,
+            Builtin::Zone => host_call(self, HostCall::Zone, 0)?,
+            Builtin::Redraw => {
+                self.send(Action::Redraw, &[]);
+                Lowered::NOTHING
+            }
+            Builtin::SendSignal => self.send_signal(scalar(0)).map(|()| Lowered::NOTHING)?,
+            Builtin::Figure(figure) => self.figure(values[0].array().place, figure)?.into(),
+            Builtin::PercentileBucket => {
+                let Type::Summary(Some(buckets)) = arguments[0].ty else {
+                    unreachable!("only a `hist` has percentiles")
+                };
+                self.percentile_bucket(values[0].array().place, buckets, scalar(1))?
+            }
+            Builtin::Split => self.split(text(0), text(1))?.into(),
             Builtin::Extern => {
                 let name = self.source().name.clone();
                 let externs = &mut self.context.module.interface.externs;

@@ -93,6 +93,7 @@ impl<'a> Context<'a> {
             }
             let (name, layout) = (config.name.clone(), shape.layout(&config.default.ty, &program.unit_names));
             context.module.interface.configs.push(aeonix_format::Config {
+                longest: None,
                 name,
                 location: config.location,
                 layout,
@@ -141,6 +142,7 @@ impl<'a> Context<'a> {
                 location,
                 exposed,
                 is_internal: state.is_reg,
+                is_duration: state.is_duration,
                 keys,
                 content,
                 growing,
@@ -220,6 +222,7 @@ impl<'a> Context<'a> {
             });
             let content = aeonix_format::Content::Value(words(size / WORD));
             let state = aeonix_format::State {
+                is_duration: false,
                 name: "hook".into(),
                 location,
                 exposed: false,

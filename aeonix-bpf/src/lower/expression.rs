@@ -112,6 +112,7 @@ impl Lowerer<'_, '_> {
                     UnaryOperator::Negate => Operation::Arithmetic(Arithmetic::Subtract, 0.into(), operand),
                     UnaryOperator::Complement => Operation::Arithmetic(Arithmetic::Xor, operand, (-1).into()),
                     UnaryOperator::Not => Operation::Arithmetic(Arithmetic::Xor, operand, 1.into()),
+                    UnaryOperator::Dereference => unreachable!("the checker has made it a read"),
                 })
                 .into()
             }
@@ -148,7 +149,7 @@ impl Lowerer<'_, '_> {
             }
             ExpressionKind::Emit(parts) => nothing(self.emit_line(parts))?,
             ExpressionKind::EmitRow(row) => nothing(self.emit_row(row))?,
-            ExpressionKind::Show { entry, top, drain } => nothing(self.show(entry, top.as_deref(), *drain))?,
+            ExpressionKind::Show { entry, top, drain } => nothing(self.show(entry, top.as_ref(), *drain))?,
             ExpressionKind::Spawn { words, computed } => nothing(self.spawn(words, *computed))?,
         })
     }

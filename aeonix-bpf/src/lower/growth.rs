@@ -44,6 +44,9 @@ pub fn growing_parts(program: &Program) -> Vec<Option<Vec<Path>>> {
                     && is_amount(value, &amounts);
                 (if grows { &mut raised } else { &mut lowered })[state.index()].insert(path);
             }
+            ExpressionKind::Access(entry, Access::Record(_, Some(field))) => {
+                raised[entry.state.index()].insert(vec![*field as u32]);
+            }
             ExpressionKind::Access(entry, Access::Take | Access::Remove | Access::Clear)
             | ExpressionKind::Show { entry, drain: true, .. } => {
                 lowered[entry.state.index()].insert(Path::new());

@@ -220,6 +220,23 @@ impl Lowerer<'_, '_> {
         Text::Stored(self.advance(names, row, last_row), room)
     }
 
+    pub fn send_signal(&mut self, number: Operand) -> Option<()> {
+        const HIGHEST: u32 = 64;
+        self.context.module.interface.signal.get_or_insert(self.location);
+        let position = self.subtract(number, 1);
+        self.require(
+            (position, Comparison::LessUnsigned, HIGHEST.into()),
+            "there is no signal {0}",
+            &[number],
+        )?;
+        let outcome = self.compute(Operation::Signal { number });
+        let in_interrupt = "no signal was sent: the hit was in an interrupt, which belongs to no task";
+        self.require((outcome, Comparison::LessOrEqualSigned, 0.into()), in_interrupt, &[])?;
+        let refused = "no signal was sent (error {0}): the task is the kernel's or `init`, is exiting, or an earlier signal \
+                       was still on its way";
+        self.require(is_false(outcome), refused, &[outcome])
+    }
+
     /// A member that every kernel has, or zero.
     pub fn kernel_word(&mut self, base: Operand, structure: &str, name: &str, kind: MemberKind) -> Operand {
         let (root, path) = (KernelTypeName::structure(structure), vec![Member { name: name.into(), kind }]);

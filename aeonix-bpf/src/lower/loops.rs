@@ -49,7 +49,9 @@ impl Lowerer<'_, '_> {
                 self.bind(pattern, &element);
                 self.close_loop(open, Some(body), None)
             }
-            Iteration::Entries { state, key, value } => self.entries(whole, *state, (key, value), body),
+            Iteration::Entries { state, top, key, value } => {
+                self.entries(whole, (*state, top.as_ref()), (key, value), body)
+            }
         }
     }
 

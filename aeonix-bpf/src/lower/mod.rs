@@ -27,6 +27,7 @@ mod patterns;
 mod shape;
 mod stacks;
 mod state;
+mod summaries;
 mod text;
 mod totals;
 mod unit;

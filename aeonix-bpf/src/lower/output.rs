@@ -10,7 +10,7 @@ use super::memory::Padding;
 use super::shape::Shape;
 use super::value::{Lowered, Text};
 use crate::hir::types::Type;
-use crate::hir::{Access, Block, Expression, ExpressionKind, Part, StateEntry};
+use crate::hir::{Access, Block, Expression, ExpressionKind, Part, StateEntry, Top};
 use crate::ir::{Bounded, Operand, Operation, Place, SlotId};
 
 /// A record of at most this many words is built in the ring buffer itself.
@@ -61,10 +61,12 @@ impl Lowerer<'_, '_> {
         Some(joined)
     }
 
-    pub fn show(&mut self, entry: &StateEntry, top: Option<&Expression>, drain: bool) -> Option<()> {
+    pub fn show(&mut self, entry: &StateEntry, top: Option<&Top>, drain: bool) -> Option<()> {
         let (selection, value) = match (entry.key.as_deref(), top) {
             (Some(key), _) => (Selection::Key, Some((self.expression(key)?, &key.ty))),
-            (None, Some(top)) => (Selection::Top, Some((self.expression(top)?, &top.ty))),
+            (None, Some(Top { count, field })) => {
+                (Selection::Top(*field), Some((self.expression(count)?, &count.ty)))
+            }
             (None, None) => (Selection::All, None),
         };
         self.send(Action::Show { state: entry.state, selection, drain }, value.as_slice());
@@ -105,7 +107,7 @@ impl Lowerer<'_, '_> {
         Some((pieces, sent))
     }
 
-    fn send(&mut self, action: Action, values: &[Typed]) {
+    pub fn send(&mut self, action: Action, values: &[Typed]) {
         let shapes: Vec<Shape> = values.iter().map(|(value, ty)| value.shape(ty)).collect();
         let layouts = std::iter::zip(&shapes, values)
             .map(|(shape, (_, ty))| shape.layout(ty, &self.context.program.unit_names))

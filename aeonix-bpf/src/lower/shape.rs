@@ -63,6 +63,10 @@ impl Shape {
             Type::Float => Shape::Float,
             Type::Pointer(_) => Shape::Scalar(IntegerType::U64),
             Type::Text(_) => Shape::Text(room),
+            Type::Summary(buckets) => Shape::Array(
+                Shape::Scalar(IntegerType::INT).into(),
+                aeonix_format::summary::size(*buckets) / WORD,
+            ),
             Type::Array(element, length) => Shape::Array(Shape::of(element, room).into(), *length),
             Type::Nothing
             | Type::Never
@@ -152,6 +156,7 @@ impl Shape {
             std::iter::zip(self.parts(), parts(ty)).map(|((_, shape), ty)| shape.layout(&ty, units));
         match (ty, self) {
             (Type::Bool, _) => Layout::Bool,
+            (Type::Summary(buckets), _) => Layout::Summary(*buckets),
             (Type::Float, _) => Layout::Float,
             (Type::Pointer(_), _) => Layout::Address,
             (Type::Unit(_), _) => Layout::Unit(units.to_vec()),

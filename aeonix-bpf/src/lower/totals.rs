@@ -56,6 +56,6 @@ impl Lowerer<'_, '_> {
     /// The number of a map's keys, unless the kernel is to count them.
     pub fn count_keys(&mut self, state: StateId) -> Option<Operand> {
         self.total_size(state)?;
-        Some(self.list_keys(state).1)
+        Some(self.list_keys(state, None).1)
     }
 }

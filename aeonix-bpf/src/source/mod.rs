@@ -14,6 +14,9 @@ pub(crate) use self::packages::{Flaw, Packages};
 
 const STANDARD_MODULES: &[Standard] = include!(concat!(env!("OUT_DIR"), "/standard_modules.rs"));
 
+/// The standard modules that only builtins call.
+const BEHIND_BUILTINS: [&str; 2] = ["text", "zone"];
+
 /// A module of the standard library.
 struct Standard {
     name: &'static str,
@@ -31,6 +34,8 @@ pub struct Source {
     origin: Origin,
     /// Searched in order, before the standard library.
     directories: Vec<PathBuf>,
+    /// Whether an older release has compiled it.
+    pub(crate) is_upgraded: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -56,13 +61,13 @@ impl Source {
         let path = path.into();
         let beside = path.parent().map(Path::to_path_buf);
         let directories = beside.into_iter().chain(libraries.iter().cloned()).collect();
-        Source { origin: Origin::File(path), directories }
+        Source { origin: Origin::File(path), directories, is_upgraded: false }
     }
 
     /// Text that messages call `name`. Modules are looked for in `libraries`, then in the standard library.
     pub fn text(name: &str, text: impl Into<Vec<u8>>, libraries: &[PathBuf]) -> Source {
         let origin = Origin::Text { name: name.to_owned(), bytes: text.into() };
-        Source { origin, directories: libraries.to_vec() }
+        Source { origin, directories: libraries.to_vec(), is_upgraded: false }
     }
 
     /// The files that an object was compiled from, as its manifest holds them. Nothing is read from disk.
@@ -73,15 +78,14 @@ impl Source {
     /// The files of an object from an older release, with this release's standard library in place of its own.
     pub fn upgraded(recipe: &Recipe) -> Source {
         let is_kept = |(position, file): &(usize, &SourceFile)| *position == 0 || !Source::is_standard(file);
-        Source::bundle(
-            recipe.files.iter().enumerate().filter(is_kept).map(|(_, file)| file.clone()).collect(),
-        )
+        let kept = recipe.files.iter().enumerate().filter(is_kept).map(|(_, file)| file.clone());
+        Source { is_upgraded: true, ..Source::bundle(kept.collect()) }
     }
 
     /// A root file, then the modules that it may link.
     #[doc(hidden)]
     pub fn bundle(files: Vec<SourceFile>) -> Source {
-        Source { origin: Origin::Embedded(files), directories: Vec::new() }
+        Source { origin: Origin::Embedded(files), directories: Vec::new(), is_upgraded: false }
     }
 
     pub(crate) fn packages(&self) -> Result<Packages, Flaw> {
@@ -161,8 +165,9 @@ impl Source {
         !Source::is_standard(file) && Source::standard_modules().any(|path| path == file.module)
     }
 
+    /// Those that programs link.
     pub(crate) fn standard_modules() -> impl Iterator<Item = &'static str> {
-        STANDARD_MODULES.iter().map(|standard| standard.name)
+        STANDARD_MODULES.iter().map(|standard| standard.name).filter(|name| !BEHIND_BUILTINS.contains(name))
     }
 }
 

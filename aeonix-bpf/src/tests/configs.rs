@@ -11,7 +11,8 @@ fn string(capacity: u32) -> Layout {
 
 /// The value that the config has afterwards, or the error.
 fn set(layout: &Layout, name: &str, value: &str) -> String {
-    let configs = [Config { name: "limit".into(), location: HERE, layout: layout.clone(), offset: 8 }];
+    let configs =
+        [Config { longest: None, name: "limit".into(), location: HERE, layout: layout.clone(), offset: 8 }];
     let mut constants = vec![0xaa; layout.size() as usize + 16];
     if let Err(error) = set_config(&configs, &mut constants, name, value.as_bytes()) {
         return error.to_string();

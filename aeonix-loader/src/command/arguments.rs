@@ -5,11 +5,13 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use aeonix_bpf::flags::RunFlags;
+use aeonix_bpf::flags::{RunFlags, split};
 use aeonix_format::Build;
 use aeonix_format::HookKind;
+use clap::error::ErrorKind;
 use clap::{ArgGroup, Parser, ValueEnum};
 
+use crate::scope::Tasks;
 use crate::{FrameStyle, Options, Scope};
 
 const EXIT_STATUS: &str = "Exit status: 0 success, 1 error, 2 usage, 3 losses under --strict; \
@@ -17,12 +19,22 @@ const EXIT_STATUS: &str = "Exit status: 0 success, 1 error, 2 usage, 3 losses un
 
 /// Loads an Aeonix program into the kernel, attaches it and prints its output.
 #[derive(Debug, Parser)]
-#[command(name = super::NAME, version, arg_required_else_help = true)]
-#[command(group(ArgGroup::new("input").required(true).args(["file", "source", "tool", "list", "tools", "doctor"])))]
+#[command(name = super::NAME, version, arg_required_else_help = true, disable_help_flag = true)]
+#[command(group(ArgGroup::new("input").args(["source", "tool", "list", "tools", "doctor"])))]
+#[command(group(ArgGroup::new("scope").args(["command", "trailing", "processes", "cgroups", "container"])))]
 #[command(after_help = format!("{}\n\n{EXIT_STATUS}", HookKind::help()))]
 pub struct Arguments {
     /// An object from `aeonix-bpf compile`, or a source file (.ax)
+    #[arg(conflicts_with_all = ["list", "tools", "doctor"], required_unless_present_any = ["input", "help"])]
     pub file: Option<PathBuf>,
+
+    /// The same as --set
+    #[arg(value_name = "NAME=VALUE")]
+    settings: Vec<OsString>,
+
+    /// The same as -c, without the quoting
+    #[arg(last = true, value_name = "COMMAND")]
+    trailing: Vec<OsString>,
 
     /// Run this source text
     #[arg(short = 'e', value_name = "SOURCE")]
@@ -37,12 +49,20 @@ pub struct Arguments {
     pub attach: Vec<String>,
 
     /// Start a command, and trace only it and its descendants
-    #[arg(short, value_name = "COMMAND", value_parser = parse_command, conflicts_with = "process")]
+    #[arg(short, value_name = "COMMAND", value_parser = parse_command)]
     command: Option<Words>,
 
-    /// Trace only this process and its descendants
-    #[arg(short, value_name = "PID")]
-    pub process: Option<u32>,
+    /// Trace only these processes and their descendants
+    #[arg(short, value_name = "PID", value_delimiter = ',')]
+    processes: Vec<u32>,
+
+    /// Trace only the tasks in or below a version 2 cgroup; may be repeated
+    #[arg(long = "cgroup", value_name = "PATH")]
+    cgroups: Vec<PathBuf>,
+
+    /// Trace only the container whose id starts so
+    #[arg(long, value_name = "ID")]
+    container: Option<String>,
 
     /// End the trace after this long, such as 500ms, 10s or 5m
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
@@ -96,8 +116,8 @@ pub struct Arguments {
     #[arg(short, long)]
     pub quiet: bool,
 
-    /// List this kernel's hooks, or those that match, such as 'kprobe:vfs_*' or 'uprobe:libc:*alloc'
-    #[arg(long, value_name = "PATTERN", num_args = 0..=1, default_missing_value = "*", help_heading = "Information")]
+    /// List this kernel's hooks, or those that match, such as 'kprobe:vfs_*' or 'uprobe:libc:*alloc'; or a type, such as 'struct sock'
+    #[arg(short, long, value_name = "PATTERN", num_args = 0..=1, default_missing_value = "*", help_heading = "Information")]
     pub list: Option<String>,
 
     /// With --list, show each hook's arguments
@@ -111,6 +131,10 @@ pub struct Arguments {
     /// Show what this machine supports, and how to mend what it does not
     #[arg(long, help_heading = "Information")]
     pub doctor: bool,
+
+    /// Print help; after a program or --tool, its purpose and its configs
+    #[arg(short, long)]
+    pub help: bool,
 
     /// Look for linked modules in a directory
     #[arg(short = 'L', value_name = "DIR", help_heading = "Compiling source")]
@@ -135,6 +159,32 @@ enum Dispatch {
 }
 
 impl Arguments {
+    pub fn read(words: impl IntoIterator<Item = OsString>) -> Result<Arguments, clap::Error> {
+        let mut arguments = Arguments::try_parse_from(words)?;
+        if arguments.source.is_some() || arguments.tool.is_some() {
+            arguments.settings.splice(0..0, arguments.file.take().map(PathBuf::into_os_string));
+        }
+        for word in std::mem::take(&mut arguments.settings) {
+            let message = format!(
+                "unexpected argument '{}': after the program come NAME=VALUE, and after -- a command",
+                word.display()
+            );
+            let setting =
+                split(word).map_err(|_| super::definition().error(ErrorKind::UnknownArgument, message))?;
+            arguments.run.configs.push(setting);
+        }
+        Ok(arguments)
+    }
+
+    pub fn has_program(&self) -> bool {
+        self.file.is_some() || self.source.is_some() || self.tool.is_some()
+    }
+
+    /// The number in /proc of the process whose view of the file system finds binaries.
+    pub fn viewer(&self) -> crate::error::Result<Option<u32>> {
+        Ok(Tasks::find(&self.options().scope)?.0.viewer())
+    }
+
     pub fn build(&self) -> Build {
         Build { optimise: self.level != Some(0), tail_calls: self.dispatch != Some(Dispatch::Branch) }
     }
@@ -151,10 +201,13 @@ impl Arguments {
     }
 
     pub fn options(&self) -> Options {
-        let scope = match (&self.command, self.process) {
+        let scope = match (&self.command, &self.container) {
             (Some(Words(words)), _) => Scope::Command(words.clone()),
-            (None, Some(id)) => Scope::Process(id),
-            (None, None) => Scope::System,
+            (_, Some(id)) => Scope::Container(id.clone()),
+            _ if !self.trailing.is_empty() => Scope::Command(self.trailing.clone()),
+            _ if !self.processes.is_empty() => Scope::Processes(self.processes.clone()),
+            _ if !self.cgroups.is_empty() => Scope::Cgroups(self.cgroups.clone()),
+            _ => Scope::System,
         };
         let (user, allow_unsafe) = (self.user.clone(), self.run.allow_unsafe);
         Options {

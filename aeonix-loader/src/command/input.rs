@@ -6,39 +6,52 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use aeonix_bpf::Source;
-use aeonix_format::{ObjectError, is_elf};
+use aeonix_format::{ObjectError, Recipe, is_elf};
 
 use super::Failure;
 use super::arguments::Arguments;
 use crate::error::Doing;
-use crate::symbols::numbers::number_of;
 use crate::{Error, Program};
 
 /// Far above any object or source file. It keeps a device that never ends from taking all memory.
 const LARGEST_FILE: u64 = 256 << 20;
 
 pub fn read_program(arguments: &Arguments) -> Result<Program, Failure> {
-    let process = arguments.process.and_then(number_of);
-    let source = match (&arguments.file, &arguments.source) {
-        (Some(path), _) => match read_file(path, arguments)? {
-            Input::Source(source) => source,
-            Input::Object(object) => {
-                if let Some(flag) = arguments.compiler_flag() {
-                    let path = path.display();
-                    return Err(Failure::Usage(format!(
-                        "{flag} is for source, but {path} is compiled already"
-                    )));
-                }
-                let program = Program::from_object_for(object, &arguments.attach, process)?;
-                return Ok(program.recompiled_if_stale(process)?.unwrap_or(program));
-            }
-        },
-        _ if let Some(tool) = &arguments.tool => super::tools::source(tool).map_err(Failure::Usage)?,
-        (None, text) => {
-            Source::text("-e", text.as_deref().unwrap_or_default().as_bytes(), &arguments.libraries)
+    let process = arguments.viewer()?;
+    let object = match read(arguments)? {
+        Input::Source(source) => {
+            return Ok(Program::compile_for(&source, arguments.build(), &arguments.attach, process)?);
         }
+        Input::Object(object) => object,
     };
-    Ok(Program::compile_for(&source, arguments.build(), &arguments.attach, process)?)
+    if let Some((flag, path)) = arguments.compiler_flag().zip(arguments.file.as_ref()) {
+        return Err(Failure::Usage(format!(
+            "{flag} is for source, but {} is compiled already",
+            path.display()
+        )));
+    }
+    let program = Program::from_object_for(object, &arguments.attach, process)?;
+    Ok(program.recompiled_if_stale(process)?.unwrap_or(program))
+}
+
+/// What `--help` says of the program.
+pub fn synopsis(arguments: &Arguments) -> Result<String, Failure> {
+    let source = match read(arguments)? {
+        Input::Source(source) => source,
+        Input::Object(object) => Source::upgraded(&Recipe::from_object(&object).map_err(Error::from)?),
+    };
+    Ok(aeonix_bpf::synopsis::of(&source).map_err(Error::Compile)?)
+}
+
+fn read(arguments: &Arguments) -> Result<Input, Failure> {
+    Ok(match (&arguments.file, &arguments.tool) {
+        (Some(path), _) => read_file(path, arguments)?,
+        (_, Some(tool)) => Input::Source(super::tools::source(tool).map_err(Failure::Usage)?),
+        _ => {
+            let text = arguments.source.as_deref().unwrap_or_default();
+            Input::Source(Source::text("-e", text.as_bytes(), &arguments.libraries))
+        }
+    })
 }
 
 enum Input {

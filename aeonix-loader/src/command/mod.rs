@@ -9,6 +9,7 @@ mod pprof;
 mod profile;
 mod stream;
 mod tools;
+mod types;
 mod watch;
 
 use std::ffi::OsString;
@@ -22,7 +23,6 @@ use std::time::{Duration, Instant};
 use aeonix_bpf::flags::OutputFormat;
 use aeonix_format::Origin;
 use aeonix_runtime::push_escaped;
-use clap::Parser;
 use rustix::io::Errno;
 use rustix::stdio;
 
@@ -62,7 +62,7 @@ impl From<Error> for Failure {
 /// Runs the command and gives its exit status. The first argument is the command's name. It may be called again
 /// in the same process, though not from two threads at once.
 pub fn run(loader: &mut Loader, arguments: impl IntoIterator<Item = OsString>) -> u8 {
-    let arguments = match Arguments::try_parse_from(arguments) {
+    let arguments = match Arguments::read(arguments) {
         Ok(arguments) => arguments,
         Err(error) => {
             _ = error.print().and_then(|()| io::stdout().flush());
@@ -91,18 +91,28 @@ pub fn definition() -> clap::Command {
 fn inform(loader: &mut Loader, arguments: &Arguments) -> Option<Result<u8, Failure>> {
     let warn = |message| say(io::stderr(), &format!("warning: {message}"));
     let report = match &arguments.list {
-        Some(pattern) => {
-            crate::link::list_hooks(pattern, arguments.verbose, arguments.process, warn).map(|lines| {
-                let is_found = !lines.is_empty();
-                if !is_found {
-                    say(
-                        io::stderr(),
-                        &format!("error: no hook matches `{pattern}`; `*` stands for any characters"),
-                    );
-                }
-                (lines, is_found)
-            })
+        _ if arguments.help && arguments.has_program() => match input::synopsis(arguments) {
+            Ok(text) => Ok((vec![escaped_lines(&text)], true)),
+            Err(failure) => return Some(Err(failure)),
+        },
+        _ if arguments.help => {
+            _ = definition().print_help();
+            Ok((Vec::new(), true))
         }
+        Some(pattern) => arguments.viewer().and_then(|process| {
+            let (lines, what) = match types::list(pattern, process) {
+                Some(lines) => (lines?, "type"),
+                None => (crate::link::list_hooks(pattern, arguments.verbose, process, warn)?, "hook"),
+            };
+            let is_found = !lines.is_empty();
+            if !is_found {
+                say(
+                    io::stderr(),
+                    &format!("error: no {what} matches `{pattern}`; `*` stands for any characters"),
+                );
+            }
+            Ok((lines, is_found))
+        }),
         None if arguments.tools => Ok((tools::list(), true)),
         None if arguments.doctor => Ok(doctor::examine(loader)),
         None => return None,
@@ -120,7 +130,8 @@ fn inform(loader: &mut Loader, arguments: &Arguments) -> Option<Result<u8, Failu
 fn load_and_trace(loader: &mut Loader, arguments: &Arguments) -> Result<u8, Failure> {
     let mut program = input::read_program(arguments)?;
     program.warnings().inspect(|warnings| warnings.report());
-    for (name, value) in &arguments.run.configs {
+    let settings = arguments.run.settings(&program.manifest.interface);
+    for (name, value) in &settings.map_err(|error| Failure::Usage(error.to_string()))? {
         program.set(name, value).map_err(|error| Failure::Usage(error.to_string()))?;
     }
     profile::check(&program, arguments)?;
@@ -297,8 +308,12 @@ fn save(log: &str) -> io::Result<PathBuf> {
 
 /// If standard error cannot be written, there is nowhere to say so.
 fn say(mut to: impl Write, message: &str) {
-    // A message may quote an object or a traced binary, and either can come from anyone.
-    let mut line = Vec::new();
-    push_escaped(format!("{NAME}: {message}\n").as_bytes(), Origin::File, &mut line);
-    _ = to.write_all(&line);
+    _ = to.write_all(escaped_lines(&format!("{NAME}: {message}\n")).as_bytes());
+}
+
+/// A message may quote an object or a traced binary, and either can come from anyone.
+fn escaped_lines(text: &str) -> String {
+    let mut lines = Vec::new();
+    push_escaped(text.as_bytes(), Origin::File, &mut lines);
+    String::from_utf8_lossy(&lines).into_owned()
 }

@@ -209,6 +209,10 @@ impl Sink for Collector<'_> {
         self.next.loss(loss)
     }
 
+    fn redraw(&mut self) -> io::Result<()> {
+        self.next.redraw()
+    }
+
     fn notice(&mut self, text: &str) -> io::Result<()> {
         self.next.notice(text)
     }

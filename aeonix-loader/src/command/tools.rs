@@ -39,8 +39,7 @@ pub fn list() -> Vec<String> {
 
 /// The first sentence of the comment at the top.
 fn purpose(source: &str) -> String {
-    let lines =
-        source.lines().skip_while(|line| line.starts_with("#!")).map_while(|line| line.strip_prefix("// "));
+    let lines = aeonix_bpf::synopsis::purpose(source).take_while(|line| !line.is_empty());
     let paragraph = lines.collect::<Vec<_>>().join(" ");
     paragraph.split_inclusive(". ").next().unwrap_or("").trim().to_owned()
 }

@@ -89,6 +89,14 @@ impl Control {
         })
     }
 
+    /// Takes the id and the level of each.
+    pub fn set_cgroups(&self, cgroups: &[[u64; 2]]) -> Result {
+        let offsets = (control::CGROUPS..).step_by(size_of::<u64>());
+        self.change(|words| {
+            offsets.zip(cgroups.as_flattened()).try_for_each(|(at, &word)| put_word(words, at, word))
+        })
+    }
+
     /// Makes the hooks do nothing, or lets them run again.
     ///
     /// A `stop` on another CPU can be overwritten only while the hooks are being held at the end, where it is as

@@ -68,7 +68,12 @@ impl Instance {
     /// Loads all but the programs for hooks, for which it matters how they will be attached.
     pub fn load(loader: &mut Loader, program: &Program, options: &Options) -> Result<Instance> {
         let manifest = &program.manifest;
-        let (scoped, nested) = (options.scope != Scope::System, crate::trace::is_in_pid_namespace());
+        let scoped = match options.scope {
+            Scope::System => 0,
+            Scope::Command(_) | Scope::Process(_) | Scope::Processes(_) => settings::BY_PROCESS,
+            Scope::Cgroups(_) | Scope::Container(_) => settings::BY_CGROUP,
+        };
+        let nested = crate::scope::is_in_pid_namespace();
         let is_preempting = preemption::is_on();
         priority::set_needed(is_preempting);
         let aya = loader.aya()?;
@@ -118,7 +123,7 @@ impl Instance {
         };
         instance.load_support(IDENTIFY_PROGRAM)?;
         instance.load_support(STATUS_PROGRAM)?;
-        if scoped {
+        if scoped == settings::BY_PROCESS {
             instance.load_support(FOLLOW_PROGRAM)?;
         }
         for entry in program.entries().filter(|entry| !matches!(entry.trigger, Trigger::Probe(_))) {

@@ -5,7 +5,7 @@ use std::io;
 use aeonix_format::{MOST_PATTERNS, Probe};
 
 use super::tracepoints::missing_tracepoint;
-use super::{AttachPoint, Holder, Hook, Skipped, Target, nothing_traceable, samplers};
+use super::{AttachPoint, Holder, Hook, Skipped, Target, nothing_traceable, samplers, trampolines};
 use crate::error::{Error, Result};
 use crate::kernel::Instance;
 use crate::sys::rights;
@@ -78,7 +78,7 @@ impl Hook {
         Ok(())
     }
 
-    fn explain(&self, target: &Target, error: &io::Error) -> Error {
+    pub(super) fn explain(&self, target: &Target, error: &io::Error) -> Error {
         let reason = match (&target.point, &self.probe, error.raw_os_error().unwrap_or(0)) {
             (AttachPoint::RawTracepoint(name), _, libc::ENOENT) => {
                 return missing_tracepoint(&self.kernel, name);
@@ -94,10 +94,8 @@ impl Hook {
                 "the kernel does not allow this function to be traced".into()
             }
             (AttachPoint::Function(_), _, libc::EILSEQ) => "that offset is inside an instruction".into(),
-            (AttachPoint::Trampoline, ..) => {
-                format!("the kernel cannot put a trampoline there ({error}); try a kprobe")
-            }
-            (AttachPoint::Cpus(sampler), _, errno)
+            (AttachPoint::Trampoline, ..) => trampolines::explain(&self.kernel, &self.probe, ""),
+            (AttachPoint::Cpus(sampler) | AttachPoint::Threads(sampler, _), _, errno)
                 if let Some(reason) = samplers::explain(sampler, errno) =>
             {
                 reason.into()

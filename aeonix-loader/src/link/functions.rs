@@ -1,9 +1,11 @@
 //! The kernel's functions, as its symbol table has them.
 
+use std::borrow::Cow;
 use std::collections::HashSet;
 use std::{fs, io};
 
 use aeonix_bpf::Kernel;
+use aeonix_format::{OWN_MODULE, split_module};
 
 use super::nearest;
 use crate::error::Error;
@@ -14,6 +16,7 @@ pub struct Functions(String);
 #[derive(Clone, Copy, Debug)]
 pub struct Function<'a> {
     pub name: &'a str,
+    module: &'a str,
     /// 0 if the kernel hides it.
     pub address: u64,
 }
@@ -38,8 +41,18 @@ pub enum Kinship {
 }
 
 impl Function<'_> {
+    /// The names that a hook may have for it: its own and that of its origin, each also after its module's.
+    pub fn names(&self, with_module: bool) -> impl Iterator<Item = Cow<'_, str>> {
+        let bare = [self.name].into_iter().chain(origin(self.name).map(|(base, _)| base));
+        let qualified =
+            bare.clone().filter(move |_| with_module).map(|name| format!("{}:{name}", self.module).into());
+        bare.map(Cow::from).chain(qualified)
+    }
+
     pub fn as_version_of(self, name: &str) -> Version {
-        let kinship = origin(self.name).filter(|_| self.name != name).map_or(Kinship::Same, |(_, kind)| kind);
+        let kinship = origin(self.name)
+            .filter(|_| self.name != split_module(name).1)
+            .map_or(Kinship::Same, |(_, kind)| kind);
         Version { name: self.name.into(), address: self.address, kinship }
     }
 }
@@ -100,17 +113,34 @@ impl Functions {
             let (name, module) = rest.split_once('\t').unwrap_or((rest, ""));
             // These mark padding before a function, a part of one that is jumped to, and eBPF programs.
             let is_other = name.starts_with("__pfx_") || name.starts_with("__cfi_") || name.contains(".cold");
-            (!is_other && module != "[bpf]")
-                .then_some(Function { name, address: u64::from_str_radix(&head[..16], 16).ok()? })
+            (!is_other && module != "[bpf]").then_some(Function {
+                name,
+                module: module
+                    .strip_prefix('[')
+                    .and_then(|module| module.strip_suffix(']'))
+                    .unwrap_or(OWN_MODULE),
+                address: u64::from_str_radix(&head[..16], 16).ok()?,
+            })
         })
     }
 
     pub fn has(&self, name: &str) -> bool {
-        self.starting_with(name).any(|function| function.name == name)
+        let (module, name) = split_module(name);
+        self.starting_with(name)
+            .any(|function| function.name == name && module.is_none_or(|it| it == function.module))
     }
 
     pub fn missing(&self, name: &str) -> Error {
-        let nearest = nearest(name, self.iter().map(|function| function.name));
+        let nearest = match split_module(name) {
+            (None, _) => nearest(name, self.iter().map(|function| function.name)),
+            (Some(module), own) => {
+                let names = self.iter().filter(|function| function.module == module || function.name == own);
+                let names: Vec<_> =
+                    names.map(|function| format!("{}:{}", function.module, function.name)).collect();
+                let elsewhere = names.iter().filter(|name| split_module(name).1 == own).cloned();
+                elsewhere.chain(nearest(name, names.iter().map(String::as_str))).take(3).collect()
+            }
+        };
         Error::MissingHook { kind: "function", name: name.to_owned(), nearest }
     }
 }
@@ -150,8 +180,10 @@ mod tests {
     fn a_name_covers_each_call_once() {
         let chosen = |symbols: &[&str], reads_arguments| {
             let is_kin = |name: &&&str| **name == "f" || origin(name).is_some_and(|(base, _)| base == "f");
-            let all =
-                symbols.iter().filter(is_kin).map(|name| Function { name, address: 1 }.as_version_of("f"));
+            let all = symbols
+                .iter()
+                .filter(is_kin)
+                .map(|name| Function { name, module: OWN_MODULE, address: 1 }.as_version_of("f"));
             let (kept, left_out) = Version::choose(&all.collect::<Vec<_>>(), reads_arguments);
             [kept, left_out]
                 .map(|versions| Vec::from_iter(versions.into_iter().map(|each| each.name)).join(" "))

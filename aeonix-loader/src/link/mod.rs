@@ -4,6 +4,7 @@ mod attach;
 pub mod features;
 pub mod functions;
 mod hazards;
+mod iterators;
 mod kprobes;
 mod links;
 mod listing;
@@ -16,6 +17,7 @@ mod syscalls;
 mod tracepoints;
 mod trampolines;
 mod uprobes;
+mod watchpoints;
 
 use std::ffi::CString;
 use std::io;
@@ -29,9 +31,11 @@ use self::listing::Listing;
 use self::resolve::{Resolved, Resolver};
 use crate::error::{Error, Result};
 use crate::kernel::{Instance, Purpose};
+use crate::scope::Tasks;
 use crate::sys::program;
 
 pub use self::features::{Finding, lacking};
+pub use self::iterators::Iteration;
 pub use self::links::{Link, Missed, close_in_background, close_in_parallel};
 pub use self::listing::list_hooks;
 pub use self::plan::{Holder, Hooks};
@@ -87,6 +91,9 @@ enum AttachPoint {
     Trampoline,
     Function(kprobes::Kprobe),
     Cpus(Sampler),
+    Threads(Sampler, Tasks),
+    /// The trace runs it.
+    Objects,
 }
 
 impl Resolver<'_> {
@@ -99,6 +106,10 @@ impl Resolver<'_> {
             Probe::MultiAttach { .. } if probe.is_in_user_code() => Ok(None),
             Probe::MultiAttach { kind, patterns } => {
                 self.resolve_kprobes(entry, *kind, patterns, instance).map(Some)
+            }
+            Probe::Iterator(iterated) => self.resolve_iterator(entry, *iterated).map(Some),
+            Probe::Sampler(sampler @ Sampler { watched: Some(watched), .. }) => {
+                self.resolve_watchpoint(sampler, watched).map(Some)
             }
             Probe::Sampler(sampler) => samplers::resolve(sampler).map(Some),
         }
@@ -125,12 +136,22 @@ impl Hook {
             AttachPoint::Function(kprobe) => {
                 return kprobe.attach(instance.loaded(name)?, target.cookie, entry);
             }
-            AttachPoint::Cpus(sampler) => {
-                let runs = self.run_counter.as_ref().map(|name| instance.map(name).map_err(io::Error::other));
-                samplers::attach(instance.loaded(name)?, (sampler, target.cookie), runs.transpose()?, entry)
+            AttachPoint::Cpus(sampler) => samplers::attach(
+                instance.loaded(name)?,
+                (sampler, target.cookie),
+                self.runs(entry, instance)?,
+            ),
+            AttachPoint::Threads(sampler, tasks) => {
+                watchpoints::attach(instance.loaded(name)?, sampler, tasks, self.runs(entry, instance)?)
             }
+            AttachPoint::Objects => return Ok(Vec::new()),
         };
         Ok(vec![link?])
+    }
+
+    fn runs(&self, entry: usize, instance: &Instance) -> io::Result<samplers::Runs> {
+        let counter = self.run_counter.as_ref().map(|name| instance.map(name).map_err(io::Error::other));
+        Ok(samplers::Runs { entry, counter: counter.transpose()?, skipped: 0 })
     }
 
     fn attach_many(
@@ -155,6 +176,7 @@ fn list(listing: &mut Listing<'_>, kind: HookKind) -> Result {
         Attachment::Kprobes => kprobes::list(listing, kind),
         Attachment::Uprobes => uprobes::listing::list(listing, kind),
         Attachment::PerfEvent => samplers::list(listing, kind),
+        Attachment::Iterator => iterators::list(listing),
     }
 }
 
@@ -168,6 +190,7 @@ pub fn examine(attachment: Attachment, kernel: &Kernel) -> Vec<(&'static str, Fi
         Attachment::Kprobes => kprobes::examine(),
         Attachment::Uprobes => uprobes::listing::examine(),
         Attachment::PerfEvent => samplers::examine(),
+        Attachment::Iterator => vec![("iterators", iterators::examine(kernel))],
     }
 }
 

@@ -10,16 +10,19 @@ use aeonix_format::{AttachPolicy, Entry, Manifest, Trigger};
 
 use super::resolve::{Resolver, StandIns, UNWATCHED};
 use super::uprobes::UserHooks;
-use super::{AttachPoint, Hook, Link, Skipped, attach, nothing_traceable, skips};
+use super::{AttachPoint, Hook, Link, Skipped, attach, nothing_traceable, skips, trampolines};
 use crate::Options;
 use crate::error::{Error, Result};
 use crate::kernel::Instance;
+use crate::scope::Tasks;
 
 /// The hooks of one plan, with their programs loaded.
 #[derive(Debug, Default)]
 pub struct Hooks {
     /// By position in the plan. An entry that is not required keeps its error for when it is attached.
     prepared: Vec<(usize, Result<Hook>)>,
+    /// Those that a command inherits from the thread that starts it.
+    for_command: Vec<(usize, Hook)>,
     pub skipped: Vec<Skipped>,
     /// What the user should know of how they are attached.
     pub notices: Vec<&'static str>,
@@ -34,17 +37,16 @@ pub trait Holder {
 }
 
 impl Hooks {
-    /// `process` is one whose view of the file system finds binaries.
     pub fn prepare(
         instance: &mut Instance,
         entries: &[Entry],
         manifest: &Manifest,
         kernel: &Kernel,
         options: &Options,
-        process: Option<u32>,
+        tasks: &Tasks,
     ) -> Result<Hooks> {
-        let mut in_user_code = UserHooks::prepare(instance, entries, manifest, options, process)?;
-        let mut resolver = Resolver::new(manifest, entries, kernel);
+        let mut in_user_code = UserHooks::prepare(instance, entries, manifest, options, tasks)?;
+        let mut resolver = Resolver::new(manifest, entries, kernel, tasks);
         resolver.skipped.append(&mut in_user_code.skipped);
         resolver.is_preempting = instance.is_preempting;
         let mut prepared = Vec::new();
@@ -64,6 +66,7 @@ impl Hooks {
             in_user_code.notice.into_iter().chain(resolver.has_unwatched.then_some(UNWATCHED)).collect();
         Ok(Hooks {
             prepared,
+            for_command: Vec::new(),
             skipped: resolver.skipped,
             notices,
             stand_ins: resolver.stand_ins,
@@ -77,6 +80,21 @@ impl Hooks {
         targets.all(|target| matches!(target.point, super::AttachPoint::Tracepoint { .. }))
     }
 
+    pub fn before_command(
+        &mut self,
+        instance: &mut Instance,
+        entries: &[Entry],
+        hold: impl Fn(Link),
+    ) -> Result {
+        self.for_command.drain(..).try_for_each(|(position, hook)| {
+            let (program, target) = ((position, entries[position].programs[0].as_str()), &hook.targets[0]);
+            let links =
+                hook.attach_one(program, instance, target).map_err(|error| hook.explain(target, &error))?;
+            links.into_iter().for_each(&hold);
+            Ok(())
+        })
+    }
+
     pub fn attach(&mut self, instance: &mut Instance, entries: &[Entry], holder: &mut dyn Holder) -> Result {
         self.in_user_code.attach(holder)?;
         let total = self.prepared.iter().flat_map(|(_, hook)| hook).map(|hook| hook.targets.len()).sum();
@@ -86,6 +104,13 @@ impl Hooks {
         let mut needs_fallback = false;
         for (position, hook) in self.prepared.drain(..) {
             let entry = &entries[position];
+            let hook = match hook {
+                Ok(hook) if matches!(hook.targets[0].point, AttachPoint::Threads(_, Tasks::Command(_))) => {
+                    self.for_command.push((position, hook));
+                    continue;
+                }
+                other => other,
+            };
             let hook = match entry.policy {
                 AttachPolicy::Fallback if !needs_fallback => continue,
                 AttachPolicy::Fallback => hook.and_then(|hook| hook.load(entry, instance)),
@@ -126,7 +151,7 @@ impl Hook {
         match (instance.load_entry(entry, &self.purpose), &self.targets[0].point) {
             // The kernel looks at a trampoline's function before it looks at any instruction.
             (Err(Error::Refused { reason, log, .. }), AttachPoint::Trampoline) if !log.contains("\n0: ") => {
-                Err(unavailable(format!("the kernel says: {reason}")))
+                Err(unavailable(trampolines::explain(&self.kernel, &self.probe, &reason)))
             }
             // Other programs have been loaded by now, so this is not for lack of privileges.
             (Err(Error::Permission), _) => Err(unavailable("the kernel forbids this kind of hook".into())),

@@ -15,6 +15,7 @@ use super::trampolines::Traced;
 use super::{AttachPoint, Hook, Skipped, Target, hazards};
 use crate::error::{Doing, Result};
 use crate::kernel::{Instance, Purpose};
+use crate::scope::Tasks;
 
 /// Each is a trampoline, which takes as long to attach and detach as its kprobe does.
 const MOST_FUNCTION_WATCHERS: usize = 32;
@@ -29,6 +30,7 @@ pub(super) struct Resolver<'a> {
     /// The plan's.
     pub entries: &'a [Entry],
     pub kernel: &'a Kernel,
+    pub tasks: &'a Tasks,
     /// How many more there may be.
     function_watchers: usize,
     /// Whether a function has had to go without.
@@ -75,11 +77,12 @@ impl StandIns {
 }
 
 impl<'a> Resolver<'a> {
-    pub fn new(manifest: &'a Manifest, entries: &'a [Entry], kernel: &'a Kernel) -> Self {
+    pub fn new(manifest: &'a Manifest, entries: &'a [Entry], kernel: &'a Kernel, tasks: &'a Tasks) -> Self {
         Resolver {
             manifest,
             entries,
             kernel,
+            tasks,
             function_watchers: MOST_FUNCTION_WATCHERS,
             has_unwatched: false,
             numbers: HashMap::new(),

@@ -65,6 +65,7 @@ pub(super) fn list(listing: &mut Listing<'_>, kind: HookKind) -> Result {
     let events: &[&[&str]] = match kind {
         HookKind::Software => SOFTWARE,
         HookKind::Hardware => HARDWARE,
+        HookKind::Watchpoint => &[&["ADDRESS:LENGTH:rw"]],
         _ => &[&["hz:99"]],
     };
     events
@@ -82,7 +83,14 @@ pub(super) fn examine() -> Vec<(&'static str, Finding)> {
 /// Tries the first event of its type: the CPU's clock or its cycles.
 fn sampling(hardware: bool, remedy: &str) -> Finding {
     // The period is so long that no sample comes before the event is closed.
-    let sampler = Sampler { name: String::new(), hardware, event: 0, rate: 1 << 40, is_frequency: false };
+    let sampler = Sampler {
+        name: String::new(),
+        hardware,
+        event: 0,
+        rate: 1 << 40,
+        is_frequency: false,
+        watched: None,
+    };
     match (Event::Sampler { sampler: &sampler, cpu: rustix::thread::sched_getcpu() as u32 }).open() {
         Ok(_) => Ok(String::new()),
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
@@ -100,6 +108,9 @@ fn refuse_rate(sampler: &Sampler) -> Option<String> {
 }
 
 pub(super) fn explain(sampler: &Sampler, errno: i32) -> Option<&'static str> {
+    if let Some(watched) = &sampler.watched {
+        return super::watchpoints::explain(watched, errno);
+    }
     (sampler.hardware && matches!(errno, libc::ENOENT | libc::ENODEV | libc::EOPNOTSUPP | libc::EINVAL))
         .then_some(
             "this machine has no hardware counter that can sample it; virtual machines often have none, and \
@@ -117,12 +128,10 @@ pub(super) fn period(sampler: &Sampler) -> Option<u64> {
     sampler.is_clock().then_some(period.max(1))
 }
 
-/// `runs` is the entry's [counter](aeonix_format::Traits::run_counter).
 pub(super) fn attach(
     program: BorrowedFd<'_>,
     (sampler, cookie): (&Sampler, u64),
-    runs: Option<Map>,
-    entry: usize,
+    runs: Runs,
 ) -> io::Result<Link> {
     // It listens first, so that no CPU comes online between that and the list.
     let announcements = Uevents::open().ok();
@@ -139,39 +148,48 @@ pub(super) fn attach(
     let (heard, tended) = (bell.clone(), events.clone());
     let thread =
         thread::Builder::new().name("samples".into()).spawn(move || tend(&tended, &heard, announcements))?;
-    Ok(Link::counting(Tender { entry, bell, events, runs, skipped: 0, thread: Some(thread) }))
+    Ok(Link::counting(Tender { bell, events, runs, thread: Some(thread) }))
+}
+
+/// How often an entry has run, to set against how often it should have.
+#[derive(Debug)]
+pub(super) struct Runs {
+    pub entry: usize,
+    /// The entry's [counter](aeonix_format::Traits::run_counter).
+    pub counter: Option<Map>,
+    /// How many skipped samples have been reported.
+    pub skipped: u64,
+}
+
+impl Runs {
+    pub fn take_skipped(&mut self, due: u64) -> Missed {
+        let lacking = || {
+            let by_cpu = self.counter.as_ref()?.read().ok()?;
+            let runs: u64 = by_cpu.as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word)).sum();
+            due.checked_sub(runs + self.skipped).filter(|&lacking| lacking > 0)
+        };
+        let count = lacking().and_then(|_| {
+            thread::sleep(IN_FLIGHT);
+            lacking()
+        });
+        self.skipped += count.unwrap_or(0);
+        Missed { entry: self.entry, count: count.unwrap_or(0), cause: SKIPPED }
+    }
 }
 
 #[derive(Debug)]
 struct Tender {
-    entry: usize,
     bell: Arc<OwnedFd>,
     events: Arc<Mutex<Events>>,
-    runs: Option<Map>,
-    /// How many skipped samples have been reported.
-    skipped: u64,
+    runs: Runs,
     thread: Option<JoinHandle<()>>,
-}
-
-impl Tender {
-    fn newly_skipped(&mut self) -> Option<u64> {
-        let (runs, due) = (self.runs.as_ref()?, lock(&self.events).due());
-        let lacking = || {
-            let by_cpu = runs.read().ok()?;
-            let runs: u64 = by_cpu.as_chunks().0.iter().map(|&word| u64::from_ne_bytes(word)).sum();
-            due.checked_sub(runs + self.skipped).filter(|&lacking| lacking > 0)
-        };
-        lacking()?;
-        thread::sleep(IN_FLIGHT);
-        lacking().inspect(|lacking| self.skipped += lacking)
-    }
 }
 
 impl Counter for Tender {
     fn take_missed(&mut self) -> Vec<Missed> {
-        let throttled = std::mem::take(&mut lock(&self.events).throttled);
-        let counts = [(throttled, THROTTLED), (self.newly_skipped().unwrap_or(0), SKIPPED)];
-        counts.map(|(count, cause)| Missed { entry: self.entry, count, cause }).into()
+        let count = std::mem::take(&mut lock(&self.events).throttled);
+        let due = self.runs.counter.as_ref().map_or(0, |_| lock(&self.events).due());
+        vec![Missed { entry: self.runs.entry, count, cause: THROTTLED }, self.runs.take_skipped(due)]
     }
 }
 

@@ -56,9 +56,12 @@ impl Watched {
         code.leave_if(IF_NONZERO, 1, 0);
         if let &Watched::Clock { cookie } = self {
             let constants = instance.map(CONSTANT_SECTION).map_err(io::Error::other)?.read()?;
-            let is_scoped = word_at(&constants, settings::SCOPED) == Some(1);
+            let scoped = word_at(&constants, settings::SCOPED).unwrap_or(0) as u32;
             code.leave_unless_own_timer(cookie, timer_to_cookie(kernel).ok_or(io::ErrorKind::Unsupported)?);
-            code.leave_unless_traced(is_scoped.then(|| map(SCOPE_MAP)).transpose()?);
+            code.leave_unless_traced((scoped == settings::BY_PROCESS).then(|| map(SCOPE_MAP)).transpose()?);
+            if scoped == settings::BY_CGROUP {
+                code.leave_unless_in_cgroups();
+            }
         }
         code.wide(1, BPF_PSEUDO_MAP_VALUE, map(LOSS_SECTION)?, (site.0 * loss::SIZE + loss::COUNT) as i32);
         code.push(SET, 2, 0, 0, 1);
@@ -151,6 +154,22 @@ impl Code {
         self.push(SHIFT_RIGHT_BY, 0, 6, 0, 0);
         self.push(AND, 0, 0, 0, 1);
         self.leave_if(IF_ZERO, 0, 0);
+    }
+
+    /// r8 counts the cgroups that the task is in.
+    fn leave_unless_in_cgroups(&mut self) {
+        self.push(SET, 8, 0, 0, 0);
+        for id in (0..control::MOST_CGROUPS)
+            .map(|position| (control::CGROUPS + position * control::CGROUP_SIZE) as i16)
+        {
+            self.push(LOAD, 1, 7, id + size_of::<u64>() as i16, 0);
+            self.call(bpf_func_id::BPF_FUNC_get_current_ancestor_cgroup_id);
+            self.push(LOAD, 1, 7, id, 0);
+            self.push(IF_ZERO, 1, 0, 2, 0);
+            self.push(IF_UNEQUAL, 0, 1, 1, 0);
+            self.push(ADD, 8, 0, 0, 1);
+        }
+        self.leave_if(IF_ZERO, 8, 0);
     }
 
     fn push(&mut self, code: u8, destination: u8, source: u8, off: i16, imm: i32) {

@@ -7,11 +7,11 @@ use std::collections::HashMap;
 use std::os::fd::AsFd;
 
 use aeonix_bpf::Kernel;
-use aeonix_format::{Entry, HookKind, ParameterContext, Probe, Trigger};
+use aeonix_format::{Entry, HookKind, ParameterContext, Probe, Trigger, split_module};
 use aya_obj::generated::{bpf_attach_type, bpf_prog_type};
 
 use super::features::{Finding, lacking};
-use super::functions::{Functions, Traceable, Version, common_prefix, origin};
+use super::functions::{Functions, Traceable, Version, common_prefix};
 use super::listing::Listing;
 use super::resolve::{Resolved, Resolver};
 use super::{AttachPoint, Target, hazards, kprobes, nearest};
@@ -40,9 +40,8 @@ impl Resolver<'_> {
         function: &str,
         on_return: bool,
     ) -> Result<Option<Resolved>> {
-        let name = trampoline_name(function, on_return);
-        let refusal =
-            hazards::refuse_trampoline(function).or(self.refuse_emitting(entry, function, on_return));
+        let (name, own) = (trampoline_name(function, on_return), split_module(function).1);
+        let refusal = hazards::refuse_trampoline(own).or(self.refuse_emitting(entry, own, on_return));
         if let Some(reason) = refusal {
             return Err(Error::unavailable(name, reason));
         }
@@ -54,9 +53,9 @@ impl Resolver<'_> {
             self.report_left_out(&name, &versions, left_out)?;
         }
 
-        let needs_kprobes = hazards::needs_kprobe(function)
+        let needs_kprobes = hazards::needs_kprobe(own)
             || versions.len() > 1
-            || versions.iter().any(|version| version.name != function);
+            || versions.iter().any(|version| version.name != own);
         self.drop_forbidden(&name, &mut versions);
         let return_links = self.traced()?.values().filter(|traced| traced.has_return).count();
         let can_stand_in = kprobes::are_available()
@@ -68,7 +67,7 @@ impl Resolver<'_> {
             let shares_link =
                 way.as_ref().is_some_and(kprobes::Way::shares_link) || self.shares_entry_link(&versions);
             let is_better = way.as_ref().is_none_or(kprobes::Way::follows_many_calls)
-                && (shares_link || self.allows_own_kprobe(function));
+                && (shares_link || self.allows_own_kprobe(own));
             if needs_kprobes || is_better {
                 let way = way.filter(|_| on_return).unwrap_or(kprobes::Way::entry(shares_link));
                 let target = |version| Ok(Target::named(&name, AttachPoint::Function(way.kprobe(version)?)));
@@ -81,14 +80,11 @@ impl Resolver<'_> {
             return Ok(None);
         }
         if needs_kprobes {
-            self.do_without_kprobes(&name, function, &versions)?;
+            self.do_without_kprobes(&name, own, &versions)?;
         }
         let kind = trampoline_kind(self.kernel, function, on_return)?;
-        let purpose = if kind.function.1.is_some() {
-            Purpose::Special(kind)
-        } else {
-            Purpose::Function(function.into())
-        };
+        let purpose =
+            if kind.function.1.is_some() { Purpose::Special(kind) } else { Purpose::Function(own.into()) };
         Ok(Some((purpose, vec![Target::named(name, AttachPoint::Trampoline)])))
     }
 
@@ -122,13 +118,13 @@ impl Resolver<'_> {
                     traced.reads_arguments |= entry.traits.reading != 0;
                 }
             }
-            let prefix = common_prefix(all.keys().map(String::as_str)).to_owned();
+            let prefix = common_prefix(all.keys().map(|name| split_module(name).1)).to_owned();
+            let has_module = all.keys().any(|name| name.contains(':'));
             for function in self.functions()?.starting_with(&prefix) {
-                let base = origin(function.name).map(|(base, _)| base);
-                for name in base.into_iter().chain([function.name]) {
-                    all.get_mut(name)
+                for name in function.names(has_module) {
+                    all.get_mut(&*name)
                         .into_iter()
-                        .for_each(|traced| traced.versions.push(function.as_version_of(name)));
+                        .for_each(|traced| traced.versions.push(function.as_version_of(&name)));
                 }
             }
             self.trampolines = all;
@@ -144,7 +140,7 @@ pub(super) fn trampoline_kind(kernel: &Kernel, name: &str, on_return: bool) -> R
             let reason = "this kernel's BTF does not describe the function; a kprobe needs no description";
             return Err(Error::unavailable(trampoline_name(name, on_return), reason));
         }
-        let nearest = nearest(name, kernel.function_names()?.iter().map(String::as_str));
+        let nearest = nearest(name, kernel.function_names_like(name)?.iter().map(String::as_str));
         return Err(Error::MissingHook { kind: "function", name: name.to_owned(), nearest });
     };
     let module = function.module.map(program::module_btf).transpose().map_err(|error| {
@@ -157,6 +153,25 @@ pub(super) fn trampoline_kind(kernel: &Kernel, name: &str, on_return: bool) -> R
         function: (function.id, module),
         ..Kind::new(bpf_prog_type::BPF_PROG_TYPE_TRACING, attachment)
     })
+}
+
+/// Why the kernel has refused a trampoline, and which hook may do. `said` is what its verifier has said, if anything.
+pub(super) fn explain(kernel: &Kernel, probe: &Probe, said: &str) -> String {
+    let (function, on_return) = (probe.target().unwrap_or_default(), probe.kind().is_return());
+    let own = split_module(function).1;
+    let kprobe =
+        format!("`{}:{function}`", if on_return { HookKind::Kretprobe } else { HookKind::Kprobe }.name());
+    let described = kernel.function(function).ok().flatten();
+    let is_traceable = Traceable::read(kernel).names().is_none_or(|mut names| names.any(|name| name == own));
+    match described.and_then(|function| function.btf.trampoline_obstacle(kernel.abi(), own)) {
+        _ if !is_traceable => {
+            "the kernel was built without a place for a hook at this function's start; trace a caller, or a tracepoint".into()
+        }
+        _ if said.contains("noreturn") => format!("the function never returns; use `{}`", trampoline_name(function, false)),
+        Some(obstacle) => format!("the function {obstacle}, which a trampoline cannot handle; use {kprobe}"),
+        None if said.is_empty() => format!("the kernel cannot put a trampoline on this function; try {kprobe}"),
+        None => format!("the kernel says: {said}; try {kprobe}"),
+    }
 }
 
 fn trampoline_name(function: &str, on_return: bool) -> String {

@@ -35,9 +35,10 @@ use aeonix_binary::mappings::open_regular;
 use aeonix_format::{Interface, LossKind, TextKind, frame};
 use aeonix_runtime::{Addresses, Runtime, Symboliser};
 
+use crate::Options;
 use crate::error::{Doing, Result};
 use crate::kernel::Instance;
-use crate::{Options, Scope};
+use crate::scope::Tasks;
 use follower::Follower;
 use kernel::KernelNames;
 use unwind::Unwinder;
@@ -66,7 +67,7 @@ pub struct Symbols {
 
 #[derive(Debug)]
 struct UserSpace {
-    scope: Scope,
+    tasks: Tasks,
     watcher: Mutex<Watcher>,
     names: Mutex<UserNames>,
     /// If the program takes user stacks.
@@ -77,7 +78,7 @@ struct UserSpace {
 impl Symbols {
     pub fn new(
         interface: &Interface,
-        options: &Options,
+        (options, tasks): (&Options, &Tasks),
         instance: &mut Instance,
         runtime: &mut Runtime,
     ) -> Result<Symbols> {
@@ -87,7 +88,7 @@ impl Symbols {
             instance.walks_user_stacks() || interface.first_printed(TextKind::is_in_user_space).is_some();
         let symbols = Symbols {
             kernel: kernel.map(|names| Arc::new(names.into())),
-            user: needs_user.then(|| UserSpace::new(options, instance)).transpose()?.map(Arc::new),
+            user: needs_user.then(|| UserSpace::new((options, tasks), instance)).transpose()?.map(Arc::new),
             stores_kernel_addresses: interface.stores(TextKind::is_in_kernel),
         };
         if symbols.kernel.is_some() || symbols.user.is_some() {
@@ -100,19 +101,20 @@ impl Symbols {
     /// `command` is the program that is yet to be started, and `hooked` are the files that hooks are in.
     pub fn before_attaching(&self, command: Option<&Path>, hooked: Vec<PathBuf>) -> Result {
         let Some(user) = &self.user else { return Ok(()) };
-        match user.scope {
-            Scope::System => lock(&user.watcher).follow_everyone(),
-            Scope::Process(root) => lock(&user.watcher).follow_family(root),
-            Scope::Command(_) => Ok(()),
+        match &user.tasks {
+            // Any process may join a cgroup.
+            Tasks::Everyone | Tasks::Cgroups(_) => lock(&user.watcher).follow_everyone(),
+            Tasks::Families(roots) => lock(&user.watcher).follow_families(roots),
+            Tasks::Command(_) => Ok(()),
         }
         .doing(FOLLOW)?;
         let Some(shared) = &user.unwinder else { return Ok(()) };
         let mut guard = lock(shared);
         let Some(unwinder) = guard.finisher() else { return Ok(()) };
+        let is_open = matches!(user.tasks, Tasks::Everyone | Tasks::Cgroups(_));
         let mut images = Images::new(None);
         // A hook in a library is reached through programs that are not known yet.
-        let linked =
-            hooked.iter().map(PathBuf::as_path).filter(|_| user.scope == Scope::System).chain(command);
+        let linked = hooked.iter().map(PathBuf::as_path).filter(|_| is_open).chain(command);
         let linked: Vec<_> = linked
             .flat_map(|path| images.linked_files(path))
             .map(|it| (it.file.clone(), it.path.clone()))
@@ -121,7 +123,7 @@ impl Symbols {
             hooked.into_iter().filter_map(|path| Some((Arc::<File>::new(open_regular(&path).ok()?), path)));
         opened.chain(linked).for_each(|(file, path)| unwinder.prepare_file(&file, &path));
         unwinder.prepare_vdso();
-        unwinder.prepare_mapped((user.scope == Scope::System).then(|| Instant::now() + TIME_FOR_TABLES));
+        unwinder.prepare_mapped(is_open.then(|| Instant::now() + TIME_FOR_TABLES));
         *lock(&user.builder) = Some(Follower::start("unwind tables", shared.clone()).doing(FOLLOW)?);
         Ok(())
     }
@@ -156,14 +158,14 @@ impl Symbols {
 }
 
 impl UserSpace {
-    fn new(options: &Options, instance: &mut Instance) -> Result<UserSpace> {
+    fn new((options, tasks): (&Options, &Tasks), instance: &mut Instance) -> Result<UserSpace> {
         let watcher = Watcher::new().doing(FOLLOW)?;
         // A command makes its first `execve` as a copy of this process, of which no record tells.
-        let stand_in = matches!(options.scope, Scope::Command(_)).then(std::process::id);
+        let stand_in = matches!(tasks, Tasks::Command(_)).then(std::process::id);
         let unwinder =
             instance.walks_user_stacks().then(|| Unwinder::new(instance, watcher.watched.clone(), stand_in));
         Ok(UserSpace {
-            scope: options.scope.clone(),
+            tasks: tasks.clone(),
             names: UserNames::new(watcher.watched.clone(), stand_in, options.frames).into(),
             watcher: watcher.into(),
             unwinder: unwinder.transpose()?.map(|unwinder| Arc::new(unwinder.into())),

@@ -6,7 +6,7 @@ use std::{fs, io};
 
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
-use crate::trace::number_in_proc;
+use crate::scope::number_in_proc;
 
 /// How far the loader's namespace lies below that of `/proc`.
 static DEPTH: LazyLock<usize> = LazyLock::new(|| ids("self").map_or(0, |ids| ids.len().saturating_sub(1)));

@@ -9,13 +9,13 @@ use std::time::Duration;
 use super::changes::Record;
 use super::follower::{Followed, Follower};
 use super::lock;
-use super::numbers::{all_processes, id_of, number_of, numbers_in};
+use super::numbers::{all_processes, id_of, numbers_in};
 use super::processes::Processes;
+use crate::scope::family_of;
 use crate::sys::rings::Rings;
 use crate::sys::side_band::Observed;
 use crate::sys::uevents::{Uevent, Uevents};
 use crate::sys::{process, rights};
-use crate::trace::family_of;
 
 /// Following a family takes an event for each of its threads on each CPU. Past this many, following every
 /// process is cheaper.
@@ -89,14 +89,13 @@ impl Watcher {
         })
     }
 
-    pub fn follow_family(&mut self, root: u32) -> io::Result<()> {
-        let Some(root) = number_of(root) else { return Ok(()) };
+    pub fn follow_families(&mut self, roots: &[u32]) -> io::Result<()> {
         let ids = |family: Vec<u32>| family.into_iter().filter_map(id_of).collect();
         self.start(|changes, cpus| {
             // A thread that is not observed yet may start another, so the last pass is one that finds none.
             let mut observed = HashSet::new();
             loop {
-                let family = family_of(root)?;
+                let family = family_of(roots)?;
                 let threads = family.iter().flat_map(|number| numbers_in(&format!("/proc/{number}/task")));
                 let fresh: Vec<_> = threads.filter(|&thread| observed.insert(thread)).collect();
                 if fresh.is_empty() {
@@ -104,7 +103,10 @@ impl Watcher {
                 }
                 if observed.len() * cpus.len() > MOST_EVENTS {
                     *changes = Rings::default();
-                    return changes.observe(Observed::Everyone, cpus).and_then(|()| family_of(root)).map(ids);
+                    return changes
+                        .observe(Observed::Everyone, cpus)
+                        .and_then(|()| family_of(roots))
+                        .map(ids);
                 }
                 for thread in fresh.into_iter().filter_map(id_of) {
                     match changes.observe(Observed::Thread(thread), cpus) {

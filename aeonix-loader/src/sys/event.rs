@@ -4,7 +4,7 @@ use std::ffi::CStr;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::{fs, io, mem};
 
-use aeonix_format::Sampler;
+use aeonix_format::{Sampler, Watched, WatchedAccess};
 use aya_obj::generated::{PERF_FLAG_FD_CLOEXEC, perf_event_attr, perf_type_id};
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -44,6 +44,12 @@ pub enum Event<'a> {
         sampler: &'a Sampler,
         cpu: u32,
     },
+    /// For a thread and those that come from it, until they execute another program. Without one, it is for the calling
+    /// thread's future children, from their `execve` on.
+    Watchpoint {
+        sampler: &'a Sampler,
+        thread: Option<u32>,
+    },
 }
 
 impl Event<'_> {
@@ -82,10 +88,30 @@ impl Event<'_> {
                 to.set_watermark(1);
                 to.__bindgen_anon_2.wakeup_watermark = 1;
                 to.read_format = TIME_ENABLED;
+                watch(&mut to, sampler);
+            }
+            Event::Watchpoint { sampler, thread } => {
+                watch(&mut to, sampler);
+                (to.__bindgen_anon_1.sample_period, to.read_format) = (1, TIME_ENABLED);
+                to.set_disabled(1);
+                to.set_inherit(1);
+                to.set_enable_on_exec(thread.is_none().into());
+                to.set_remove_on_exec(thread.is_some().into());
+                return open(&mut to, thread.unwrap_or(0) as i32, u32::MAX);
             }
         }
         open(&mut to, -1, on_cpu)
     }
+}
+
+/// Makes it a watchpoint, if the sampler is one.
+fn watch(event: &mut perf_event_attr, sampler: &Sampler) {
+    let Some(Watched { length, access, .. }) = sampler.watched else { return };
+    (event.type_, event.config, event.bp_type) =
+        (perf_type_id::PERF_TYPE_BREAKPOINT as u32, 0, access as u32);
+    event.__bindgen_anon_3.bp_addr = sampler.event;
+    event.__bindgen_anon_4.bp_len =
+        if access == WatchedAccess::Execute { size_of::<usize>() as u64 } else { length.into() };
 }
 
 /// Starts an event, also one that the kernel has throttled.
@@ -116,13 +142,22 @@ pub fn read(sampler: BorrowedFd<'_>) -> io::Result<Reading> {
 
 /// Opens an event for one thread, or with -1 for all.
 pub(super) fn open(event: &mut perf_event_attr, thread: i32, cpu: u32) -> io::Result<OwnedFd> {
+    open_with(event, thread, cpu, 0)
+}
+
+pub(super) fn open_with(
+    event: &mut perf_event_attr,
+    thread: i32,
+    cpu: u32,
+    flags: u32,
+) -> io::Result<OwnedFd> {
+    let flags = libc::c_ulong::from(flags | PERF_FLAG_FD_CLOEXEC);
     // Older kernels take a larger structure as long as the rest is zeros.
     event.size = size_of::<perf_event_attr>() as u32;
     // SAFETY: the structure has the size that it says, the kernel checks any pointer in it, and the result is a
     // new descriptor that nothing else owns.
     unsafe {
-        match libc::syscall(libc::SYS_perf_event_open, &raw mut *event, thread, cpu, -1, PERF_FLAG_FD_CLOEXEC)
-        {
+        match libc::syscall(libc::SYS_perf_event_open, &raw mut *event, thread, cpu, -1, flags) {
             ..0 => Err(io::Error::last_os_error()),
             descriptor => Ok(OwnedFd::from_raw_fd(descriptor as i32)),
         }

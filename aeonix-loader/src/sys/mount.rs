@@ -31,3 +31,20 @@ impl Detached {
         io::read_to_string(self.open(path, OFlags::RDONLY)?)
     }
 }
+
+/// Opens a folder of a file system such as cgroup2 by its id. That takes `CAP_DAC_READ_SEARCH`.
+pub fn open_kernfs_node(mount: &std::fs::File, id: u64) -> io::Result<std::fs::File> {
+    use std::os::fd::{AsRawFd, FromRawFd};
+
+    /// `struct file_handle`, of the type `FILEID_KERNFS`.
+    #[repr(C)]
+    struct Handle(u32, i32, u64);
+    let (handle, flags) = (Handle(size_of::<u64>() as u32, 0xfe, id), libc::O_DIRECTORY | libc::O_CLOEXEC);
+    // SAFETY: the handle is as long as it says, and the result is a new descriptor that nothing else owns.
+    unsafe {
+        match libc::syscall(libc::SYS_open_by_handle_at, mount.as_raw_fd(), &raw const handle, flags) {
+            ..0 => Err(io::Error::last_os_error()),
+            descriptor => Ok(std::fs::File::from_raw_fd(descriptor as i32)),
+        }
+    }
+}

@@ -167,6 +167,16 @@ pub fn attach_raw_tracepoint(program: BorrowedFd<'_>, name: &CStr) -> io::Result
     unsafe { create(bpf_cmd::BPF_RAW_TRACEPOINT_OPEN, fill) }
 }
 
+/// Gives a descriptor whose reads run an iterator's program.
+pub fn open_iterator(program: BorrowedFd<'_>) -> io::Result<OwnedFd> {
+    // SAFETY: no address is passed.
+    unsafe {
+        let link =
+            create(bpf_cmd::BPF_LINK_CREATE, |to| begin_link(to, program, bpf_attach_type::BPF_TRACE_ITER))?;
+        create(bpf_cmd::BPF_ITER_CREATE, |to| to.iter_create.link_fd = number(&link))
+    }
+}
+
 /// Attaches to a perf event, which then lives as long as the link.
 pub fn attach_event(program: BorrowedFd<'_>, event: BorrowedFd<'_>, cookie: u64) -> io::Result<OwnedFd> {
     let fill = |to: &mut bpf_attr| {

@@ -7,7 +7,8 @@ use std::sync::atomic::Ordering;
 use std::{io, mem};
 
 use aya_obj::generated::{
-    perf_event_attr, perf_event_mmap_page, perf_event_sample_format, perf_sw_ids, perf_type_id,
+    PERF_FLAG_PID_CGROUP, perf_event_attr, perf_event_mmap_page, perf_event_sample_format, perf_sw_ids,
+    perf_type_id,
 };
 use rustix::param::page_size;
 use zerocopy::FromBytes;
@@ -67,6 +68,8 @@ pub enum Observed {
     KernelCode,
     /// Every thread's start and end, and nothing else.
     Threads,
+    /// The starts, ends and new names of the threads in or below the cgroup that has this descriptor.
+    Cgroup(c_int),
 }
 
 impl Observed {
@@ -78,7 +81,7 @@ impl Observed {
             // Those of a thousand programs.
             Observed::KernelCode => 64 << 10,
             // Some 800.
-            Observed::Threads => 32 << 10,
+            Observed::Threads | Observed::Cgroup(_) => 32 << 10,
         }
     }
 }
@@ -91,14 +94,12 @@ pub fn open(observed: Observed, cpu: u32) -> io::Result<OwnedFd> {
         (perf_type_id::PERF_TYPE_SOFTWARE as u32, perf_sw_ids::PERF_COUNT_SW_DUMMY as u64);
     (to.sample_type, to.clockid) = (perf_event_sample_format::PERF_SAMPLE_TIME as u64, libc::CLOCK_MONOTONIC);
     to.read_format = COUNT_LOST;
-    for set in [
-        perf_event_attr::set_mmap,
-        perf_event_attr::set_mmap2,
-        perf_event_attr::set_comm,
-        perf_event_attr::set_comm_exec,
-    ] {
-        set(&mut to, (!matches!(observed, Observed::KernelCode | Observed::Threads)).into());
-    }
+    let has_names = !matches!(observed, Observed::KernelCode | Observed::Threads);
+    let has_mappings = has_names && !matches!(observed, Observed::Cgroup(_));
+    to.set_comm(has_names.into());
+    to.set_comm_exec(has_names.into());
+    to.set_mmap(has_mappings.into());
+    to.set_mmap2(has_mappings.into());
     to.set_task((observed != Observed::KernelCode).into());
     to.set_ksymbol((observed == Observed::KernelCode).into());
     to.set_sample_id_all(1);
@@ -113,6 +114,7 @@ pub fn open(observed: Observed, cpu: u32) -> io::Result<OwnedFd> {
         Observed::Everyone | Observed::KernelCode | Observed::Threads => -1,
         Observed::Thread(id) => id as c_int,
         Observed::Commands => 0,
+        Observed::Cgroup(folder) => return event::open_with(&mut to, folder, cpu, PERF_FLAG_PID_CGROUP),
     };
     event::open(&mut to, thread, cpu)
 }

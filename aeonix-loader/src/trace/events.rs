@@ -103,9 +103,10 @@ impl Trace {
         if pause.is_zero() {
             return Ok(());
         }
-        let process = self.target.as_ref().and_then(|target| target.process());
-        let watched = [self.stopper.bell(), process.map_or(self.stopper.bell(), AsFd::as_fd)];
-        let mut watched = watched.map(|descriptor| PollFd::from_borrowed_fd(descriptor, PollFlags::IN));
+        let processes = self.target.iter().flat_map(|target| target.processes()).map(AsFd::as_fd);
+        let watched = processes.chain([self.stopper.bell()]);
+        let mut watched: Vec<_> =
+            watched.map(|descriptor| PollFd::from_borrowed_fd(descriptor, PollFlags::IN)).collect();
         crate::sys::poll(&mut watched, Some(pause)).map(drop).doing("wait for events")
     }
 

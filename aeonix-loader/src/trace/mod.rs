@@ -9,20 +9,18 @@ mod stopper;
 mod units;
 mod worker;
 
-use aeonix_format::{Entry, Trigger};
+use aeonix_format::{Entry, Probe, Trigger};
 use aeonix_runtime::{Due, Runtime, Schedule, Sink};
 
 use crate::error::{Doing, Error, Result};
 use crate::kernel::{Instance, Memory};
-use crate::link::Hooks;
+use crate::link::{Hooks, Iteration};
 use crate::symbols::Symbols;
 use crate::sys::mapping::Ring;
 use events::Pace;
 pub use handle::Handle;
 use identity::Identity;
 use scope::Tracee;
-pub(crate) use scope::is_in_pid_namespace;
-pub(crate) use scope::{family_of, number_in_proc};
 pub use stopper::Stopper;
 use worker::Worker;
 
@@ -94,10 +92,12 @@ impl Trace {
         let lasts =
             self.has_hooks() || !timers.is_empty() || self.target.as_ref().is_some_and(Tracee::is_command);
 
-        if self.run_units(&Trigger::Main, sink)? && lasts {
+        if self.iterate(sink)? && self.run_units(&Trigger::Main, sink)? && lasts {
             while !self.is_over()? {
                 self.start_command(sink)?;
                 let pause = self.pump(sink)?;
+                let removed = self.target.iter_mut().flat_map(Tracee::take_removed);
+                removed.into_iter().try_for_each(|text| sink.notice(&text)).map_err(Error::Output)?;
                 self.memory.store.states.refill_spares().doing("set memory aside for a map")?;
                 if !self.update(sink)? {
                     break;
@@ -151,8 +151,31 @@ impl Trace {
         })
     }
 
+    /// An iterator is over as soon as it has run.
     fn has_hooks(&self) -> bool {
-        self.entries.iter().any(|entry| matches!(entry.trigger, Trigger::Probe(_)))
+        self.entries.iter().any(
+            |entry| matches!(&entry.trigger, Trigger::Probe(probe) if !matches!(probe, Probe::Iterator(_))),
+        )
+    }
+
+    /// Runs the iterators, and gives whether they ran to their end.
+    fn iterate(&mut self, sink: &mut dyn Sink) -> Result<bool> {
+        const ITERATE: &str = "run an iterator";
+        for entry in 0..self.entries.len() {
+            let Trigger::Probe(Probe::Iterator(_)) = self.entries[entry].trigger else { continue };
+            self.target.iter().try_for_each(|target| target.before_iterating(&mut self.instance))?;
+            let iteration = Iteration::open(self.instance.descriptor(&self.entries[entry].programs[0])?)
+                .doing(ITERATE)?;
+            let mut goes_on = true;
+            while goes_on {
+                goes_on = iteration.step().doing(ITERATE)?;
+                self.drain(sink)?;
+                if self.stopper.is_stopped() || self.instance.stop_status()?.is_some() {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
     }
 
     /// Starts the traced command, if there is one that waits for that.
@@ -161,6 +184,8 @@ impl Trace {
             Some(target) if self.phase == Phase::Live && target.awaits_start() => {
                 sink.flush().map_err(Error::Output)?;
                 self.symbols.before_command()?;
+                let stopper = &self.stopper;
+                self.hooks.before_command(&mut self.instance, &self.entries, |link| stopper.keep(link))?;
                 target.start()
             }
             _ => Ok(()),

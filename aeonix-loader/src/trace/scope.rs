@@ -1,10 +1,8 @@
-//! Limits a trace to one process and its descendants.
+//! Tells the kernel the scope of a trace, starts its command, and watches for its end.
 
-use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::PathBuf;
 use std::process::{Child, Command};
@@ -12,7 +10,9 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{env, fs, io};
 
-use aeonix_format::memory::{FIND_PROGRAM, FOLLOW_PROGRAM, FOLLOW_TRACEPOINT, IDENTIFY_PROGRAM, SCOPE_MAP};
+use aeonix_format::memory::{
+    FIND_PROGRAM, FOLLOW_PROGRAM, FOLLOW_TRACEPOINT, IDENTIFY_PROGRAM, LEVEL_PROGRAM, SCOPE_MAP,
+};
 use aeonix_runtime::terminate;
 use rustix::event::{PollFd, PollFlags};
 use rustix::fs::Access;
@@ -22,28 +22,30 @@ use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use super::identity::Identity;
 use crate::Scope;
 use crate::error::{Doing, Error, Result};
-use crate::kernel::Instance;
+use crate::kernel::{Control, Instance};
 use crate::link::Link;
+use crate::scope::{Cgroup, Tasks, is_in_pid_namespace};
+use crate::symbols::numbers::number_of;
 use crate::sys::mapping::SharedWords;
 use crate::sys::{self, process};
 
-/// The inode of the initial PID namespace, which is the same on every kernel.
-const INITIAL_NAMESPACE: u64 = 0xefff_fffc;
-
 const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
-/// The process at the root of the scope.
+/// What a trace is limited to.
 #[derive(Debug)]
 pub(super) struct Tracee {
+    pub tasks: Tasks,
     root: Root,
-    /// Readable once the process has ended. A command has none until it is started.
-    process: Option<OwnedFd>,
+    /// Each is readable once its process has ended, and is then dropped. A command has none until it is started.
+    processes: Vec<OwnedFd>,
+    /// The ids of the cgroups that have been reported as removed.
+    removed: Vec<u64>,
 }
 
 #[derive(Debug)]
 enum Root {
-    /// By its number in /proc.
-    Process(u32),
+    /// The tasks were there before the trace.
+    Found,
     Waiting(Box<Command>, Identity),
     Running(Child),
     /// A command has its status here if it ended by itself.
@@ -52,25 +54,22 @@ enum Root {
 
 impl Tracee {
     pub fn find(scope: &Scope, identity: &Identity) -> Result<Option<Tracee>> {
-        Ok(match scope {
-            Scope::System => None,
-            Scope::Process(id) => {
-                let process = open_process(*id)?;
-                Some(Tracee { root: Root::Process(number_in_proc(&process)?), process: Some(process) })
-            }
+        let ((tasks, processes), root) = match scope {
+            Scope::System => return Ok(None),
             Scope::Command(words) => {
-                Some(Tracee { root: Root::Waiting(prepare(words)?.into(), identity.clone()), process: None })
+                let command = prepare(words)?;
+                (
+                    (Tasks::Command(command.get_program().into()), Vec::new()),
+                    Root::Waiting(command.into(), identity.clone()),
+                )
             }
-        })
+            _ => (Tasks::find(scope)?, Root::Found),
+        };
+        Ok(Some(Tracee { tasks, root, processes, removed: Vec::new() }))
     }
 
     pub fn is_command(&self) -> bool {
-        !matches!(self.root, Root::Process(_))
-    }
-
-    /// The number in /proc of a process that was running already.
-    pub fn number(&self) -> Option<u32> {
-        if let Root::Process(number) = self.root { Some(number) } else { None }
+        !matches!(self.root, Root::Found)
     }
 
     pub fn awaits_start(&self) -> bool {
@@ -82,8 +81,8 @@ impl Tracee {
         if let Root::Waiting(command, _) = &mut self.root { Some(command) } else { None }
     }
 
-    pub fn process(&self) -> Option<&OwnedFd> {
-        self.process.as_ref()
+    pub fn processes(&self) -> &[OwnedFd] {
+        &self.processes
     }
 
     pub fn status(&self) -> Option<u8> {
@@ -91,32 +90,52 @@ impl Tracee {
     }
 
     /// Has the kernel keep the scope up to date, then fills it. In the other order, a fork in between is missed.
-    pub fn follow(&mut self, instance: &mut Instance) -> Result<Link> {
+    pub fn follow(&mut self, instance: &mut Instance, control: &Control) -> Result<Option<Link>> {
+        if let Tasks::Cgroups(cgroups) = &self.tasks {
+            instance.load_support(LEVEL_PROGRAM)?;
+            let describe = |cgroup: &Cgroup| {
+                Ok([cgroup.id, instance.run(LEVEL_PROGRAM, &[cgroup.as_fd().as_raw_fd() as u64])?.into()])
+            };
+            return control
+                .set_cgroups(&cgroups.iter().map(describe).collect::<Result<Vec<_>>>()?)
+                .map(|()| None);
+        }
         let link = instance
             .attach_raw_tracepoint(FOLLOW_PROGRAM, FOLLOW_TRACEPOINT)
             .doing("follow new processes")?;
-        let scope = SharedWords::new(&instance.map(SCOPE_MAP)?).doing("map the scope")?;
-        match &mut self.root {
-            &mut Root::Process(root) => {
-                let is_nested = is_in_pid_namespace();
-                if is_nested {
-                    instance.load_support(FIND_PROGRAM)?;
-                }
-                let find = |number| {
-                    let directory = fs::File::open(format!("/proc/{number}")).ok()?;
-                    instance.run(FIND_PROGRAM, &[directory.as_raw_fd() as u64]).ok().filter(|&id| id != 0)
-                };
-                let identify = |number| if is_nested { find(number) } else { Some(number) };
-                mark_family(&scope, root, identify).doing("find the process's descendants")?;
-            }
-            Root::Waiting(command, identity) => {
-                let identify = instance.descriptor(IDENTIFY_PROGRAM)?.try_clone_to_owned();
-                identity.prepare(command);
-                process::enter_scope(command, identify.doing("copy a descriptor")?, Arc::new(scope));
-            }
-            Root::Running(_) | Root::Ended(_) => {}
+        if let Root::Waiting(command, identity) = &mut self.root {
+            let identify = instance.descriptor(IDENTIFY_PROGRAM)?.try_clone_to_owned();
+            identity.prepare(command);
+            process::enter_scope(
+                command,
+                identify.doing("copy a descriptor")?,
+                Arc::new(scope_words(instance)?),
+            );
+        } else {
+            // A process that is not marked yet may fork during a pass, so the last pass is one that finds nothing new.
+            mark(instance, self.tasks.eldest())?;
+            while mark(instance, self.tasks.processes().doing("find the process's descendants")?)? {}
         }
-        Ok(link)
+        Ok(Some(link))
+    }
+
+    /// An iterator cannot ask for the cgroup of a task that is not running.
+    pub fn before_iterating(&self, instance: &mut Instance) -> Result {
+        let threads = self.tasks.cgroups().iter().flat_map(Cgroup::threads);
+        mark(instance, threads.filter_map(number_of).collect()).map(drop)
+    }
+
+    /// Gives a notice for each cgroup that has gone since the last call. One that takes its name is another.
+    pub fn take_removed(&mut self) -> Vec<String> {
+        let gone = self
+            .tasks
+            .cgroups()
+            .iter()
+            .filter(|cgroup| !self.removed.contains(&cgroup.id) && cgroup.is_removed());
+        let (ids, notices): (Vec<_>, _) =
+            gone.map(|cgroup| (cgroup.id, format!("{} is gone, and no longer traced", cgroup.name))).unzip();
+        self.removed.extend(ids);
+        notices
     }
 
     pub fn start(&mut self) -> Result {
@@ -124,7 +143,7 @@ impl Tracee {
             let child = command.spawn().map_err(|cause| cannot_run(command.get_program(), cause))?;
             let process = pidfd_open(Pid::from_child(&child), PidfdFlags::empty());
             self.root = Root::Running(child);
-            self.process = Some(process.doing("watch the command")?);
+            self.processes.push(process.doing("watch the command")?);
         }
         Ok(())
     }
@@ -135,8 +154,13 @@ impl Tracee {
             let status = status.code().or(status.signal().map(|signal| 128 + signal));
             self.root = Root::Ended(status.map(|status| status as u8));
         }
-        let Some(process) = &self.process else { return Ok(false) };
-        sys::poll(&mut [PollFd::new(process, PollFlags::IN)], Some(Duration::ZERO)).doing("watch the process")
+        let has_ended = |process: &OwnedFd| {
+            sys::poll(&mut [PollFd::new(process, PollFlags::IN)], Some(Duration::ZERO)).unwrap_or(false)
+        };
+        self.processes.retain(|process| !has_ended(process));
+        Ok(self.processes.is_empty()
+            && !self.awaits_start()
+            && self.removed.len() == self.tasks.cgroups().len())
     }
 
     /// Ends a command that still runs. A process that the trace did not start is left alone.
@@ -152,6 +176,27 @@ impl Drop for Tracee {
     fn drop(&mut self) {
         self.end();
     }
+}
+
+fn scope_words(instance: &Instance) -> Result<SharedWords> {
+    SharedWords::new(&instance.map(SCOPE_MAP)?).doing("map the scope")
+}
+
+/// Puts tasks in the scope map, by their numbers in /proc, and tells whether any was outside.
+fn mark(instance: &mut Instance, numbers: Vec<u32>) -> Result<bool> {
+    let (scope, is_nested) = (scope_words(instance)?, is_in_pid_namespace());
+    if is_nested {
+        instance.load_support(FIND_PROGRAM)?;
+    }
+    // The map has the ids of the initial namespace. A task that has gone has none.
+    let find = |number| {
+        let directory = fs::File::open(format!("/proc/{number}")).ok()?;
+        instance.run(FIND_PROGRAM, &[directory.as_raw_fd() as u64]).ok().filter(|&id| id != 0)
+    };
+    let mut ids =
+        numbers.into_iter().filter_map(|number| if is_nested { find(number) } else { Some(number) });
+    ids.try_fold(false, |any, id| Ok::<_, io::Error>(any | process::mark(&scope, id)?))
+        .doing("fill the scope")
 }
 
 fn cannot_run(name: &OsStr, cause: io::Error) -> Error {
@@ -176,90 +221,4 @@ fn prepare(words: &[OsString]) -> Result<Command> {
     let mut command = Command::new(path.map_err(|cause| cannot_run(name, cause))?);
     command.arg0(name).args(words.iter().skip(1));
     Ok(command)
-}
-
-/// Without /proc it is taken to be so, for which programs are only slower.
-pub fn is_in_pid_namespace() -> bool {
-    fs::metadata("/proc/self/ns/pid").map_or(true, |namespace| namespace.ino() != INITIAL_NAMESPACE)
-}
-
-fn open_process(id: u32) -> Result<OwnedFd> {
-    let refuse = |reason| Err(Error::Process { id, reason });
-    if id == std::process::id() {
-        return refuse("it is the loader itself");
-    }
-    match i32::try_from(id).ok().and_then(Pid::from_raw).map(|id| pidfd_open(id, PidfdFlags::empty())) {
-        None | Some(Err(Errno::SRCH)) => refuse("there is no such process"),
-        Some(Err(Errno::INVAL | Errno::NOENT)) => {
-            refuse("that is the id of a thread; give the id of its process")
-        }
-        Some(opened) => opened.doing("watch the process"),
-    }
-}
-
-/// The number under which /proc shows a process. It differs from the id if /proc is an outer namespace's.
-pub(crate) fn number_in_proc(process: &OwnedFd) -> Result<u32> {
-    let facts = fs::read_to_string(format!("/proc/self/fdinfo/{}", process.as_raw_fd()))
-        .doing("read /proc, which -p needs")?;
-    let number = facts.lines().find_map(|line| line.strip_prefix("Pid:")?.trim().parse().ok());
-    number.ok_or(Errno::SRCH).doing("find the process in /proc")
-}
-
-/// Marks a process and its descendants. `identify` turns a number in /proc into an id of the initial namespace,
-/// unless that process has gone.
-fn mark_family(scope: &SharedWords, root: u32, identify: impl Fn(u32) -> Option<u32>) -> io::Result<()> {
-    let mark = |number| identify(number).map_or(Ok(false), |id| process::mark(scope, id));
-    mark(root)?;
-    // A process that is not marked yet may fork during a pass, so the last pass is one that finds nothing new.
-    loop {
-        let mut changed = false;
-        for number in family_of(root)? {
-            changed |= mark(number)?;
-        }
-        if !changed {
-            return Ok(());
-        }
-    }
-}
-
-/// The numbers in /proc of a process and its descendants, leaving out the loader, which may be one of them.
-pub(crate) fn family_of(root: u32) -> io::Result<Vec<u32>> {
-    let loader = fs::read_link("/proc/self")?.to_str().and_then(|number| number.parse().ok());
-    let mut children = list_children()?;
-    let (mut waiting, mut family) = (vec![root], Vec::new());
-    while let Some(number) = waiting.pop() {
-        if Some(number) != loader {
-            family.push(number);
-            waiting.extend(children.remove(&number).unwrap_or_default());
-        }
-    }
-    Ok(family)
-}
-
-/// Every process, under the id of its parent.
-fn list_children() -> io::Result<HashMap<u32, Vec<u32>>> {
-    let mut children = HashMap::<_, Vec<_>>::new();
-    for entry in fs::read_dir("/proc")? {
-        let entry = entry?;
-        let Some(id) = entry.file_name().to_str().and_then(|name| name.parse().ok()) else { continue };
-        // It may have ended since it was listed.
-        if let Some(parent) = fs::read(entry.path().join("stat")).ok().and_then(|stat| parent_in(&stat)) {
-            children.entry(parent).or_default().push(id);
-        }
-    }
-    Ok(children)
-}
-
-/// Reads `id (name) state parent ...`, where the name may hold anything.
-fn parent_in(stat: &[u8]) -> Option<u32> {
-    let after_name = stat.rsplit(|&byte| byte == b')').next()?;
-    str::from_utf8(after_name).ok()?.split_whitespace().nth(1)?.parse().ok()
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn a_name_cannot_pose_as_the_parent() {
-        assert_eq!(super::parent_in(b"12 (a) S 99 \xff) R 7 12 12 0"), Some(7));
-    }
 }

@@ -22,13 +22,13 @@ impl Trace {
         if let Some(WholeSystem { hook, reason }) = program.manifest.interface.whole_system.first()
             && !matches!(options.scope, Scope::System)
         {
-            let reason = format!("it cannot be limited to some processes: {}", escaped(reason.as_bytes()));
+            let reason = format!("it cannot be limited to a scope: {}", escaped(reason.as_bytes()));
             return Err(Error::Unavailable { hook: escaped(hook.as_bytes()), reason });
         }
         let identity = Identity::find(options.user.as_deref())?;
         let target = Tracee::find(&options.scope, &identity)?;
-        let process = target.as_ref().and_then(Tracee::number);
-        let recompiled = program.recompiled_if_stale(process)?;
+        let tasks = target.as_ref().map(|target| target.tasks.clone()).unwrap_or_default();
+        let recompiled = program.recompiled_if_stale(tasks.viewer())?;
         let program = recompiled.as_ref().unwrap_or(program);
         let manifest = &program.manifest;
         let shutdown_deadline = ShutdownDeadline::default();
@@ -43,9 +43,9 @@ impl Trace {
         runtime.use_callbacks(options.callbacks.clone());
 
         let mut instance = Instance::load(loader, program, options)?;
-        let symbols = Symbols::new(&manifest.interface, options, &mut instance, &mut runtime)?;
+        let symbols = Symbols::new(&manifest.interface, (options, &tasks), &mut instance, &mut runtime)?;
         let entries: Vec<Entry> = program.entries().cloned().collect();
-        let hooks = Hooks::prepare(&mut instance, &entries, manifest, &program.kernel, options, process)?;
+        let hooks = Hooks::prepare(&mut instance, &entries, manifest, &program.kernel, options, &tasks)?;
         apply_relocations(&instance, manifest, &program.kernel, &hooks.stand_ins)?;
         let memory = Memory::new(&mut instance, manifest)?;
         let gate = program.has_hooks().then(|| memory.control.clone());
@@ -106,7 +106,10 @@ impl Trace {
         self.symbols.before_attaching(command, self.hooks.in_user_code.paths())?;
         if let Some(target) = &mut self.target {
             self.hooks.in_user_code.follow(target.command())?;
-            self.stopper.keep(target.follow(&mut self.instance)?);
+            target
+                .follow(&mut self.instance, &self.memory.control)?
+                .into_iter()
+                .for_each(|link| self.stopper.keep(link));
         }
         let mut attaching = Attaching { stopper: &self.stopper, progress };
         self.stopper.while_held(|| self.hooks.attach(&mut self.instance, &self.entries, &mut attaching))?;

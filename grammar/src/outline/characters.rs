@@ -37,6 +37,9 @@ impl Scanner<'_> {
             return self.replace_until(close.map_or(end, |(at, close)| end + at + close.len_utf8()), POISON);
         }
         let help = match character {
+            '$' if rest[1..].starts_with(|next: char| next.is_ascii_digit() || next == '#') => {
+                "a program's parameters have names: declare `config port = 80`, and run it with `port=443`"
+            }
             '$' | '@' => "a variable has no sigil: declare it with `reg` or `state`, and use its bare name",
             '`' => "a string is written in `\"` or `'`",
             '\\' => "remove it; a line continues after an operator or a comma, and inside `( )` and `[ ]`",

@@ -20,6 +20,8 @@ impl Generator {
                         ))
                     }),
                     (2, Self::cast),
+                    (1, Self::extreme),
+                    (1, |this, want| Some(format!("({}).abs()", this.typed(&INT, want.depth)))),
                     (2, Self::float_to_int),
                     (4, Self::text_number),
                     (2, Self::table_number),
@@ -31,6 +33,7 @@ impl Generator {
                 want,
                 &[
                     (6, Self::arithmetic),
+                    (1, Self::extreme),
                     (1, |this, want| Some(format!("(~{})", this.expression(&U64, want.depth)))),
                     (3, |this, want| Some(format!("({} as u64)", this.expression(&INT, want.depth)))),
                 ],
@@ -49,6 +52,11 @@ impl Generator {
         let left = self.expression(&want.ty, want.depth);
         let (operator, right) = self.operator_and_operand(&want.ty, want.depth);
         Some(format!("({left} {operator} {right})"))
+    }
+
+    fn extreme(&mut self, want: &Want) -> Option<String> {
+        let [first, second] = [(); 2].map(|()| self.typed(&want.ty, want.depth));
+        Some(format!("{}({first}, {second})", self.dice.pick(&["min", "max"])))
     }
 
     /// What can follow an `int` or a `u64`, in an expression or in an assignment.

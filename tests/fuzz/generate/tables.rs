@@ -11,6 +11,9 @@ pub struct Table {
     /// A summary has none.
     value: Option<Type>,
     habit: Habit,
+    is_histogram: bool,
+    /// The summary is the field `part` of a record.
+    is_in_record: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -41,8 +44,11 @@ impl Generator {
             Habit::Counter | Habit::Tally => self.integer_type(),
             Habit::Free | Habit::PerThread => self.any_type(),
         });
-        let summary = self.dice.pick(&["stats", "hist", "hist", "hist(0, 8, 2)", "hist(-100, 250, 75)"]);
-        let content = value.as_ref().map_or(summary.to_owned(), Type::to_string);
+        let summary = self.dice.pick(&["stats", "hist", "hist(2)", "hist(0, 8, 2)", "hist(-100, 250, 75)"]);
+        let (is_histogram, is_in_record) =
+            (summary != "stats", is_summary && has_keys && self.dice.one_in(3));
+        let summary = if is_in_record { format!("(calls: int, part: {summary})") } else { summary.into() };
+        let content = value.as_ref().map_or(summary, Type::to_string);
         let ty = key.as_ref().map_or(content.clone(), |key| format!("map<{key}, {content}>"));
         let is_limited = has_keys && matches!(habit, Habit::Free | Habit::Counter) && self.dice.one_in(2);
         let capacity = if is_limited {
@@ -53,7 +59,7 @@ impl Generator {
         let (name, exposure) = (self.name("m"), if habit == Habit::PerThread { "" } else { "expose " });
         let lifetime = if habit == Habit::PerThread && !self.dice.one_in(4) { "#per_thread\n" } else { "" };
         let declaration = format!("{}{exposure}state {name}: {ty}\n", removable(&(capacity + lifetime)));
-        self.tables.push(Table { name, key, value, habit });
+        self.tables.push(Table { name, key, value, habit, is_histogram, is_in_record });
         Some(declaration)
     }
 
@@ -90,7 +96,8 @@ impl Generator {
 
     /// The state itself, or one entry if it has keys.
     fn cell(&mut self, table: &Table, depth: usize) -> String {
-        self.key(table, depth).map_or(table.name.clone(), |key| format!("{}[{key}]", table.name))
+        let field = if table.is_in_record { ".part" } else { "" };
+        self.key(table, depth).map_or(table.name.clone(), |key| format!("{}[{key}]{field}", table.name))
     }
 
     /// An entry whose value holds a wanted type, and the value's type.
@@ -129,6 +136,10 @@ impl Generator {
             return self.free_map().map(|map| format!("{}.len()", map.name));
         }
         let summary = self.readable_table(|table| table.value.is_none())?;
+        if summary.is_histogram && self.dice.one_in(3) {
+            let percent = self.dice.pick(&[1, 50, 99, 100]);
+            return Some(format!("{}.percentile({percent})", self.cell(&summary, want.depth)));
+        }
         Some(format!(
             "{}.{}()",
             self.cell(&summary, want.depth),
@@ -144,6 +155,9 @@ impl Generator {
                 (12, |this, table| {
                     let cell = this.cell(table, 2);
                     Some(match (&table.value, table.habit) {
+                        (None, _) if table.is_in_record && this.dice.one_in(3) => {
+                            format!("{}calls += 1", cell.strip_suffix("part")?)
+                        }
                         (None, _) => format!("{cell}.record({})", this.expression(&INT, 2)),
                         (Some(_), Habit::Tally) => format!("{cell} += {}", this.dice.within(1..=3)),
                         (Some(ty), Habit::Counter) => format!("{cell} += {}", this.typed(ty, 2)),
@@ -163,7 +177,9 @@ impl Generator {
                 (4, |this, table| {
                     this.needs_site(Site::Loader).filter(|()| this.body.repeats <= 8)?;
                     Some(match this.dice.below(4) {
-                        0 if table.habit == Habit::Free => format!("emitln {}", this.cell(table, 1)),
+                        0 if table.habit == Habit::Free && !table.is_in_record => {
+                            format!("emitln {}", this.cell(table, 1))
+                        }
                         1 if table.key.is_some() => {
                             format!("emitln {}.top({})", table.name, this.dice.within(1..=3))
                         }
@@ -196,7 +212,8 @@ impl Generator {
             let key = this.declare("k", &key?, false);
             let value = value.map_or("_".into(), |ty| this.declare("v", &ty, false));
             if this.body.site == Site::Loader {
-                return Some(format!("loop {key}, {value} in {name} {}", this.loop_body(trips, "")));
+                let top = this.dice.pick(&["", "", ".top(2)"]);
+                return Some(format!("loop {key}, {value} in {name}{top} {}", this.loop_body(trips, "")));
             }
             // On a hook the keys come in no set order, so the trips must not depend on one another.
             let outer: Vec<_> = this.variables.drain(..first).collect();

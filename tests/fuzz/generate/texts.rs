@@ -25,6 +25,7 @@ impl Generator {
                     Some(format!("({} as {})", this.expression(&other, want.depth), want.ty))
                 }),
                 (1, |this, want| (want.ty == Type::String).then(|| this.array_text(want.depth))),
+                (1, |this, want| (want.ty == Type::String).then(|| this.word(want.depth))),
                 (6, |this, want| this.offered(&want.ty)),
             ],
         )
@@ -32,7 +33,8 @@ impl Generator {
 
     pub fn text_number(&mut self, want: &Want) -> Option<String> {
         let ty = self.text_type()?;
-        Some(match self.dice.below(3) {
+        Some(match self.dice.below(4) {
+            3 => format!("f\"{{{}}}\".to_int().or(-1)", self.place(&Type::is_simple, false, 0)?.0),
             0 => format!("{}.len()", self.expression(&ty, want.depth)),
             1 => self.with_part(&ty, want.depth, |text, part| format!("{text}.find({part}).or(-1)")),
             _ => self.through_name(&ty, want.depth, |this, text| {
@@ -45,6 +47,14 @@ impl Generator {
     pub fn text_condition(&mut self, want: &Want) -> Option<String> {
         let (ty, method) = (self.text_type()?, self.dice.pick(&["contains", "starts_with", "ends_with"]));
         Some(self.with_part(&ty, want.depth, |text, part| format!("{text}.{method}({part})")))
+    }
+
+    fn word(&mut self, depth: usize) -> String {
+        let text = self.expression(&Type::String, depth);
+        match self.dice.pick(&["", " ", "a", "ab"]) {
+            "" => format!("({text}).trim()"),
+            separator => format!("({text}).split(\"{separator}\").join(\"|\")"),
+        }
     }
 
     /// Most of its bytes are letters, so that it does not always end at once.

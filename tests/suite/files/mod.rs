@@ -74,8 +74,8 @@ pub fn prepare(tests: &[Test]) -> ExitCode {
     let names: Vec<_> = tests.iter().filter(|test| test.is_chosen()).map(|test| test.name.as_str()).collect();
     let is_chosen = |name: &str| names.contains(&format!("kernel::{name}").as_str());
     let is_named = |example: &str| {
-        let stem = example.trim_end_matches(".ax");
-        let mut rests = names.iter().filter_map(|name| name.rsplit("::").next()?.strip_prefix(stem));
+        let stem = example.trim_end_matches(".ax").replace('-', "_");
+        let mut rests = names.iter().filter_map(|name| name.rsplit("::").next()?.strip_prefix(&stem));
         rests.any(|rest| rest.is_empty() || rest.starts_with('_'))
     };
     let scratch = Tools::new();

@@ -70,7 +70,7 @@ fn programs(page: &str) -> Vec<Program> {
 }
 
 /// The words of each command with `aeonix-load` in its first line. It goes on after a `\` and inside quotes.
-fn loader_commands(block: &str) -> Vec<Vec<String>> {
+pub fn loader_commands(block: &str) -> Vec<Vec<String>> {
     let (mut commands, mut pending) = (Vec::new(), String::new());
     for line in block.split_inclusive('\n') {
         if pending.is_empty() && !line.contains("aeonix-load ") {

@@ -7,14 +7,14 @@ use crate::worker;
 
 tests! {
     VmOnly: types_fields_and_enumerators_are_found, a_file_system_is_traced, an_object_names_the_module_that_it_needs,
-        the_kernels_own_types_read_no_module;
+        the_kernels_own_types_read_no_module, a_function_is_picked_by_its_module;
 }
 
 /// A module that is loaded for as long as this lasts.
-struct Loaded<'a>(&'a Vm, &'static str);
+pub struct Loaded<'a>(&'a Vm, &'static str);
 
 impl<'a> Loaded<'a> {
-    fn new(vm: &'a Vm, name: &'static str) -> Loaded<'a> {
+    pub fn new(vm: &'a Vm, name: &'static str) -> Loaded<'a> {
         run(vm.command("insmod", &[&format!("/modules/{name}.ko")])).assert_status(0);
         Loaded(vm, name)
     }
@@ -93,4 +93,14 @@ fn the_kernels_own_types_read_no_module(vm: &Vm) {
     assert!(!opens_tun(
         "emitln task.raw.mm.total_vm, exists(task.raw.absent), kernel.TCP_CLOSE, enum_name(1, kernel.pid_type)"
     ));
+}
+
+fn a_function_is_picked_by_its_module(vm: &Vm) {
+    let _tun = Loaded::new(vm, "tun");
+    let trace = |hooks| {
+        worker::load(vm, &["-a", hooks, "-e", "emitln probe.name", "-c", "workload open=/dev/net/tun"])
+    };
+    let outcome = trace("kprobe:tun:tun_chr_open,fentry:tun:tun_chr_close");
+    outcome.assert_status(0).assert_stdout(&["kprobe:tun:tun_chr_open", "fentry:tun:tun_chr_close"]);
+    trace("kprobe:vmlinux:tun_chr_open").assert_status(1).assert_stderr_has("vmlinux:tun_chr_open");
 }

@@ -18,6 +18,7 @@ macro_rules! tests {
 pub mod applications;
 mod compatibility;
 mod compiler_command;
+mod containers;
 mod damage;
 mod descriptions;
 mod documentation;
@@ -32,9 +33,11 @@ mod floats;
 mod formats;
 mod forms;
 pub mod fuzz;
+mod habits;
 mod harness;
 mod hook_names;
 mod inspecting;
+mod iterators;
 mod kernel_modules;
 mod loader_errors;
 mod loader_flags;
@@ -46,6 +49,7 @@ mod packages;
 mod per_thread;
 mod privileges;
 mod probe_tests;
+mod recipes;
 mod scope;
 mod source_limits;
 mod stacks;
@@ -55,8 +59,10 @@ mod symbols;
 mod terminals;
 mod tools;
 mod tracing_faults;
+mod trampoline_refusals;
 pub mod user_code;
 mod waiting;
+mod watchpoints;
 mod whole_system;
 
 pub fn tests() -> Vec<Test> {
@@ -64,6 +70,7 @@ pub fn tests() -> Vec<Test> {
         applications::tests(),
         compatibility::tests(),
         compiler_command::tests(),
+        containers::tests(),
         damage::tests(),
         documentation::tests(),
         draining::tests(),
@@ -78,9 +85,11 @@ pub fn tests() -> Vec<Test> {
         formats::tests(),
         forms::tests(),
         fuzz::tests(),
+        habits::tests(),
         harness::tests(),
         hook_names::tests(),
         inspecting::tests(),
+        iterators::tests(),
         kernel_modules::tests(),
         loader_errors::tests(),
         loader_flags::tests(),
@@ -92,6 +101,7 @@ pub fn tests() -> Vec<Test> {
         per_thread::tests(),
         privileges::tests(),
         probe_tests::tests(),
+        recipes::tests(),
         scope::tests(),
         source_limits::tests(),
         stacks::tests(),
@@ -101,8 +111,10 @@ pub fn tests() -> Vec<Test> {
         terminals::tests(),
         tools::tests(),
         tracing_faults::tests(),
+        trampoline_refusals::tests(),
         user_code::tests(),
         waiting::tests(),
+        watchpoints::tests(),
         whole_system::tests(),
     ];
     topics.into_iter().flatten().collect()

@@ -10,7 +10,7 @@ use crate::context::{Kernel, Tools};
 use crate::process::run;
 
 tests! {
-    Anywhere: the_environment_decides_the_style, diagnostics_follow_the_same_rules;
+    Anywhere: the_environment_decides_the_style, diagnostics_follow_the_same_rules, only_a_terminal_is_redrawn;
     OneKernel: the_loader_styles_only_a_terminal;
 }
 
@@ -77,6 +77,14 @@ fn diagnostics_follow_the_same_rules(tools: &Tools) {
         });
         assert_eq!(style(&text), expected, "{variables}");
     }
+}
+
+fn only_a_terminal_is_redrawn(tools: &Tools) {
+    tools.write("probe.ax", "redraw()\nemitln 1\nredraw()\nemitln 2");
+    let interpret =
+        |rest: &str| run(tools.command("sh", &["-c", &format!("{RICH} aeonix-bpf run probe.ax {rest}")]));
+    assert_eq!(shown(|path| _ = interpret(&format!("> {path}"))), "\x1b[H\x1b[J1\r\n\x1b[H\x1b[J2\r\n");
+    interpret("").assert_stdout(&["1", "", "2"]);
 }
 
 fn the_loader_styles_only_a_terminal(kernel: &Kernel) {

@@ -39,7 +39,7 @@ impl Image {
     /// A machine with all our programs, and the files that the tests read.
     pub fn new(programs: &Programs) -> Result<Image> {
         let mut image = Image::bare(programs)?;
-        for name in ["bash", "bpftool", "setpriv", "strace"] {
+        for name in ["bash", "bpftool", "crun", "mdadm", "mkfs.xfs", "setpriv", "strace"] {
             image.add(&Path::new(PROGRAMS).join(name), &installed(name)?)?;
         }
         for (name, path) in programs.iter().filter(|(name, _)| *name != GUEST) {

@@ -21,6 +21,8 @@ const LOADED: &[&str] = &[
 /// Left in [`FOLDER`] for tests to load. Debian's cloud kernels have ext4 built in.
 const OFFERED: &[&str] = &[
     "drivers/block/loop",
+    "drivers/md/md-mod",
+    "drivers/md/raid0",
     "drivers/net/dummy",
     "drivers/net/tun",
     "drivers/net/veth",

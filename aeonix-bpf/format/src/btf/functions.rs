@@ -51,6 +51,27 @@ impl Btf {
             .filter_map(|entry| entry.name().strip_prefix(RAW_TRACEPOINT))
     }
 
+    /// What in a function's type keeps a trampoline off it, at least on older kernels, as a clause about the function.
+    pub fn trampoline_obstacle(&self, abi: &Abi, name: &str) -> Option<&'static str> {
+        let prototype = self.entry(self.function(name)?)?.target()?;
+        let words = || prototype.items().map(|(_, ty, _)| words_of(self.entry(ty)));
+        let is_struct = |ty: CType| matches!(ty, CType::Structure(_));
+        if is_struct(c_type(prototype.target(), 0)) {
+            Some("returns a struct")
+        } else if prototype.items().any(|(_, ty, _)| ty == 0) {
+            Some("takes a variable number of arguments")
+        } else if words().any(|count| count > abi.struct_words_in_registers) {
+            Some("takes a struct of more than 16 bytes")
+        } else if words().sum::<usize>() > abi.registers.function_arguments.len() {
+            Some("takes more arguments than this kernel's trampolines pass on")
+        } else {
+            prototype
+                .items()
+                .any(|(_, ty, _)| is_struct(c_type(self.entry(ty), 0)))
+                .then_some("takes a struct or a union")
+        }
+    }
+
     pub fn prototype(&self, abi: &Abi, context: ParameterContext, name: &str) -> Option<Prototype> {
         let of_function = |name: &str| self.entry(self.function(name)?)?.target();
         let is_raw = context == ParameterContext::RawTracepoint;

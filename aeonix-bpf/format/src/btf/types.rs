@@ -204,6 +204,19 @@ impl Btf {
         structure.map(Entry::members).into_iter().flatten().map(|member| member.name).collect()
     }
 
+    /// The members of a struct or a union, in the form that traced programs have theirs in.
+    pub fn members(&self, Structure { root, path, .. }: &Structure) -> Vec<super::FixedMember> {
+        let outer =
+            root.as_ref().and_then(|root| self.place(root, path.iter().map(|member| member.name.as_str())));
+        let describe = |member: Placed<'_>| super::FixedMember {
+            name: member.name.into(),
+            ty: c_type(member.ty, 0),
+            bit_offset: member.bit_offset,
+            bits: member.bits.into(),
+        };
+        outer.and_then(|outer| outer.ty).map(Entry::members).into_iter().flatten().map(describe).collect()
+    }
+
     /// Each enumerator: its enum's name, which may be empty, its own, and its value.
     pub fn all_enumerators(&self) -> impl Iterator<Item = (&str, &str, i64)> {
         self.entries().filter(|entry| entry.is_enum()).flat_map(Entry::enumerators)

@@ -172,7 +172,7 @@ numbered! {
         GetPrandomU32 GetSmpProcessorId TailCall
         GetCurrentPidTgid GetCurrentComm ProbeReadKernel RingbufOutput RingbufReserve RingbufSubmit
         TaskStorageGet TaskStorageDelete GetCurrentTaskBtf ForEachMapElem Loop GetCurrentUidGid
-        GetCurrentTask GetStack GetCurrentCgroupId ProbeReadUser ProbeReadUserStr ProbeReadKernelStr
+        GetCurrentTask GetStack GetCurrentCgroupId ProbeReadUser SendSignalThread GetCurrentAncestorCgroupId RingbufQuery ProbeReadUserStr ProbeReadKernelStr
         GetAttachCookie TaskPtRegs GetFuncRet ThisCpuPtr CopyFromUser;
 }
 

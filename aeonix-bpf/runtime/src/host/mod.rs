@@ -11,6 +11,7 @@ mod losses;
 mod observer;
 mod schedule;
 mod states;
+mod zone;
 
 use std::process::Command;
 use std::sync::Arc;
@@ -42,6 +43,10 @@ pub use self::states::Reading;
 /// How often losses are reported while a trace runs.
 pub const REPORT_PERIOD: Duration = Duration::from_secs(1);
 
+/// How many of a map's largest entries are wanted, and by which field.
+type Top = (usize, Option<u32>);
+const ALL: Top = (usize::MAX, None);
+
 /// The memory of a running program.
 pub trait Machine {
     /// Hands a state's keys and values to `take`, in any order. A state that is no map has an empty key, and may
@@ -58,7 +63,7 @@ pub type Take<'a> = dyn FnMut(&[u8], &[u8]) + 'a;
 /// What the runtime may do, and how.
 #[derive(Clone, Debug, Default)]
 pub struct Settings {
-    /// Whether `spawn` may start a program whose name is computed at run time.
+    /// Whether the program may send signals, and `spawn` one whose name is computed at run time.
     pub allow_unsafe: bool,
     /// While this is spent, `spawn` is refused, and children are ended where they would be waited for.
     pub shutdown_deadline: ShutdownDeadline,
@@ -82,6 +87,12 @@ pub enum RuntimeError {
     /// A `spawn` needs [`Settings::allow_unsafe`].
     #[error("{at}: this `spawn` starts a program whose name is computed at run time, which needs --unsafe")]
     Unsafe {
+        /// The file and line.
+        at: String,
+    },
+    /// So does a `send_signal`.
+    #[error("{at}: `send_signal` needs --unsafe")]
+    Signal {
         /// The file and line.
         at: String,
     },
@@ -144,11 +155,11 @@ impl Runtime {
     /// Refuses a program that needs more than the settings allow, before any of it has run.
     pub fn new(interface: Interface, sources: Vec<SourceFile>, settings: Settings) -> Result<Runtime> {
         let computed = |action: &Action| matches!(action, Action::Spawn { computed: true, .. });
-        if !settings.allow_unsafe
-            && let Some(output) = interface.outputs.iter().find(|output| computed(&output.action))
-        {
-            return Err(RuntimeError::Unsafe { at: SourceLine::new(output.location, &sources).to_string() });
-        }
+        let at = |location| SourceLine::new(location, &sources).to_string();
+        let spawn = interface.outputs.iter().find(|output| computed(&output.action));
+        let refusal = spawn.map(|spawn| RuntimeError::Unsafe { at: at(spawn.location) });
+        let refusal = refusal.or(interface.signal.map(|signal| RuntimeError::Signal { at: at(signal) }));
+        refusal.filter(|_| !settings.allow_unsafe).map_or(Ok(()), Err)?;
         let ledger = Ledger::new(&interface.losses);
         Ok(Runtime {
             updates: Updates::default(),
@@ -198,10 +209,9 @@ impl Runtime {
             &Action::Show { state, selection, drain } => {
                 let mut values = cursor.take_all(&output.values).ok_or_else(too_short)?;
                 let reading = if drain { Reading::Drain } else { Reading::All };
-                let most = match (selection, values.next()) {
-                    (Selection::All, _) => usize::MAX,
-                    (Selection::Top, Some(Value::Int(count))) => count.max(0) as usize,
-                    (Selection::Top, Some(Value::Unsigned(count))) => count as usize,
+                let top = match (selection, values.next()) {
+                    (Selection::All, _) => ALL,
+                    (Selection::Top(field), Some(Value::Int(count))) => (count as usize, field),
                     (Selection::Key, Some(key)) if !drain => {
                         let declared = &self.interface.states[state.index()];
                         let mut snapshot =
@@ -211,8 +221,9 @@ impl Runtime {
                     }
                     _ => return Err(RuntimeError::Mismatch("a record's selection")),
                 };
-                self.show(state, reading, most, machine, sink)
+                self.show(state, reading, top, machine, sink)
             }
+            Action::Redraw => sink.redraw().map_err(RuntimeError::Output),
             Action::Row => match output.values.first() {
                 Some(Layout::Record { fields, .. }) => {
                     sink.row(&cursor.take_fields(fields).ok_or_else(too_short)?).map_err(RuntimeError::Output)
@@ -272,7 +283,17 @@ impl Runtime {
         match *call {
             HostCall::Flush => return Ok(None),
             HostCall::ListKeys(state) => {
-                return self.list_keys(request, state, buffer, machine).map(|()| None);
+                return self.list_keys(request, (state, None), buffer, machine).map(|()| None);
+            }
+            HostCall::ListTop(state, field) => {
+                let top = word_at(buffer, 0).map(|most| (most as usize, field));
+                return self.list_keys(request, (state, top), buffer, machine).map(|()| None);
+            }
+            HostCall::Zone => {
+                let size = buffer.len().min(answer.size() as usize);
+                return zone::write_changes(&mut buffer[..size], sink)
+                    .map(|()| None)
+                    .map_err(RuntimeError::Output);
             }
             HostCall::Total(id) => {
                 return states::total(id, &self.interface.states[id.index()], buffer, machine).map(|()| None);
@@ -372,7 +393,7 @@ impl Runtime {
     pub fn finish(&mut self, machine: &mut dyn Machine, sink: &mut dyn Sink) -> Result {
         for (position, state) in self.interface.states.iter().enumerate() {
             if state.exposed {
-                self.show(StateId::new(position), Reading::All, usize::MAX, machine, sink)?;
+                self.show(StateId::new(position), Reading::All, ALL, machine, sink)?;
             }
         }
         let counts = machine.read_losses().map_err(RuntimeError::Machine)?;
@@ -389,7 +410,7 @@ impl Runtime {
         &self,
         id: StateId,
         reading: Reading<'_>,
-        most: usize,
+        (most, field): Top,
         machine: &mut dyn Machine,
         sink: &mut dyn Sink,
     ) -> Result {
@@ -397,7 +418,7 @@ impl Runtime {
         let mut snapshot = states::read(id, state, reading, machine)?;
         snapshot.name(self.names.as_ref());
         if state.keys.is_some() {
-            snapshot.sort_by_value(most);
+            snapshot.sort_by_value(most, field);
         }
         sink.state(&snapshot).map_err(RuntimeError::Output)
     }
@@ -405,11 +426,12 @@ impl Runtime {
     fn list_keys(
         &mut self,
         request: RequestId,
-        id: StateId,
+        (id, top): (StateId, Option<Top>),
         buffer: &mut [u8],
         machine: &mut dyn Machine,
     ) -> Result {
-        let snapshot = states::read(id, &self.interface.states[id.index()], Reading::All, machine)?;
+        let mut snapshot = states::read(id, &self.interface.states[id.index()], Reading::All, machine)?;
+        top.into_iter().for_each(|(most, field)| snapshot.sort_by_value(most, field));
         let count = buffer.first_chunk_mut().ok_or(RuntimeError::Mismatch("a host call's buffer"))?;
         *count = (snapshot.entries().len() as u64).to_le_bytes();
         self.key_lists.insert(request, snapshot.key_bytes());

@@ -94,7 +94,7 @@ impl Value {
             (Layout::Result(sides), Value::Result(result @ (Ok(payload) | Err(payload)))) => {
                 payload.push(start_result(sides, result.is_err(), out), out)?;
             }
-            (Layout::Result(_), _) => return Err(misfit()),
+            (Layout::Result(_) | Layout::Summary(_), _) => return Err(misfit()),
         }
         out.resize(end, 0);
         Ok(())
@@ -144,6 +144,7 @@ fn expected(layout: &Layout) -> String {
         Layout::Bool => "a bool".into(),
         Layout::Integer(ty) => format!("an integer from {} to {}", ty.range().0, ty.range().1),
         Layout::Float => "a float".into(),
+        Layout::Summary(_) => "a summary, which only the program can record in".into(),
         Layout::Address => "a pointer".into(),
         Layout::Unit(_) => "a unit, which only the program can name".into(),
         Layout::Text { kind: TextKind::String, .. } => "a string".into(),

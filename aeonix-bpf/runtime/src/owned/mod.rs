@@ -127,6 +127,14 @@ impl From<crate::Value<'_>> for Value {
             Borrowed::Symbol(address) => Value::Symbol(address.name()),
             Borrowed::Tuple(parts) => Value::Tuple(parts.map(Value::from).collect()),
             Borrowed::Array(parts) => Value::Array(parts.map(Value::from).collect()),
+            Borrowed::Summary(summary) => Value::Summary(Summary {
+                count: summary.count(),
+                sum: summary.sum(),
+                exact_sum: summary.exact_sum(),
+                minimum: summary.minimum(),
+                maximum: summary.maximum(),
+                buckets: summary.buckets().filter(|bucket| bucket.count > 0).collect(),
+            }),
             Borrowed::Record { fields, .. } => fields.into(),
             Borrowed::Option(mut payload) => payload.next().into(),
             Borrowed::Result { is_err, mut payload } => {
@@ -145,17 +153,7 @@ impl From<crate::Fields<'_>> for Value {
 
 impl From<Held<'_>> for Value {
     fn from(held: Held<'_>) -> Value {
-        match held {
-            Held::Value(value) => value.into(),
-            Held::Summary(summary) => Value::Summary(Summary {
-                count: summary.count(),
-                sum: summary.sum(),
-                exact_sum: summary.exact_sum(),
-                minimum: summary.minimum(),
-                maximum: summary.maximum(),
-                buckets: summary.buckets().filter(|bucket| bucket.count > 0).collect(),
-            }),
-        }
+        crate::Value::from(held).into()
     }
 }
 

@@ -14,17 +14,24 @@ const EIGHTHS: [&str; 8] = ["", "▏", "▎", "▍", "▌", "▋", "▊", "▉"]
 const MOST_EMPTY: usize = 8;
 
 /// The lines for the buckets from the first to the last that holds anything.
-pub fn draw(summary: &Summary<'_>, style: Style) -> Vec<Vec<u8>> {
+pub fn draw(summary: &Summary<'_>, is_duration: bool, style: Style) -> Vec<Vec<u8>> {
     let buckets: Vec<_> = summary.buckets().skip_while(|bucket| bucket.count == 0).collect();
     let shown = &buckets[..buckets.iter().rposition(|bucket| bucket.count > 0).map_or(0, |last| last + 1)];
-    let is_binary = summary.scale() == Some(Buckets::PowersOfTwo);
+    let edge = match summary.scale().and_then(Buckets::bits) {
+        _ if is_duration => duration,
+        Some(_) => abbreviate,
+        None => |edge: i128| edge.to_string(),
+    };
+    // Narrow buckets far from zero take more digits to tell apart.
+    let is_distinct = |bucket: &Bucket| edge(bucket.low) != edge(bucket.high);
+    let edge = if shown.iter().all(is_distinct) { edge } else { |edge: i128| format!("{edge}ns") };
 
     let mut rows = Vec::new();
     for run in shown.chunk_by(|left, right| left.count == 0 && right.count == 0) {
         if run.len() > MOST_EMPTY {
             rows.push(None);
         } else {
-            rows.extend(run.iter().map(|bucket| Some((label(bucket, is_binary), bucket.count))));
+            rows.extend(run.iter().map(|bucket| Some((label(bucket, edge), bucket.count))));
         }
     }
     let label_width = rows.iter().flatten().map(|(label, _)| label.len()).max().unwrap_or(0);
@@ -48,18 +55,27 @@ pub fn draw(summary: &Summary<'_>, style: Style) -> Vec<Vec<u8>> {
     rows.into_iter().map(line).collect()
 }
 
-fn label(bucket: &Bucket, is_binary: bool) -> String {
-    let edge = |edge: i128| if is_binary { abbreviate(edge) } else { edge.to_string() };
+fn label(bucket: &Bucket, edge: fn(i128) -> String) -> String {
     match (bucket.low, bucket.high) {
         (Bucket::LOWEST, high) => format!("(..., {})", edge(high)),
         (low, Bucket::HIGHEST) => format!("[{}, ...)", edge(low)),
-        (low, high) if high == low + 1 => format!("[{low}]"),
+        (low, high) if high == low + 1 => format!("[{}]", edge(low)),
         (low, high) => format!("[{}, {})", edge(low), edge(high)),
     }
 }
 
-/// Writes a power of two exactly, in units of 1,024.
-fn abbreviate(power: i128) -> String {
-    let thousands = power.unsigned_abs().checked_ilog2().unwrap_or(0) / 10;
-    format!("{}{}", power >> (10 * thousands), ["", "K", "M", "G", "T", "P", "E"][thousands as usize])
+/// Writes a number exactly, in the largest power of 1,024 that divides it.
+fn abbreviate(number: i128) -> String {
+    let thousands = if number == 0 { 0 } else { number.trailing_zeros() / 10 };
+    format!("{}{}", number >> (10 * thousands), ["", "K", "M", "G", "T", "P", "E"][thousands as usize])
+}
+
+/// Writes nanoseconds with three digits.
+fn duration(nanoseconds: i128) -> String {
+    let digits = nanoseconds.unsigned_abs().checked_ilog10().unwrap_or(0);
+    let thousands = (digits / 3).min(3);
+    let places = if thousands == 0 { 0 } else { 2_u32.saturating_sub(digits - 3 * thousands) } as usize;
+    let number = format!("{:.places$}", nanoseconds as f64 / 1000_f64.powi(thousands as i32));
+    let number = if places > 0 { number.trim_end_matches('0').trim_end_matches('.') } else { &number };
+    format!("{number}{}", ["ns", "us", "ms", "s"][thousands as usize])
 }

@@ -7,7 +7,7 @@ use unicode_width::UnicodeWidthStr;
 
 use crate::cursor::Simple;
 use crate::text::push_frames;
-use crate::{Fields, Value};
+use crate::{Fields, Summary, Value};
 use aeonix_format::Origin;
 
 const GAP: usize = 2;
@@ -81,7 +81,14 @@ impl Cells {
     pub fn spread(&mut self, value: Value<'_>) {
         match value {
             Value::Tuple(elements) => elements.for_each(|element| self.push_value(&element)),
+            Value::Record { fields, .. } if has_summary(&fields) => {
+                fields.for_each(|(_, field)| match field {
+                    Value::Summary(_) => self.spread(field),
+                    _ => self.push_value(&field),
+                })
+            }
             Value::Record { fields, .. } => self.push_fields(fields),
+            Value::Summary(summary) => summary.columns().iter().for_each(|figure| self.push(figure, true)),
             _ => self.push_value(&value),
         }
     }
@@ -93,7 +100,16 @@ impl Cells {
                 let columns = elements.enumerate().filter(|(_, element)| !matches!(element, Value::Stack(_)));
                 columns.for_each(|(position, _)| self.push(&format!("{name}.{position}"), false));
             }
-            Value::Record { fields, .. } => fields.column_names().for_each(|name| self.push(name, false)),
+            Value::Record { fields, .. } => fields.for_each(|(name, field)| match field {
+                Value::Summary(summary) => Summary::column_names(summary.scale())
+                    .iter()
+                    .for_each(|figure| self.push(&format!("{name}.{figure}"), true)),
+                Value::Stack(_) => {}
+                _ => self.push(name, false),
+            }),
+            Value::Summary(summary) => {
+                Summary::column_names(summary.scale()).iter().for_each(|figure| self.push(figure, true))
+            }
             Value::Stack(_) => {}
             _ => self.push(name, false),
         }
@@ -150,4 +166,8 @@ impl Columns {
 #[inline]
 fn width_of(text: &[u8]) -> usize {
     if text.is_ascii() { text.len() } else { str::from_utf8(text).map_or(text.len(), UnicodeWidthStr::width) }
+}
+
+fn has_summary(fields: &Fields<'_>) -> bool {
+    fields.clone().any(|(_, field)| matches!(field, Value::Summary(_)))
 }

@@ -10,7 +10,6 @@ use rustc_hash::FxHashMap;
 
 use super::Lines;
 use super::folding::push_stack;
-use super::text::{FIGURES, figures};
 use crate::cursor::Simple;
 use crate::{Bucket, Fields, Held, Line, Loss, Sink, Snapshot, Summary, Value, push_escaped};
 use aeonix_format::Origin;
@@ -125,11 +124,11 @@ impl<O: Write, R: Write> Sink for CsvSink<O, R> {
         state.keys.iter().for_each(|keys| name_whole("key", &keys.layout, &mut names));
         match &state.content {
             Content::Value(layout) => name_whole("value", layout, &mut names),
-            Content::Stats | Content::Histogram(_) => names.extend(FIGURES.map(String::from)),
-        }
-        if let Content::Histogram(_) = state.content {
-            names.extend(Summary::PERCENTILES.map(|percent| format!("p{percent}")));
-            names.extend(["lo", "hi", "in_bucket"].map(String::from));
+            Content::Stats => names.extend(Summary::column_names(None).iter().map(ToString::to_string)),
+            Content::Histogram(buckets) => {
+                let all = Summary::column_names(Some(*buckets)).iter().chain(&["lo", "hi", "in_bucket"]);
+                names.extend(all.map(ToString::to_string));
+            }
         }
         self.use_columns(names)?;
 
@@ -140,7 +139,7 @@ impl<O: Write, R: Write> Sink for CsvSink<O, R> {
             match held {
                 Held::Value(value) => self.row.spread(value),
                 Held::Summary(summary) => {
-                    self.row.cells.extend(figures(&summary));
+                    self.row.cells.extend(summary.columns());
                     if summary.scale().is_some() {
                         self.buckets(&summary)?;
                         continue;
@@ -168,7 +167,6 @@ impl<O: Write, R: Write> Sink for CsvSink<O, R> {
 impl<O: Write, R: Write> CsvSink<O, R> {
     /// Repeats the row so far for each bucket that holds anything, or once for an empty histogram.
     fn buckets(&mut self, summary: &Summary<'_>) -> io::Result<()> {
-        Summary::PERCENTILES.iter().for_each(|&percent| self.row.push_number(summary.percentile(percent)));
         let mut filled = summary.buckets().filter(|bucket| bucket.count > 0);
         let start = self.row.cells.clone();
         for bucket in iter::once(filled.next()).chain(filled.map(Some)) {
@@ -208,6 +206,9 @@ fn name_columns(name: String, layout: &Layout, names: &mut Vec<String>) {
         Layout::Record { fields, .. } => {
             fields.iter().for_each(|(field, layout)| name_columns(format!("{name}.{field}"), layout, names));
         }
+        Layout::Summary(buckets) => {
+            names.extend(Summary::column_names(*buckets).iter().map(|figure| format!("{name}.{figure}")));
+        }
         _ => names.push(name),
     }
 }
@@ -226,6 +227,7 @@ impl Row {
         match value {
             Value::Tuple(elements) => elements.for_each(|element| self.spread(element)),
             Value::Record { fields, .. } => self.spread_fields(fields),
+            Value::Summary(summary) => self.cells.extend(summary.columns()),
             _ => self.push_value(value),
         }
     }

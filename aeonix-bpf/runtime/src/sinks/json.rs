@@ -10,7 +10,7 @@ use aeonix_format::Format;
 use super::Lines;
 use crate::cursor::Simple;
 use crate::escaping::{is_deceptive, is_plain};
-use crate::{Fields, Held, Line, Loss, Sink, Snapshot, Summary, Value};
+use crate::{Fields, Line, Loss, Sink, Snapshot, Summary, Value};
 use aeonix_format::Origin;
 
 /// Prints output and losses as JSON to one writer, and the losses also as text to another.
@@ -61,14 +61,14 @@ impl<O: Write, R: Write> Sink for JsonSink<O, R> {
         push_string(snapshot.state().name.as_bytes(), out)?;
         if snapshot.state().keys.is_none() {
             out.extend_from_slice(br#","value":"#);
-            snapshot.entries().try_for_each(|(_, held)| push_held(held, out))?;
+            snapshot.entries().try_for_each(|(_, held)| push_value(held.into(), out))?;
         } else {
             out.extend_from_slice(br#","entries":"#);
             push_list(snapshot.entries(), out, |(key, held), out| {
                 out.extend_from_slice(br#"{"key":"#);
                 key.into_iter().try_for_each(|key| push_value(key, out))?;
                 out.extend_from_slice(br#","value":"#);
-                push_held(held, out)?;
+                push_value(held.into(), out)?;
                 out.write_all(b"}")
             })?;
         }
@@ -96,11 +96,7 @@ impl<O: Write, R: Write> Sink for JsonSink<O, R> {
     }
 }
 
-fn push_held(held: Held<'_>, out: &mut Vec<u8>) -> io::Result<()> {
-    let summary = match held {
-        Held::Value(value) => return push_value(value, out),
-        Held::Summary(summary) => summary,
-    };
+fn push_summary(summary: Summary<'_>, out: &mut Vec<u8>) -> io::Result<()> {
     let (count, sum, mean) = (summary.count(), summary.exact_sum(), summary.mean());
     let (minimum, maximum) = (summary.minimum(), summary.maximum());
     write!(out, r#"{{"count":{count},"sum":{sum},"mean":{mean:?},"min":{minimum},"max":{maximum}"#)?;
@@ -125,6 +121,7 @@ fn push_value(value: Value<'_>, out: &mut Vec<u8>) -> io::Result<()> {
         Value::Bool(_) | Value::Int(_) | Value::Unsigned(_) | Value::Float(_) => {
             value.render(&Format::default(), out)
         }
+        Value::Summary(summary) => push_summary(summary, out)?,
         Value::String(text) => push_string(text, out)?,
         Value::Symbol(address) => push_string(address.name().as_bytes(), out)?,
         Value::List(items) => push_list(items.iter(), out, push_string)?,

@@ -10,6 +10,7 @@ use std::os::unix::ffi::OsStrExt;
 pub struct Style {
     pub colour: bool,
     pub unicode: bool,
+    pub can_redraw: bool,
 }
 
 /// The parts of the output that stand out, by their escape sequences.
@@ -36,6 +37,7 @@ impl Style {
         };
         Style {
             colour: variable("NO_COLOR").is_none(),
+            can_redraw: true,
             unicode: ["LC_ALL", "LC_CTYPE", "LANG"].into_iter().find_map(variable).is_some_and(is_utf8),
         }
     }

@@ -3,12 +3,12 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 
-use aeonix_format::{Content, Format};
+use aeonix_format::{Content, Format, State};
 
 use super::columns::{Cells, Columns};
 use super::style::{Paint, Style};
 use super::{Lines, bars};
-use crate::{Fields, Held, Line, Loss, Sink, Snapshot, Summary, Value};
+use crate::{Fields, Held, Line, Loss, Sink, Snapshot, Value};
 
 /// Rows are printed as they come, so their columns cannot wait for the widest. These hold a duration of seconds
 /// in nanoseconds, and a task's name.
@@ -16,7 +16,9 @@ const ROW_NUMBER_WIDTH: usize = 10;
 const ROW_TEXT_WIDTH: usize = 16;
 
 const INDENT: &[u8] = b"  ";
-pub(super) const FIGURES: [&str; 5] = ["count", "sum", "mean", "min", "max"];
+
+/// Moves to a terminal's first line, and clears all below it.
+const NEW_SCREEN: &[u8] = b"\x1b[H\x1b[J";
 
 /// Prints output as text to one writer, whole lines at a time, and losses to another.
 #[derive(Debug)]
@@ -26,6 +28,7 @@ pub struct TextSink<O, R> {
     cells: Cells,
     /// Each set of field names that has had its header, with its columns.
     tables: Vec<(Cells, Columns)>,
+    has_screen: bool,
 }
 
 impl<O: Write, R: Write> TextSink<O, R> {
@@ -36,6 +39,7 @@ impl<O: Write, R: Write> TextSink<O, R> {
             style: Style::default(),
             cells: Cells::default(),
             tables: Vec::new(),
+            has_screen: false,
         }
     }
 
@@ -51,9 +55,9 @@ impl<O: Write, R: Write> TextSink<O, R> {
     }
 
     /// Prints an entry on a line of its own, with its stacks and a histogram's bars below.
-    fn entry(&mut self, name: &str, key: Option<Value<'_>>, held: &Held<'_>) -> io::Result<()> {
+    fn entry(&mut self, state: &State, key: Option<Value<'_>>, held: &Held<'_>) -> io::Result<()> {
         let out = &mut self.lines.pending;
-        self.style.paint_text(Paint::NAME, name, out);
+        self.style.paint_text(Paint::NAME, &state.name, out);
         self.cells.clear();
         key.into_iter().for_each(|key| self.cells.spread(key));
         if !self.cells.is_empty() {
@@ -71,21 +75,11 @@ impl<O: Write, R: Write> TextSink<O, R> {
                 value.render(&Format::default(), out);
                 return self.end_entry();
             }
-            Held::Summary(summary) if summary.count() == 0 => {
-                out.extend_from_slice(b"count 0");
-                return self.end_entry();
-            }
             Held::Summary(summary) => summary,
         };
-        let named = FIGURES.iter().zip(figures(summary)).map(|(name, figure)| format!("{name} {figure}"));
-        out.extend(named.collect::<Vec<_>>().join(", ").bytes());
-        if summary.scale().is_some() {
-            for percent in Summary::PERCENTILES {
-                write!(out, ", p{percent} {}", summary.percentile(percent))?;
-            }
-        }
+        write!(out, "{summary}")?;
         self.end_entry()?;
-        bars::draw(summary, self.style).iter().try_for_each(|line| {
+        bars::draw(summary, state.is_duration, self.style).iter().try_for_each(|line| {
             self.lines.pending.extend([INDENT, line].concat());
             self.lines.end_line()
         })
@@ -100,12 +94,7 @@ impl<O: Write, R: Write> TextSink<O, R> {
         let fill = |cells: &mut Cells, (key, held): (Option<Value<'_>>, Held<'_>)| {
             cells.clear();
             key.into_iter().for_each(|key| cells.spread(key));
-            match held {
-                Held::Value(value) => cells.spread(value),
-                Held::Summary(summary) => {
-                    figures(&summary).iter().for_each(|figure| cells.push(figure, true))
-                }
-            }
+            cells.spread(held.into());
         };
         let header = snapshot.entries().next().and_then(|(key, held)| header(key?, held));
         let mut columns = Columns::default();
@@ -172,9 +161,21 @@ impl<O: Write, R: Write> Sink for TextSink<O, R> {
             || snapshot.is_one_key()
             || matches!(state.content, Content::Histogram(_))
         {
-            snapshot.entries().try_for_each(|(key, held)| self.entry(&state.name, key, &held))
+            snapshot.entries().try_for_each(|(key, held)| self.entry(state, key, &held))
         } else {
             self.table(snapshot)
+        }
+    }
+
+    fn redraw(&mut self) -> io::Result<()> {
+        self.tables.clear();
+        if self.style.can_redraw {
+            self.lines.pending.extend_from_slice(NEW_SCREEN);
+            Ok(())
+        } else if std::mem::replace(&mut self.has_screen, true) {
+            self.lines.end_line()
+        } else {
+            Ok(())
         }
     }
 
@@ -197,22 +198,6 @@ fn header(key: Value<'_>, held: Held<'_>) -> Option<Cells> {
         || matches!(held, Held::Summary(_) | Held::Value(Value::Record { .. }));
     let mut header = Cells::default();
     header.spread_headings(key, "key");
-    match held {
-        Held::Value(value) => header.spread_headings(value, "value"),
-        Held::Summary(_) => FIGURES.iter().for_each(|name| header.push(name, true)),
-    }
+    header.spread_headings(held.into(), "value");
     (is_named && !header.is_empty()).then_some(header)
-}
-
-/// What [`FIGURES`] names.
-pub(super) fn figures(summary: &Summary<'_>) -> [String; 5] {
-    // The mean is worked out in integers, since a float would change the digits of a large one.
-    let (sum, count) = (summary.exact_sum(), u128::from(summary.count().max(1)));
-    let (whole, rest) = (sum.unsigned_abs() / count, sum.unsigned_abs() % count);
-    let hundredths = whole.saturating_mul(100).saturating_add((rest * 200 + count) / (2 * count));
-    let sign = if sum < 0 && hundredths > 0 { "-" } else { "" };
-    let mean = format!("{sign}{}.{:02}", hundredths / 100, hundredths % 100);
-    let mean = mean.trim_end_matches('0').trim_end_matches('.').to_owned();
-    let [minimum, maximum] = [summary.minimum(), summary.maximum()].map(|each| each.to_string());
-    [summary.count().to_string(), sum.to_string(), mean, minimum, maximum]
 }

@@ -73,6 +73,7 @@ fn map(layout: Layout, content: Content, is_assigned: bool) -> Interface {
     let show = Action::Show { state: StateId(0), selection: Selection::All, drain: false };
     let keys = Some(Keys { layout, size_classes: Vec::new(), capacity: 9, is_assigned, per_thread: None });
     let state = State {
+        is_duration: false,
         name: "m".into(),
         location: HERE,
         exposed: false,

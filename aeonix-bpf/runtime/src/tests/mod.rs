@@ -39,6 +39,7 @@ fn interface() -> Interface {
         counted: Default::default(),
     };
     let state = |name: &str, exposed| State {
+        is_duration: false,
         name: name.into(),
         location: HERE,
         exposed,
@@ -50,6 +51,7 @@ fn interface() -> Interface {
     let command =
         Action::Spawn { words: vec![value.clone(), value.clone()], computed: true, loss: LossId(1) };
     Interface {
+        signal: None,
         externs: Vec::new(),
         whole_system: Vec::new(),
         first_values: Vec::new(),

@@ -12,6 +12,7 @@ fn declare(key: Option<Layout>, content: Content) -> State {
         per_thread: None,
     });
     State {
+        is_duration: false,
         name: "m".into(),
         location: HERE,
         exposed: true,
@@ -26,7 +27,7 @@ fn snapshot<'a>(state: &'a State, parts: &[(Vec<u8>, Vec<u8>)]) -> Snapshot<'a> 
     let mut snapshot = Snapshot::new(state);
     parts.iter().for_each(|(key, value)| snapshot.add(key, value));
     snapshot.sort_by_key();
-    snapshot.sort_by_value(usize::MAX);
+    snapshot.sort_by_value(usize::MAX, None);
     snapshot
 }
 

@@ -73,7 +73,8 @@ impl ProgramWriter<'_> {
             first.instructions().any(|each| matches!(each.operation, Operation::KernelStack { .. }));
         let probe = self.setting.probe.expect("only a probe is written this way");
         let has_cookie = matches!(probe, Probe::MultiAttach { .. });
-        if reads(needs_context) || takes_stack || has_cookie || self.program_array.is_some() {
+        let is_iterator = matches!(probe, Probe::Iterator(_));
+        if reads(needs_context) || takes_stack || has_cookie || is_iterator || self.program_array.is_some() {
             code.store(R10, reserved::CONTEXT, R1);
         }
         let verdict = probe.spec().return_value;

@@ -43,6 +43,8 @@ pub enum RuntimeRoutine {
     InInterrupt,
     /// `(whether in an interrupt) -> 1 or 0`: whether the hit is inside the scope that the trace has.
     InScope,
+    /// `(id) -> bool`: its bit in the scope map.
+    ScopeBit,
     /// `(dividend, divisor) -> quotient`, unsigned.
     Divide,
     /// Calls the helper. It is static, so that pointers can go in and out.
@@ -85,6 +87,10 @@ impl Builder {
             RuntimeRoutine::InScope => {
                 self.in_scope(&mut code);
                 ("in_scope", global(&[Parameter::Scalar]))
+            }
+            RuntimeRoutine::ScopeBit => {
+                self.scope_bit(&mut code);
+                ("scope_bit", global(&[Parameter::Scalar]))
             }
             RuntimeRoutine::Divide => {
                 code.copy(R0, R1);

@@ -16,9 +16,10 @@ const START: Location = Location { file: 0, line: 1, column: 1 };
 pub fn add_support_programs(builder: &mut Builder) {
     type Writer = fn(&mut Assembler, &Builder);
     let on_fork = format!("raw_tp/{}", memory::FOLLOW_TRACEPOINT);
-    let programs: [(&str, &str, Writer); 6] = [
+    let programs: [(&str, &str, Writer); 7] = [
         (memory::IDENTIFY_PROGRAM, RUN_SECTION, identify),
         (memory::FIND_PROGRAM, RUN_SECTION, find),
+        (memory::LEVEL_PROGRAM, RUN_SECTION, cgroup_level),
         (memory::STATUS_PROGRAM, RUN_SECTION, status),
         (memory::SPARES_PROGRAM, RUN_SECTION, spares_taken),
         (memory::EXCHANGE_PROGRAM, RUN_SECTION, exchange),
@@ -57,10 +58,16 @@ fn identify(code: &mut Assembler, _: &Builder) {
     code.exit();
 }
 
-/// The inode of a directory under `/proc` lies inside a `proc_inode`, which points to the process's ids.
-fn find(code: &mut Assembler, _: &Builder) {
-    let field = |structure, name, shape| KernelField { structure, name, shape };
-    let pointer = |structure, name| field(structure, name, FieldShape::Pointer);
+fn field(structure: &'static str, name: &'static str, shape: FieldShape) -> KernelField {
+    KernelField { structure, name, shape }
+}
+
+fn pointer(structure: &'static str, name: &'static str) -> KernelField {
+    field(structure, name, FieldShape::Pointer)
+}
+
+/// Leaves in r0 the inode of the descriptor that is the program's argument.
+fn inode_of_argument(code: &mut Assembler) {
     code.load(R6, R1, 0);
     code.alu(R6, Alu::Multiply, WORD as i32);
     code.helper(Helper::GetCurrentTask);
@@ -70,6 +77,21 @@ fn find(code: &mut Assembler, _: &Builder) {
     code.alu(R0, Alu::Add, R6);
     code.read_kernel(R0, R0, 0, Size::Bits64);
     code.read_field(R0, R0, pointer("file", "f_inode"));
+}
+
+fn cgroup_level(code: &mut Assembler, _: &Builder) {
+    inode_of_argument(code);
+    for step in
+        [pointer("inode", "i_private"), pointer("kernfs_node", "priv"), integer_field("cgroup", "level")]
+    {
+        code.read_field(R0, R0, step);
+    }
+    code.exit();
+}
+
+/// The inode of a directory under `/proc` lies inside a `proc_inode`, which points to the process's ids.
+fn find(code: &mut Assembler, _: &Builder) {
+    inode_of_argument(code);
     code.refer(Reference::FieldOffset(field("proc_inode", "vfs_inode", FieldShape::Struct)));
     code.alu(R0, Alu::Subtract, 0);
     code.read_field(R0, R0, pointer("proc_inode", "pid"));

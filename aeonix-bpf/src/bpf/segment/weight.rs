@@ -43,6 +43,7 @@ impl Weight {
                 Intrinsic::SyscallNumber | Intrinsic::Argument(_) | Intrinsic::CallFrame,
             )
             | Operation::ReadMemory { .. }
+            | Operation::Signal { .. }
             | Operation::KernelStack { .. } => Weight { length: 16, paths: 2 },
             Operation::Intrinsic(
                 Intrinsic::ProcessId | Intrinsic::ThreadId | Intrinsic::SyscallArgument(_),

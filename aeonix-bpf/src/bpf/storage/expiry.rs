@@ -83,6 +83,7 @@ fn add_exiting_map(module: &mut Module, location: Location) -> StateId {
         per_thread: None,
     };
     module.interface.states.push(State {
+        is_duration: false,
         name: "exiting".into(),
         location,
         exposed: false,

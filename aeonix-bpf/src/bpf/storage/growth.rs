@@ -17,7 +17,7 @@ pub fn can_run_without_interrupts(entry: &Entry) -> bool {
         _ if matches!(entry.policy, AttachPolicy::Optional | AttachPolicy::Fallback) => false,
         Trigger::Probe(Probe::RawTracepoint(name)) if WITH_INTERRUPTS.contains(&name.as_str()) => false,
         Trigger::Probe(Probe::Tracepoint(tracepoint)) => !WITH_INTERRUPTS.contains(&tracepoint.name.as_str()),
-        Trigger::Probe(probe) => probe.spec().task != Task::Caller,
+        Trigger::Probe(probe) => !matches!(probe.spec().task, Task::Caller | Task::Loader),
         _ => false,
     }
 }

@@ -102,7 +102,8 @@ pub fn usage_of_states(module: &Module) -> Vec<Usage> {
         }
     }
     for request in &interface.requests {
-        if let HostCall::ListKeys(state) | HostCall::Total(state) = request.call {
+        if let HostCall::ListKeys(state) | HostCall::ListTop(state, _) | HostCall::Total(state) = request.call
+        {
             usage[state.index()].is_listed = true;
         }
     }

@@ -180,7 +180,7 @@ pub fn warn_of_unread_state(program: &Program, declaration: &[StateDeclaration],
                 ExpressionKind::Assign { target, .. } => {
                     target.root_state().into_iter().for_each(|state| reads[state.index()] -= 1)
                 }
-                ExpressionKind::Access(_, Access::Remove | Access::Clear | Access::Record(_)) => {}
+                ExpressionKind::Access(_, Access::Remove | Access::Clear | Access::Record(..)) => {}
                 ExpressionKind::State(entry)
                 | ExpressionKind::Access(entry, _)
                 | ExpressionKind::Show { entry, .. } => {

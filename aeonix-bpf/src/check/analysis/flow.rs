@@ -100,7 +100,7 @@ impl Follower<'_> {
                 self.key(entry);
                 held = self.read(Holder::Content(entry.state), ty);
             }
-            ExpressionKind::Access(entry, Access::Record(value)) => {
+            ExpressionKind::Access(entry, Access::Record(value, _)) => {
                 self.value(value);
                 self.key(entry);
             }
@@ -142,7 +142,7 @@ impl Follower<'_> {
                 self.block(body);
             }
             ExpressionKind::Loop(iteration, body)
-                if let Iteration::Entries { state, key, value } = &**iteration =>
+                if let Iteration::Entries { state, key, value, .. } = &**iteration =>
             {
                 for (pattern, holder) in [(key, Holder::Key(*state)), (value, Holder::Content(*state))] {
                     let held = self.flow.read(holder, self.unit);

@@ -10,7 +10,6 @@ use crate::check::Checker;
 use crate::check::analysis::counting::is_same;
 use crate::hir::types::Type;
 use crate::hir::{BinaryOperator, Builtin, Expression, ExpressionKind, LocalId, Part};
-use crate::source::Source;
 
 const MODULE: &str = "float";
 
@@ -114,22 +113,18 @@ impl Checker<'_> {
     }
 
     pub fn call_float_unit(&mut self, name: &str, arguments: Vec<Expression>, span: Span) -> Expression {
-        let Some(unit) = self.standard_unit(MODULE, name, span) else { return self.invalid(span) };
-        let result = self.signature(unit).result.clone();
-        let unit = self.callee(unit);
-        self.note_call(unit, span);
-        self.node(ExpressionKind::Call(unit, arguments), result, span)
+        self.call_standard((MODULE, name), arguments, span)
     }
 
-    pub fn is_float_module(&self, file: u32) -> bool {
-        let file = &self.reporter.files()[file as usize];
-        file.module == MODULE && Source::is_standard(file)
+    /// Whether the file's units are operations of the language, which have no effects and spend no budget.
+    pub fn has_only_operations(&self, file: u32) -> bool {
+        [MODULE, "text"].iter().any(|module| self.is_standard_module(file, module))
     }
 
     /// Whether it is [pure itself](Expression::is_pure_itself), or an operation on floats.
     pub fn only_computes(&self, part: &Expression) -> bool {
         match part.kind {
-            ExpressionKind::Call(unit, _) => self.is_float_module(self.units[unit.index()].site.file),
+            ExpressionKind::Call(unit, _) => self.has_only_operations(self.units[unit.index()].site.file),
             _ => part.is_pure_itself(),
         }
     }

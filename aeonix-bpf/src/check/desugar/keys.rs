@@ -57,7 +57,7 @@ fn visit_target(target: &mut Expression, locals: &mut Vec<Local>) {
 
 fn guard_lookup(lookup: &mut Expression, locals: &mut Vec<Local>) {
     let key = match &mut lookup.kind {
-        ExpressionKind::Access(_, Access::Record(_)) => return,
+        ExpressionKind::Access(_, Access::Record(..)) => return,
         ExpressionKind::State(StateEntry { key: Some(key), .. })
         | ExpressionKind::Access(StateEntry { key: Some(key), .. }, _) => key,
         _ => return,

@@ -25,14 +25,22 @@ impl<'a> Checker<'a> {
             let state = self.add_state(name, span, false, None, Content::Value(Type::INT));
             self.one_liners.insert(self.site(span), vec![state]);
         }
-        let count = usize::from(feed != Feed::Count);
+        let count = builtin.written_parameters().len();
         let (value, keys) = call.arguments.split_at(count.min(call.arguments.len()));
+        let bounds = value.get(1..).unwrap_or_default();
         let value = match self.arguments(builtin, None, value, span) {
-            Ok(mut values) => values.pop().unwrap_or(self.int(1, span)),
+            Ok(values) => values.into_iter().next().unwrap_or(self.int(1, span)),
             Err(unmade) => {
                 self.check_unused(keys);
                 return unmade;
             }
+        };
+        let buckets = match bounds {
+            [low, high, step] => match self.linear_buckets([&low.value, &high.value, &step.value], span) {
+                Some(buckets) => buckets,
+                None => return self.invalid(span),
+            },
+            _ => Buckets::PowersOfTwo,
         };
         let key = match keys {
             [] => None,
@@ -46,6 +54,9 @@ impl<'a> Checker<'a> {
                 Some(self.printable(key, span)).map(|key| (key.ty.clone(), key))
             }
         };
+        if let (Feed::Histogram, Some((_, key))) = (feed, &key) {
+            self.refuse_bounds_as_keys(key, span);
+        }
         let (keys, key) = match key.map(|(ty, key)| (self.key_of_some_size(ty, span), key)) {
             Some((None, key)) => return self.diverging(vec![value, key], span),
             Some((Some(ty), key)) => {
@@ -57,12 +68,12 @@ impl<'a> Checker<'a> {
         let content = match feed {
             Feed::Count | Feed::Sum => Content::Value(ty.clone()),
             Feed::Stats => Content::Stats,
-            Feed::Histogram => Content::Histogram(Buckets::PowersOfTwo),
+            Feed::Histogram | Feed::LinearHistogram => Content::Histogram(buckets),
         };
         let entry = Collection::new(self.one_liner_state(keys, content, span), key).entry;
-        if matches!(feed, Feed::Stats | Feed::Histogram) {
+        if !matches!(feed, Feed::Count | Feed::Sum) {
             return self.node(
-                ExpressionKind::Access(entry, Access::Record(Box::new(value))),
+                ExpressionKind::Access(entry, Access::Record(Box::new(value), None)),
                 Type::Nothing,
                 span,
             );
@@ -72,6 +83,28 @@ impl<'a> Checker<'a> {
             return self.update_float(target, BinaryOperator::Add, value, span);
         }
         self.assignment(target, Some(BinaryOperator::Add), value, span)
+    }
+
+    /// A number that is the same on every hit sorts nothing, so it was meant for the buckets.
+    fn refuse_bounds_as_keys(&mut self, key: &Expression, span: Span) {
+        let is_fixed = |key: &Expression| {
+            key.ty.is_integer() && (self.constant(key).is_some() || self.is_constant_at_load(key))
+        };
+        match &key.kind {
+            ExpressionKind::Aggregate(keys)
+                if matches!(key.ty, Type::Tuple(_))
+                    && keys.len() >= 3
+                    && keys[..3].iter().all(|(_, key)| is_fixed(key)) =>
+            {
+                let help = "for buckets from `low` to `high`, write `lhist(x, low, high, step)`";
+                self.mistake(span, "`hist` would take these bounds for keys", help);
+            }
+            _ if is_fixed(key) => {
+                let help = "for finer buckets, declare `expose state h: hist(2)`, and call `h.record(x)`";
+                self.reporter.warn(self.site(span), "`hist` takes this number for a key", help);
+            }
+            _ => {}
+        }
     }
 
     /// The instances of a unit share the state, as far as they agree on its types.

@@ -3,7 +3,7 @@
 use aeonix_grammar::Span;
 use aeonix_grammar::ast::{self, Labelled};
 
-use super::builtins::{CompileTimeBuiltin, Description, Operation, Shape};
+use super::builtins::{CollectionMethod, CompileTimeBuiltin, Description, Operation, Shape};
 use crate::check::Checker;
 use crate::check::analysis::graph::Call;
 use crate::check::resolve::names::Meaning;
@@ -15,6 +15,10 @@ pub type Arguments = [Labelled<ast::Expression>];
 impl<'a> Checker<'a> {
     pub fn call(&mut self, call: &'a ast::Call, hint: Option<&Type>, span: Span) -> Meaning {
         let ast::Call { callee, type_argument, arguments } = call;
+        if let Some(error) = self.foreign_call(callee) {
+            self.check_unused(arguments);
+            return error.into();
+        }
         let meaning = self.meaning(callee);
         let is_unit_value = matches!(&meaning, Meaning::Value(value, _) if value.ty.is_unit());
         let takes_type = !is_unit_value
@@ -31,6 +35,9 @@ impl<'a> Checker<'a> {
         }
         let takes_labels = match &meaning {
             Meaning::Builtin(builtin) => matches!(builtin.operation, Operation::Feed(_) | Operation::Fire),
+            Meaning::Method(method, _) => {
+                matches!(method.operation, Operation::Collection(CollectionMethod::Top))
+            }
             _ if is_unit_value => false,
             other => matches!(other, Meaning::Value(..) | Meaning::Struct(_)),
         };
@@ -53,6 +60,9 @@ impl<'a> Checker<'a> {
                 Meaning::Value(table, _) if let Operation::Search(side) = method.operation => {
                     self.table_method((method, side), table, arguments, span)
                 }
+                Meaning::Value(summary, _) if summary.ty.has_summary() => {
+                    self.call_on_summary_field(method, summary, arguments, span)
+                }
                 Meaning::Value(receiver, _) => self.call_builtin(method, Some(receiver), arguments, span),
                 Meaning::Collection(collection) => {
                     return self.call_on_collection(method, collection, arguments, span);
@@ -69,6 +79,9 @@ impl<'a> Checker<'a> {
                     (Operation::Fire, _) => {
                         self.note_use(builtin, span);
                         self.fire(call, span)
+                    }
+                    (Operation::Extreme(operator), [first, second]) => {
+                        self.extreme(operator, [&first.value, &second.value], span)
                     }
                     (Operation::Some, [payload]) => self.some(&payload.value, hint, span),
                     (Operation::Variant(variant), [payload]) => {
@@ -96,6 +109,14 @@ impl<'a> Checker<'a> {
         })
     }
 
+    /// bpftrace's `signal` has the name of a standard module.
+    fn foreign_call(&mut self, callee: &ast::Expression) -> Option<Expression> {
+        let is_foreign = matches!(&callee.kind, ast::ExpressionKind::Name(name) if name == "signal")
+            && matches!(self.look_up("signal", callee.span), None | Some(Meaning::Module(..)));
+        let help = "write `send_signal(9)`, and run it with `--unsafe`";
+        is_foreign.then(|| self.error(callee.span, "there is no unit `signal`", help))
+    }
+
     /// Finds the errors in the arguments of a call that is not made.
     pub fn check_unused(&mut self, arguments: &'a Arguments) {
         for argument in arguments {
@@ -115,10 +136,11 @@ impl<'a> Checker<'a> {
             let help = format!("it is declared as `{name}({})`", parameters.join(", "));
             return self.wrong_count(&name, (count, count), arguments, help, span);
         }
-        let values = arguments
-            .iter()
-            .zip(&signature.parameters)
-            .map(|(argument, (_, ty))| self.value_of(&argument.value, ty));
+        let tests_sign = self.is_standard_module(self.units[unit.index()].site.file, "errno");
+        let values = arguments.iter().zip(&signature.parameters).map(|(argument, (_, ty))| {
+            let value = self.value_of(&argument.value, ty);
+            if tests_sign { self.with_known_sign(value, &argument.value) } else { value }
+        });
         let kind = ExpressionKind::Call(unit, values.collect());
         self.node(kind, signature.result.clone(), span)
     }

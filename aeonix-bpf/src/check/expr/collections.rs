@@ -1,6 +1,6 @@
 //! Collections: maps, `stats` and `hist`, the states that are no values.
 
-use aeonix_format::{Buckets, StateId};
+use aeonix_format::StateId;
 use aeonix_grammar::Span;
 use aeonix_grammar::ast::{self, TypeKind};
 
@@ -8,14 +8,13 @@ use super::builtins::{CollectionMethod, Description, Operation, Shape};
 use super::calls::Arguments;
 use crate::check::Checker;
 use crate::check::resolve::names::{self, Meaning};
-use crate::hir::limits::BUCKETS;
 use crate::hir::types::Type;
-use crate::hir::{Access, Content, Expression, ExpressionKind, Keys, StateEntry};
+use crate::hir::{Access, CompareOperator, Content, Expression, ExpressionKind, Keys, StateEntry, Top};
 
 /// A state, or one summary in a map, with what `emitln` is to do with it.
 pub struct Collection {
     pub entry: StateEntry,
-    pub top: Option<Box<Expression>>,
+    pub top: Option<Top>,
     pub drain: bool,
 }
 
@@ -89,47 +88,6 @@ impl<'a> Checker<'a> {
         }
     }
 
-    fn content(&mut self, syntax: &'a ast::Type) -> Option<Content> {
-        match (self.state_type_word(syntax), &syntax.kind) {
-            (Some("stats"), TypeKind::Named(_, types)) if types.is_empty() => Some(Content::Stats),
-            (Some("hist"), TypeKind::Named(_, types)) if types.is_empty() => {
-                Some(Content::Histogram(Buckets::PowersOfTwo))
-            }
-            (Some("hist"), TypeKind::Configured(_, values)) if let [low, high, step] = &values[..] => self
-                .linear_buckets([&low.value, &high.value, &step.value], syntax.span)
-                .map(Content::Histogram),
-            (Some(word @ ("stats" | "hist")), _) => {
-                let help = "write `stats`, `hist` for powers of two, or `hist(low, high, step)`";
-                self.error(syntax.span, format!("this is no form of `{word}`"), help);
-                None
-            }
-            _ => Some(self.resolve_type(syntax)).filter(|ty| *ty != Type::Never).map(Content::Value),
-        }
-    }
-
-    fn linear_buckets(&mut self, [low, high, step]: [&'a ast::Expression; 3], span: Span) -> Option<Buckets> {
-        let [low, high] =
-            [low, high].map(|bound| self.constant_within(bound, "a histogram's bound", i64::MIN..=i64::MAX));
-        let step = self.constant_within(step, "a histogram's step", 1..=i64::MAX);
-        let (low, high, step) = (low?, high?, step?);
-        let count = high.abs_diff(low).div_ceil(step as u64);
-        let (message, help) = if low >= high {
-            (
-                "a histogram's low bound must be below its high bound".to_owned(),
-                "write `hist(low, high, step)`",
-            )
-        } else if count > BUCKETS.into() {
-            (
-                format!("this histogram has {count} buckets: the limit is {BUCKETS}"),
-                "take a larger step, or plain `hist`",
-            )
-        } else {
-            return Some(Buckets::Linear { low, high, step });
-        };
-        self.error(span, message, help);
-        None
-    }
-
     /// The type of the keys, if it is a whole map that can be looked into.
     pub fn key_type(&self, collection: &Collection) -> Option<Type> {
         let keys = self.states[collection.entry.state.index()].keys.as_ref()?;
@@ -148,11 +106,14 @@ impl<'a> Checker<'a> {
     pub fn collection_shapes(&self, collection: &Collection) -> Vec<Shape> {
         let (is_whole, is_live) = (collection.entry.key.is_none(), !collection.is_for_printing());
         let is_map = is_whole && self.states[collection.entry.state.index()].keys.is_some();
-        let is_plain = self.value_type(collection.entry.state).is_some();
+        let content = &self.states[collection.entry.state.index()].content;
+        let is_plain = matches!(content, Content::Value(_));
+        let has_summaries = matches!(content, Content::Value(ty) if ty.has_summary());
         let shapes = [
             (Shape::Map, is_map && is_live),
-            (Shape::PlainMap, is_map && is_live && is_plain),
+            (Shape::PlainMap, is_map && is_live && is_plain && !has_summaries),
             (Shape::Summary, !is_map && is_live && !is_plain),
+            (Shape::Histogram, !is_map && is_live && matches!(content, Content::Histogram(_))),
             (Shape::Clearable, is_whole && is_live && (is_map || !is_plain)),
             (Shape::Rankable, is_map && collection.top.is_none()),
             (Shape::Drainable, is_whole && !collection.drain),
@@ -165,7 +126,7 @@ impl<'a> Checker<'a> {
         let (what, help) = if collection.is_for_printing() {
             (
                 "can only be printed",
-                "put it alone after `emitln`; `.clear()` empties a map without printing it",
+                "put it alone after `emitln`, or go through `.top(n)` in a `loop`; `.clear()` empties a map without printing it",
             )
         } else if self.key_type(collection).is_some() {
             ("is a map, not a value", "use one entry, `m[key]`, or print the map alone: `emitln m`")
@@ -218,15 +179,20 @@ impl<'a> Checker<'a> {
     pub fn call_on_collection(
         &mut self,
         method: &'static Description,
-        mut collection: Collection,
+        collection: Collection,
         arguments: &'a Arguments,
         span: Span,
     ) -> Meaning {
         let Operation::Collection(operation) = method.operation else {
             unreachable!("a collection has no other methods")
         };
-        let mut argument = match self.arguments(method, self.key_type(&collection).as_ref(), arguments, span)
-        {
+        let (arguments, field) = match (operation, arguments) {
+            (CollectionMethod::Top, [count @ .., ast::Labelled { label: Some(label), value }]) => {
+                (count, self.ranking_field(collection.entry.state, label, value))
+            }
+            _ => (arguments, None),
+        };
+        let argument = match self.arguments(method, self.key_type(&collection).as_ref(), arguments, span) {
             Ok(mut values) => values.pop().map(Box::new),
             Err(unmade) => {
                 return self
@@ -234,9 +200,19 @@ impl<'a> Checker<'a> {
                     .into();
             }
         };
-        let mut statements = Vec::new();
         let access = match operation {
-            CollectionMethod::Top => return Meaning::Collection(Collection { top: argument, ..collection }),
+            CollectionMethod::Top => {
+                let top = argument.map(|count| Top { count: self.count_of_entries(*count).into(), field });
+                return Meaning::Collection(Collection { top, ..collection });
+            }
+            CollectionMethod::Percentile => {
+                let Content::Histogram(buckets) = self.states[collection.entry.state.index()].content else {
+                    unreachable!("only a `hist` has this method")
+                };
+                let copy = ExpressionKind::Access(collection.entry, Access::Copy);
+                let copy = self.node(copy, Type::Summary(Some(buckets)), span);
+                return self.percentile(copy, *argument.expect("it has one parameter"), span).into();
+            }
             CollectionMethod::Drain => return Meaning::Collection(Collection { drain: true, ..collection }),
             CollectionMethod::Get => Access::Get,
             CollectionMethod::Take => Access::Take,
@@ -245,25 +221,46 @@ impl<'a> Checker<'a> {
             CollectionMethod::Length => Access::Length,
             CollectionMethod::Figure(figure) => Access::Figure(figure),
             CollectionMethod::Record => {
-                let value = argument.take().expect("`record` has one parameter");
-                // Lowering computes the value first, but the key is written first.
-                if let Some(key) = collection.entry.key.as_mut().filter(|key| !are_independent(key, &value)) {
-                    **key = self.keep(key.take(), &mut statements);
-                }
-                Access::Record(value)
+                let value = argument.expect("`record` has one parameter");
+                return self.record_in(collection.entry, None, *value, span).into();
             }
         };
         let ty = method.result.ty(self.value_type(collection.entry.state).as_ref());
         let entry = StateEntry { key: argument.or(collection.entry.key), ..collection.entry };
-        self.after(statements, self.node(ExpressionKind::Access(entry, access), ty, span), span).into()
+        self.node(ExpressionKind::Access(entry, access), ty, span).into()
     }
-}
 
-/// Whether nothing can tell in which order the two are evaluated, but for which of two faults is reported.
-fn are_independent(key: &Expression, value: &Expression) -> bool {
-    let mut only_reads = true;
-    value.walk(&mut |part| {
-        only_reads &= part.is_pure_itself() || matches!(part.kind, ExpressionKind::Intrinsic(_))
-    });
-    key.is_pure() && only_reads
+    /// The position of the field in `top(n, by: field)`.
+    fn ranking_field(&mut self, state: StateId, label: &ast::Name, syntax: &ast::Expression) -> Option<u32> {
+        let (message, help) = match (self.value_type(state), &syntax.kind) {
+            _ if label.text != "by" => {
+                (format!("`top` takes no `{}:`", label.text), "write `top(10, by: FIELD)`")
+            }
+            (Some(ref ty @ Type::Record(ref record)), ast::ExpressionKind::Name(name)) => {
+                let name = ast::Name { text: name.clone(), span: syntax.span };
+                return self.field_position(ty, record, &name).map(|position| position as u32);
+            }
+            (Some(Type::Record(_)), _) => {
+                ("`by:` takes the name of a field".to_owned(), "write `top(10, by: calls)`")
+            }
+            _ => ("this map's values have no fields to rank them by".to_owned(), "leave `by:` out"),
+        };
+        self.error(label.span.to(syntax.span), message, help);
+        None
+    }
+
+    fn count_of_entries(&mut self, count: Expression) -> Expression {
+        const NEGATIVE: &str = "the number of entries for `top` is negative";
+        let (span, mut statements) = (count.span, Vec::new());
+        match self.constant(&count).and_then(|known| self.bits(&known)) {
+            _ if count.diverges() => return count,
+            Some(0..) => return count,
+            Some(_) => self.mistake(span, NEGATIVE, "leave `.top(...)` out for all entries"),
+            None => {}
+        }
+        let count = self.keep(count, &mut statements);
+        let is_valid = self.compared(CompareOperator::GreaterOrEqual, count.clone(), self.int(0, span), span);
+        statements.push(self.fault_unless(is_valid, NEGATIVE, span));
+        self.after(statements, count, span)
+    }
 }

@@ -19,6 +19,7 @@ impl<'a> Checker<'a> {
         right: &'a ast::Expression,
         span: Span,
     ) -> Expression {
+        let (syntax_of_left, syntax_of_right) = (left, right);
         let (left, right) = if is_written_out(left) {
             let right = self.value(right, None);
             (self.value(left, Some(&right.ty)), right)
@@ -31,6 +32,16 @@ impl<'a> Checker<'a> {
             let right =
                 self.value(right, Some(&left.ty).filter(|ty| !ty.is_integer() || is_plain_literal(right)));
             (left, right)
+        };
+        let is_equality = matches!(operator, CompareOperator::Equal | CompareOperator::NotEqual);
+        let tests_sign = |bound: &Expression| {
+            bound.ty == Type::INT
+                && self.bits(bound).is_some_and(|bound| bound < 0 || bound <= 1 && !is_equality)
+        };
+        let (left, right) = match (tests_sign(&right), tests_sign(&left)) {
+            (true, _) => (self.with_known_sign(left, syntax_of_left), right),
+            (_, true) => (left, self.with_known_sign(right, syntax_of_right)),
+            _ => (left, right),
         };
         self.compared(operator, left, right, span)
     }

@@ -71,9 +71,7 @@ impl<'a> Checker<'a> {
     /// The receiver is a value or a collection.
     pub fn method(&mut self, receiver: Meaning, owner: &ast::Expression, name: &Name) -> Meaning {
         let (shapes, what) = match &receiver {
-            Meaning::Value(value, _) => {
-                (Shape::of(&value.ty).into_iter().collect(), format!("a value of type `{}`", value.ty))
-            }
+            Meaning::Value(value, _) => (Shape::of(&value.ty), format!("a value of type `{}`", value.ty)),
             Meaning::Collection(collection) => {
                 (self.collection_shapes(collection), format!("`{}`", self.quote(owner.span)))
             }

@@ -14,6 +14,7 @@ mod format;
 pub mod kernel;
 mod members;
 pub mod operators;
+mod summaries;
 pub mod typing;
 
 use aeonix_format::TEXT_LIMIT;

@@ -20,6 +20,9 @@ impl<'a> Checker<'a> {
         hint: Option<&Type>,
         span: Span,
     ) -> Expression {
+        if operator == UnaryOperator::Dereference {
+            return self.dereference(operand, span);
+        }
         let operand = self.value(operand, hint);
         self.applied(operator, operand, span)
     }
@@ -58,6 +61,7 @@ impl<'a> Checker<'a> {
         hint: Option<&Type>,
         span: Span,
     ) -> Expression {
+        let are_sizes = [left, right].map(|operand| self.is_size(operand));
         // Literals take the type of the other operand, so that one is checked first.
         let (left, right) = if !is_shift(operator) && !is_literal(right) && is_literal(left) {
             let right = self.right_operand(operator, right, hint);
@@ -67,7 +71,32 @@ impl<'a> Checker<'a> {
             let right = self.right_operand(operator, right, Some(&left.ty));
             (left, right)
         };
+        // A size or an offset is never negative, so it may join an address.
+        let is_address = |value: &Expression| value.ty == Type::U64 && !self.is_kernel_word(value);
+        let (left, right) = match are_sizes {
+            [_, true] if is_address(&left) => (left, self.retype(right, Type::U64, span)),
+            [true, _] if is_address(&right) && !is_shift(operator) => {
+                (self.retype(left, Type::U64, span), right)
+            }
+            _ => (left, right),
+        };
         self.combine(operator, left, right, span)
+    }
+
+    /// Whether it is a `size_of` or an `offset_of`, or a multiple of one.
+    fn is_size(&self, syntax: &ast::Expression) -> bool {
+        let is_call = |syntax: &ast::Expression| match &syntax.kind {
+            Syntax::Call(call) if let Syntax::Name(name) = &call.callee.kind => {
+                ["size_of", "offset_of"].iter().any(|builtin| self.is_builtin_word(name, builtin))
+            }
+            _ => false,
+        };
+        match &syntax.kind {
+            Syntax::Binary(BinaryOperator::Multiply, left, right) => {
+                is_call(left) && is_plain_literal(right) || is_plain_literal(left) && is_call(right)
+            }
+            _ => is_call(syntax),
+        }
     }
 
     pub fn right_operand(

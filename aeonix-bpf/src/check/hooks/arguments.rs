@@ -25,6 +25,8 @@ use crate::kernel::{Error, Kernel};
 pub enum Wanted {
     Position(u8),
     Named(String),
+    /// `args` as a whole.
+    All,
     Result,
     Binary,
 }
@@ -35,6 +37,7 @@ impl Wanted {
         match self {
             Wanted::Position(_) => (Need::Arguments, "args[N]"),
             Wanted::Named(_) => (Need::NamedArguments, "args.NAME"),
+            Wanted::All => (Need::NamedArguments, "args"),
             Wanted::Result => (Need::Return, "probe.result"),
             Wanted::Binary => (Need::Binary, "binary.NAME"),
         }
@@ -45,6 +48,10 @@ impl Wanted {
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Provided {
     Word(ContextValue, CType),
+    /// The result of a function that nothing describes.
+    UntypedResult,
+    /// Each named argument.
+    All(Vec<(String, Provided)>),
     /// The address of a system call's string.
     StringAddress(u8),
     Text(ContextValue),
@@ -113,13 +120,12 @@ fn by_function(start: Start, kernel: &Kernel) -> Vec<Start> {
     else {
         return vec![start];
     };
-    let functions = expand(pattern, || kernel.function_names()).unwrap_or_default();
+    let functions = expand(pattern, |like| kernel.function_names_like(like)).unwrap_or_default();
     if functions.is_empty() || functions == [pattern.as_str()] {
         return vec![start];
     }
-    let prefix = &start.name[..start.name.len() - pattern.len()];
     let each = |function| Start {
-        name: format!("{prefix}{function}"),
+        name: format!("{}:{function}", kind.name()),
         point: EntryPoint::MultiAttach(*kind, function),
         policy: AttachPolicy::Matched(start.name.clone()),
         site: start.site,
@@ -164,6 +170,7 @@ fn level(starts: &[Start], rows: &mut [Vec<Provided>], column: usize) {
     let matched = starts.iter().zip(rows).filter(|(start, _)| start.policy != AttachPolicy::Required);
     let type_of = |provided: &Provided| match provided {
         Provided::Word(_, ty) => Some(ty.clone()),
+        Provided::UntypedResult => Some(CType::INT),
         Provided::Words(_, structure) => Some(CType::Structure(structure.clone())),
         _ => None,
     };
@@ -191,13 +198,30 @@ pub fn provide(
         Wanted::Position(position) if u32::from(position) < limit => {
             Provided::Word(ContextValue::Argument(position), CType::INT)
         }
-        Wanted::Result => Provided::Word(ContextValue::Result, CType::INT),
+        Wanted::Result => Provided::UntypedResult,
         _ => Provided::Lacking(None),
     };
     let (context, owner) = match (&start.point, wanted) {
         (_, Wanted::Binary) => {
             let binary = pattern_of(start).map(|pattern| binaries.open(pattern.binary)).transpose()?;
             return Ok(binary.map_or(Provided::Lacking(None), Provided::Binary));
+        }
+        (_, Wanted::All) => {
+            let each =
+                |name: String| Ok((name.clone(), provide(start, &Wanted::Named(name), kernel, binaries)?));
+            let all = argument_names(start, kernel, binaries)?
+                .into_iter()
+                .map(each)
+                .collect::<Result<Vec<_>, _>>()?;
+            return Ok(if all.is_empty() { Provided::Lacking(None) } else { Provided::All(all) });
+        }
+        (EntryPoint::Probe(Probe::Iterator(iterated)), _) => {
+            let is_wanted =
+                |(_, (name, _)): &(u8, (&str, _))| matches!(wanted, Wanted::Named(wanted) if wanted == name);
+            let found = (1..).zip(iterated.arguments()).find(is_wanted);
+            return Ok(found.map_or(Provided::Lacking(None), |(word, (_, ty))| {
+                Provided::Word(ContextValue::Argument(word), ty)
+            }));
         }
         _ if is_inside(start) && !matches!((wanted, pattern_of(start)), (Wanted::Named(_), Some(_))) => {
             return Ok(Provided::Lacking(None));
@@ -234,7 +258,7 @@ pub fn provide(
         by_words(parameter, |word, ty| Provided::Word(ContextValue::Argument(word), ty))
     };
     Ok(match wanted {
-        Wanted::Binary => Provided::Lacking(None),
+        Wanted::Binary | Wanted::All => Provided::Lacking(None),
         Wanted::Result if result == CType::Void => {
             if is_exact {
                 Provided::Lacking(None)
@@ -243,9 +267,10 @@ pub fn provide(
             }
         }
         Wanted::Result => match result {
-            CType::Structure(structure) if has_second_result => {
-                Provided::Words(vec![raw(0), Provided::SecondResult], structure)
-            }
+            CType::Structure(structure) if has_second_result => Provided::Words(
+                vec![Provided::Word(ContextValue::Result, CType::INT), Provided::SecondResult],
+                structure,
+            ),
             result => Provided::Word(ContextValue::Result, result),
         },
         Wanted::Position(position) => match parameters.get(usize::from(*position)) {
@@ -367,7 +392,7 @@ fn of_syscall(number: Option<i64>, on_return: bool, wanted: &Wanted, kernel: &Ke
             let field = syscall_fields(number, on_return).into_iter().find(|(field, _)| field == name);
             return field.map_or(Provided::Lacking(None), |(_, provided)| provided);
         }
-        Wanted::Position(_) | Wanted::Binary => return Provided::Lacking(None),
+        Wanted::Position(_) | Wanted::Binary | Wanted::All => return Provided::Lacking(None),
     };
     let Some(parameter) = parameters.get(usize::from(position)) else {
         return Provided::Word(ContextValue::raw_syscall_argument(position), CType::INT);
@@ -406,15 +431,16 @@ pub fn with_category(tracepoint: &Tracepoint, kernel: &Kernel) -> Tracepoint {
     kernel.find_tracepoint(tracepoint).ok().flatten().unwrap_or_else(|| tracepoint.clone())
 }
 
-/// The message and help for what a hook lacks.
-pub fn refusal(start: &Start, wanted: &Wanted, kernel: &Kernel, binaries: &Binaries) -> (String, String) {
-    let point = start.describe();
+fn argument_names(start: &Start, kernel: &Kernel, binaries: &Binaries) -> Result<Vec<String>, Error> {
     let parameters = |context, owner| {
         kernel
             .prototype(context, owner)
             .map(|prototype| prototype.parameters.into_iter().map(|each| each.name).collect())
     };
-    let names: Vec<String> = match &start.point {
+    match &start.point {
+        EntryPoint::Probe(Probe::Iterator(iterated)) => {
+            Ok(iterated.arguments().into_iter().map(|(name, _)| name.to_owned()).collect())
+        }
         EntryPoint::Syscall { number: Some(number), .. } => {
             Ok(kernel.abi().syscalls.parameters(*number).iter().map(|each| each.name.to_owned()).collect())
         }
@@ -430,7 +456,11 @@ pub fn refusal(start: &Start, wanted: &Wanted, kernel: &Kernel, binaries: &Binar
         }
         _ => Ok(Vec::new()),
     }
-    .unwrap_or_default();
+}
+
+/// The message and help for what a hook lacks.
+pub fn refusal(start: &Start, wanted: &Wanted, kernel: &Kernel, binaries: &Binaries) -> (String, String) {
+    let (point, names) = (start.describe(), argument_names(start, kernel, binaries).unwrap_or_default());
     let names = || names.iter().map(String::as_str);
     let all = if names().next().is_none() {
         "it has no named arguments".to_owned()
@@ -439,6 +469,9 @@ pub fn refusal(start: &Start, wanted: &Wanted, kernel: &Kernel, binaries: &Binar
     };
     match wanted {
         Wanted::Binary => (format!("{point} is in no binary"), "use a `uprobe`".to_owned()),
+        Wanted::All => {
+            (format!("{point} has no named arguments"), "read them one by one, as `args[0]`".to_owned())
+        }
         Wanted::Position(_) | Wanted::Named(_) if is_inside(start) && names().next().is_none() => (
             format!("{point} is inside its function, where the arguments may have moved"),
             "read `registers.NAME`, or in a program with debug information, `args.NAME`".to_owned(),

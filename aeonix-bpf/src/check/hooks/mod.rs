@@ -7,7 +7,7 @@ mod plans;
 pub(super) mod samplers;
 
 pub use self::names::parse;
-use aeonix_format::hook_kinds::Context;
+use aeonix_format::hook_kinds::{Context, Task};
 use aeonix_format::{AttachPolicy, HookKind, Trigger};
 
 use crate::check::listed;
@@ -41,6 +41,8 @@ pub enum Need {
     Registers,
     /// A hook in a program or a library.
     Binary,
+    /// A task that the run is about, which off a hook is the loader.
+    Task,
     /// Suspending until the loader has answered.
     Waiting,
     /// The runner of `#test` units.
@@ -49,7 +51,7 @@ pub enum Need {
 
 impl Need {
     pub fn is_of_hooks(self) -> bool {
-        !matches!(self, Need::Waiting | Need::Test)
+        !matches!(self, Need::Task | Need::Waiting | Need::Test)
     }
 
     fn is_met_by(self, kind: HookKind) -> bool {
@@ -62,6 +64,7 @@ impl Need {
             Need::NamedArguments => context.has_named_arguments(),
             Need::Registers => context.has_registers(),
             Need::Binary => matches!(context, Context::UserRegisters | Context::Marker),
+            Need::Task => kind.spec().task != Task::Loader,
             Need::Waiting | Need::Test => false,
         }
     }
@@ -89,6 +92,13 @@ impl Need {
                 let help = "make the call in a unit without a hook, such as `#init` or `#final`, and share the result through `state`";
                 return (
                     format!("`{builtin}` is a host call, and a probe cannot wait for one on {point}"),
+                    help.into(),
+                );
+            }
+            Need::Task => {
+                let help = "it visits `args.task`: write `pid_of(args.task)`, `args.task.comm` or `cgroup.path(args.task)`";
+                return (
+                    format!("`{builtin}` is about the running task, and on {point} that is the loader"),
                     help.into(),
                 );
             }
@@ -144,7 +154,10 @@ impl Start {
     pub fn provides(&self, need: Need) -> bool {
         match need {
             Need::Test => self.point == EntryPoint::Test,
-            _ => self.point.kind().map_or(need == Need::Waiting, |kind| need.is_met_by(kind)),
+            _ => self
+                .point
+                .kind()
+                .map_or(matches!(need, Need::Waiting | Need::Task), |kind| need.is_met_by(kind)),
         }
     }
 

@@ -5,10 +5,13 @@
 use aeonix_format::arch::syscall_numbers::Syscalls;
 use aeonix_format::arch::syscall_table::KERNEL_NAMES;
 use aeonix_format::hook_kinds::{Attachment, Context, HookSpec};
-use aeonix_format::{AttachPolicy, HookKind, Probe, Tracepoint, matches, split_offset};
+use aeonix_format::{
+    AttachPolicy, HookKind, Iterated, Probe, Tracepoint, matches, split_module, split_offset,
+};
 use aeonix_grammar::words::closest;
 
 use super::{EntryPoint, SYSCALL_HOOKS, Start, samplers};
+use crate::bpf::limits::MOST_OBJECT_ROUTINES;
 use crate::check::{did_you_mean, listed};
 use crate::diagnostics::Site;
 use crate::kernel::{Error, Kernel};
@@ -25,8 +28,15 @@ pub fn parse(hook: &str, site: Option<Site>, kernel: &Kernel) -> Result<Vec<Star
     let is_name = last.split('|').all(|name| {
         !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_*.".contains(&byte))
     });
-    let is_one_name = parts.len() == 2 && is_name;
     let kind = HookKind::from_prefix(parts[0]);
+    let is_on_function = kind
+        .is_some_and(|kind| matches!(kind.spec().attachment, Attachment::Trampoline | Attachment::Kprobes));
+    let module = (is_on_function && is_complete && parts.len() == 3 && !parts[1].contains(['*', '|']))
+        .then(|| parts[1]);
+    let has_one_name = parts.len() == 2 || module.is_some();
+    let is_one_name = has_one_name && is_name;
+    let in_module = |name: &str| module.map_or(name.to_owned(), |module| format!("{module}:{name}"));
+    let functions = last.split('|').map(in_module).collect::<Vec<_>>().join("|");
     let places = match kind.map(|kind| (kind, kind.spec().attachment)) {
         None if parts.len() == 1 && is_name && !hook.contains('.') => tracepoints(None, hook, kernel)?,
         None | Some((_, Attachment::Syscalls)) => return malformed(&advice(&parts)),
@@ -39,17 +49,33 @@ pub fn parse(hook: &str, site: Option<Site>, kernel: &Kernel) -> Result<Vec<Star
                 let own = || EntryPoint::Probe(Probe::RawTracepoint(name.clone()));
                 (name.clone(), shared_syscall_hook(&name).unwrap_or_else(own))
             };
-            expand(last, || kernel.raw_tracepoint_names())?.into_iter().map(point).collect()
+            expand(last, |_| kernel.raw_tracepoint_names())?.into_iter().map(point).collect()
         }
         Some((kind, Attachment::Trampoline)) if is_one_name => {
             let on_return = kind.is_return();
             let point = |function: String| {
-                (function.clone(), EntryPoint::Probe(Probe::Trampoline { function, on_return }))
+                (
+                    split_module(&function).1.to_owned(),
+                    EntryPoint::Probe(Probe::Trampoline { function, on_return }),
+                )
             };
-            expand(last, || kernel.function_names())?.into_iter().map(point).collect()
+            let functions = expand(&functions, |like| kernel.function_names_like(like))?;
+            if functions.len() > MOST_OBJECT_ROUTINES {
+                let kprobe = if on_return { HookKind::Kretprobe } else { HookKind::Kprobe }.name();
+                return Err(Error::new(
+                    format!(
+                        "`{hook}` matches {} functions, and each takes a program of its own: the limit is {MOST_OBJECT_ROUTINES}",
+                        functions.len()
+                    ),
+                    format!("narrow the pattern, or write `{kprobe}:{target}`, whose one program serves all"),
+                ));
+            }
+            functions.into_iter().map(point).collect()
         }
-        Some((kind, Attachment::Kprobes)) if is_one_name => return pattern(kind),
-        Some((kind, Attachment::Kprobes)) if parts.len() == 2 && last.contains('+') => {
+        Some((kind, Attachment::Kprobes)) if is_one_name => {
+            return single(EntryPoint::MultiAttach(kind, functions));
+        }
+        Some((kind, Attachment::Kprobes)) if has_one_name && last.contains('+') => {
             let (function, offset) = split_offset(last);
             return match offset {
                 _ if kind.is_return() => {
@@ -58,8 +84,8 @@ pub fn parse(hook: &str, site: Option<Site>, kernel: &Kernel) -> Result<Vec<Star
                 _ if function.is_empty() || function.contains(['+', '*', '|']) => {
                     malformed("write `kprobe:FUNCTION+8`, with one function and a number")
                 }
-                0 => single(EntryPoint::MultiAttach(kind, function.to_owned())),
-                _ => single(EntryPoint::MultiAttach(kind, format!("{function}+{offset}"))),
+                0 => single(EntryPoint::MultiAttach(kind, in_module(function))),
+                _ => single(EntryPoint::MultiAttach(kind, in_module(&format!("{function}+{offset}")))),
             };
         }
         Some((kind, Attachment::RawTracepoint | Attachment::Trampoline | Attachment::Kprobes)) => {
@@ -82,6 +108,14 @@ pub fn parse(hook: &str, site: Option<Site>, kernel: &Kernel) -> Result<Vec<Star
                 Context::Marker => malformed(&format!("write `{syntax}`")),
                 _ => malformed(&format!("write `{syntax}`, as in `{}:libc:malloc`", kind.name())),
             };
+        }
+        Some((_, Attachment::Iterator)) => {
+            let iterated = Iterated::ALL.into_iter().find(|iterated| iterated.name() == target);
+            let help = || format!("the iterators are {}", listed(Iterated::ALL.map(Iterated::name)));
+            return iterated.map_or_else(
+                || malformed(&help()),
+                |iterated| single(EntryPoint::Probe(Probe::Iterator(iterated))),
+            );
         }
         Some((_, Attachment::PerfEvent)) => {
             let point =
@@ -116,11 +150,11 @@ pub fn parse(hook: &str, site: Option<Site>, kernel: &Kernel) -> Result<Vec<Star
 }
 
 /// The names that a pattern stands for. An alternative without `*` stands for itself, whatever the kernel has.
-pub fn expand(pattern: &str, all: impl Fn() -> Result<Vec<String>, Error>) -> Result<Vec<String>, Error> {
+pub fn expand(pattern: &str, all: impl Fn(&str) -> Result<Vec<String>, Error>) -> Result<Vec<String>, Error> {
     let mut names = Vec::new();
     for alternative in pattern.split('|') {
         match alternative.contains('*') {
-            true => names.extend(all()?.into_iter().filter(|name| matches(alternative, name))),
+            true => names.extend(all(alternative)?.into_iter().filter(|name| matches(alternative, name))),
             false => names.push(alternative.to_owned()),
         }
     }

@@ -1,7 +1,7 @@
-//! The hooks that are perf events: `profile`, `software` and `hardware`.
+//! The hooks that are perf events: `profile`, `software`, `hardware` and `watchpoint`.
 
-use aeonix_format::Sampler;
 use aeonix_format::perf_events::{CLOCKS, HARDWARE, SOFTWARE};
+use aeonix_format::{Sampler, Watched, WatchedAccess};
 
 use crate::check::{did_you_mean, listed};
 
@@ -16,6 +16,7 @@ pub fn parse(hook: &str, parts: &[&str]) -> Result<Sampler, String> {
         event: event as u64,
         rate,
         is_frequency,
+        watched: None,
     };
     let count = |text: &str, scale: u64| {
         let count = text.replace('_', "").parse::<u64>().ok().and_then(|count| count.checked_mul(scale));
@@ -29,6 +30,13 @@ pub fn parse(hook: &str, parts: &[&str]) -> Result<Sampler, String> {
         ["profile", "ms", period] => Ok(sampler(false, 0, count(period, 1_000_000)?, false)),
         ["profile", "us", period] => Ok(sampler(false, 0, count(period, 1_000)?, false)),
         ["profile", ..] => Err("write `profile:hz:99`, or a period, as in `profile:ms:10`".to_owned()),
+        ["watchpoint", place, length, access] => {
+            let (address, watched) = watched(place, length, access)?;
+            Ok(Sampler { event: address, watched: Some(watched), ..sampler(false, 0, 1, false) })
+        }
+        ["watchpoint", ..] => {
+            Err("write `watchpoint:ADDRESS:LENGTH:rw`, as in `watchpoint:jiffies:8:w`".to_owned())
+        }
         [kind, name] | [kind, name, _] => {
             let (hardware, events) = if kind == "hardware" { (true, HARDWARE) } else { (false, SOFTWARE) };
             let event = events.iter().position(|names| names.contains(&name)).ok_or_else(|| {
@@ -41,5 +49,24 @@ pub fn parse(hook: &str, parts: &[&str]) -> Result<Sampler, String> {
             Ok(sampler(hardware, event, parts.get(2).map_or(Ok(usual), |rate| count(rate, 1))?, false))
         }
         _ => Err(format!("write `{}:EVENT:N`, for a sample after every N events", parts[0])),
+    }
+}
+
+/// Also gives the address, unless that is a symbol's.
+fn watched(place: &str, length: &str, access: &str) -> Result<(u64, Watched), String> {
+    let length = length.parse().ok().filter(|length| matches!(length, 1 | 2 | 4 | 8));
+    let length: u8 = length.ok_or("a processor watches 1, 2, 4 or 8 bytes")?;
+    let access = WatchedAccess::ALL.into_iter().find(|known| known.spelling() == access);
+    let access = access
+        .ok_or("the last part is `r` for reads, `w` for writes, `rw` for both, or `x` for running it")?;
+    if place.starts_with(|first: char| first.is_ascii_alphabetic() || first == '_') {
+        return Ok((0, Watched { symbol: Some(place.into()), length, access }));
+    }
+    let address = place.strip_prefix("0x").map_or(place.parse(), |digits| u64::from_str_radix(digits, 16));
+    match address.map_err(|_| format!("`{place}` is neither an address, such as `0x601040`, nor a symbol"))? {
+        address if access == WatchedAccess::Execute || address.is_multiple_of(length.into()) => {
+            Ok((address, Watched { symbol: None, length, access }))
+        }
+        _ => Err(format!("a watched address must be a multiple of its length, {length}")),
     }
 }

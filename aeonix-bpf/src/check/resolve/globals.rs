@@ -43,7 +43,12 @@ impl<'a> Checker<'a> {
         };
         self.define(name, ItemKind::Config(ConfigId::new(self.configs.len())));
         let (name, location) = (self.qualified(name), self.location(variable.pattern.span));
-        self.configs.push(Config { name, location, default: Expression { ty: value.ty, ..default } });
+        self.configs.push(Config {
+            longest: None,
+            name,
+            location,
+            default: Expression { ty: value.ty, ..default },
+        });
     }
 
     /// A value that the compiler cannot compute is stored before any hook is attached. In a script it is stored in
@@ -170,6 +175,7 @@ impl<'a> Checker<'a> {
     ) -> StateId {
         self.declarations.push(StateDeclaration { site: self.site(span), is_constant_at_load: false });
         self.states.push(State {
+            is_duration: false,
             name,
             location: self.location(span),
             exposed,

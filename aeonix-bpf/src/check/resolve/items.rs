@@ -228,11 +228,32 @@ impl<'a> Checker<'a> {
         };
         let syntax =
             modules.files.get(file).or_else(|| modules.implicit[file - modules.files.len()].get())?;
+        let earlier = self.start_order.len();
         self.within(Body::new(file as u32), |checker| checker.module(file as u32, syntax));
+        // Its `#init` comes before that of any module that may use it.
+        self.start_order.rotate_left(earlier);
         match self.exposed_item(file as u32, &Name { text: name.to_owned(), span }) {
             ItemKind::Unit(unit) => Some(unit),
             _ => None,
         }
+    }
+
+    pub fn call_standard(
+        &mut self,
+        (module, name): (&str, &str),
+        arguments: Vec<Expression>,
+        span: Span,
+    ) -> Expression {
+        let Some(unit) = self.standard_unit(module, name, span) else { return self.invalid(span) };
+        let result = self.signature(unit).result.clone();
+        let unit = self.callee(unit);
+        self.note_call(unit, span);
+        self.node(crate::hir::ExpressionKind::Call(unit, arguments), result, span)
+    }
+
+    pub fn is_standard_module(&self, file: u32, module: &str) -> bool {
+        let file = &self.reporter.files()[file as usize];
+        file.module == module && Source::is_standard(file)
     }
 
     /// The name by which the whole program knows a top-level name of the current file.

@@ -23,9 +23,9 @@ pub struct Modules {
     within_packages: FxHashMap<(u32, String), String>,
     /// Each file comes after those that it links.
     pub order: Vec<u32>,
-    /// The standard modules that the language itself calls, `file` and `float`, if no file links them. Their
-    /// numbers follow those of `files`.
-    pub implicit: [OnceCell<ast::File>; 2],
+    /// The standard modules that the language itself calls, if no file links them: `cgroup`, `file`, `float`, `text`
+    /// and `zone`. Their numbers follow those of `files`.
+    pub implicit: [OnceCell<ast::File>; 5],
 }
 
 impl Modules {

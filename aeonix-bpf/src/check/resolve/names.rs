@@ -17,7 +17,8 @@ use crate::hir::{Content, Expression, ExpressionKind, LocalId, State, StateEntry
 use crate::source::Source;
 
 /// What people who know bpftrace may write, and what it is here.
-const BPFTRACE_NAMES: [(&str, &str); 10] = [
+const BPFTRACE_NAMES: [(&str, &str); 11] = [
+    ("strftime", "clock.format"),
     ("comm", "task.name"),
     ("retval", "probe.result"),
     ("nsecs", "time.now"),
@@ -158,6 +159,16 @@ impl<'a> Checker<'a> {
             return self.kernel_name(Some(module), name, span);
         }
         match self.meaning(owner) {
+            meaning if let Some(declared) = self.hider_of_builtin(&meaning, owner, name) => {
+                let word = self.quote(owner.span);
+                let message = format!(
+                    "the `{word}` of line {} hides the builtin `{word}.{}`",
+                    self.line(declared),
+                    name.text
+                );
+                let help = format!("give your `{word}` another name");
+                self.error(span, message, help).into()
+            }
             Meaning::Module(file, path) => {
                 let path = format!("{path}.{}", name.text);
                 let item = match (self.namespace().items.get(&path), file) {
@@ -221,6 +232,26 @@ impl<'a> Checker<'a> {
         }
     }
 
+    /// Where the owner is declared, if it has no such member but the builtin of its name has.
+    fn hider_of_builtin(&self, meaning: &Meaning, owner: &ast::Expression, member: &Name) -> Option<Span> {
+        let ast::ExpressionKind::Name(word) = &owner.kind else { return None };
+        let may_have_it = match meaning {
+            Meaning::Value(value, _) => match value.ty.innermost() {
+                Type::Record(record) => record.position(&member.text).is_some(),
+                other => matches!(other, Type::Pointer(_) | Type::Never),
+            },
+            other => !matches!(other, Meaning::Unit(_) | Meaning::Collection(_) | Meaning::Struct(_)),
+        };
+        if may_have_it || builtins::members(word).all(|(known, _)| known != member.text) {
+            return None;
+        }
+        self.body.binding(word).map(|binding| binding.span).or(self
+            .namespace()
+            .items
+            .get(word)
+            .map(|item| item.span))
+    }
+
     pub fn meaning_as_place(&mut self, meaning: Meaning, syntax: &ast::Expression) -> (Expression, Access) {
         match meaning {
             Meaning::Value(value, access) => (value, access),
@@ -231,6 +262,15 @@ impl<'a> Checker<'a> {
     pub fn meaning_as_value(&mut self, meaning: Meaning, syntax: &ast::Expression) -> Expression {
         let span = syntax.span;
         let (what, help) = match meaning {
+            Meaning::Value(value, _) if value.ty.has_summary() => (
+                if matches!(value.ty, Type::Summary(_)) {
+                    "is a summary, not a value"
+                } else {
+                    "holds a summary, so it is no value"
+                },
+                "use one field, as in `m[key].calls` or `m[key].latency.mean()`, or print it with `emitln`"
+                    .to_owned(),
+            ),
             Meaning::Value(value, _) => return value,
             Meaning::Memory(memory) => return self.read_memory(*memory, None, span),
             Meaning::ByValue(value) => return self.read_by_value(*value, span),
@@ -243,10 +283,13 @@ impl<'a> Checker<'a> {
                 "is a type, not a value",
                 "use it in `p as *kernel.NAME`, `size_of`, `offset_of` or `exists`".to_owned(),
             ),
+            Meaning::Builtin(Description { operation: Operation::Arguments, .. }) => {
+                let all = self.context_meaning(Wanted::All, span);
+                return self.meaning_as_value(all, syntax);
+            }
             Meaning::Builtin(
                 builtin @ Description {
-                    operation:
-                        Operation::Arguments | Operation::Kernel | Operation::Binary | Operation::Registers,
+                    operation: Operation::Kernel | Operation::Binary | Operation::Registers,
                     ..
                 },
             ) => ("is not a value", format!("`{}` {}", builtin.name, builtin.summary)),

@@ -126,7 +126,8 @@ impl<'a> Checker<'a> {
     }
 
     pub fn finish_unit(&mut self, id: UnitId, body: Body, parameter_count: usize, block: Block) {
-        let spends_budget = !self.is_float_module(body.file);
+        let spends_budget =
+            !self.has_only_operations(body.file) && !self.is_standard_module(body.file, "zone");
         let entry = &mut self.units[id.index()];
         let location = self.reporter.location(entry.site);
         let Body { locals, result, effects, .. } = body;
@@ -251,7 +252,9 @@ impl<'a> Checker<'a> {
         let parameters = self.body.locals.iter().enumerate().map(|(position, local)| {
             self.node(ExpressionKind::Local(LocalId::new(position)), local.ty.clone(), span)
         });
-        let call = ExpressionKind::Builtin(Builtin::Extern, parameters.collect());
+        let builtin =
+            if self.is_standard_module(self.body.file, "zone") { Builtin::Zone } else { Builtin::Extern };
+        let call = ExpressionKind::Builtin(builtin, parameters.collect());
         ending_in(self.node(call, self.body.result.clone(), span))
     }
 

@@ -91,6 +91,12 @@ impl<'a> Checker<'a> {
                     help,
                 );
             }
+            (Some(ast::Expression { kind: ast::ExpressionKind::Group(items), .. }), Type::Nothing)
+                if items.is_empty() =>
+            {
+                let help = "`stop()` ends the trace, and `exit` without parentheses leaves the unit";
+                return self.error(span, "there is no `exit()`", help);
+            }
             (Some(value), Type::Nothing) => {
                 let checked = self.value(value, None);
                 if checked.diverges() {
@@ -98,7 +104,10 @@ impl<'a> Checker<'a> {
                 }
                 let help = match name {
                     "main" => "`stop(status)` ends the trace with an exit status".to_owned(),
-                    _ => format!("declare one: `unit {name}(...) -> {}`", checked.ty),
+                    _ => format!(
+                        "declare one: `unit {name}(...) -> {}`; `stop(status)` ends the trace",
+                        checked.ty
+                    ),
                 };
                 return self.error(
                     value.span,

@@ -7,11 +7,13 @@ use aeonix_grammar::ast::{self, ExpressionKind as Syntax, PatternKind};
 use super::body::{Binding, Bound};
 use super::{Want, sequence};
 use crate::check::Checker;
-use crate::check::analysis::graph::EndlessLoop;
+use crate::check::analysis::graph::{EndlessLoop, Use};
+use crate::check::expr::collections::Collection;
 use crate::check::expr::operators::is_literal;
+use crate::check::hooks::Need;
 use crate::check::resolve::names::{Access, Meaning};
 use crate::hir::types::Type;
-use crate::hir::{Block, Builtin, Condition, Expression, ExpressionKind, Iteration, Pattern};
+use crate::hir::{Block, Builtin, Condition, Expression, ExpressionKind, Iteration, Pattern, Top};
 
 impl<'a> Checker<'a> {
     pub fn repetition(&mut self, syntax: &'a ast::Iteration, body: &'a ast::Block, span: Span) -> Expression {
@@ -132,7 +134,18 @@ impl<'a> Checker<'a> {
     ) -> Result<Iteration, Expression> {
         let value = match self.meaning(collection) {
             Meaning::Collection(map) if let Some(ty) = self.key_type(&map) => {
-                return Ok(self.entries(bindings, map.entry.state, &ty, first));
+                return Ok(self.entries(bindings, (map.entry.state, None), &ty, first));
+            }
+            Meaning::Collection(Collection { entry, top: Some(top), drain: false }) => {
+                self.body.effects.uses.push(Use {
+                    need: Need::Waiting,
+                    name: "loop ... in map.top(n)",
+                    span: collection.span,
+                });
+                let ty = self.key_type(&Collection::new(entry.state, None)).expect("only a map has a top");
+                let never = top.count.diverges().then(|| (*top.count).clone());
+                let iteration = self.entries(bindings, (entry.state, Some(top)), &ty, first);
+                return never.map_or(Ok(iteration), Err);
             }
             meaning => self.meaning_as_value(meaning, collection).innermost(),
         };
@@ -180,7 +193,7 @@ impl<'a> Checker<'a> {
     fn entries(
         &mut self,
         bindings: &'a [ast::Pattern],
-        state: StateId,
+        (state, top): (StateId, Option<Top>),
         key_type: &Type,
         first: &mut Vec<Expression>,
     ) -> Iteration {
@@ -206,6 +219,6 @@ impl<'a> Checker<'a> {
                 (key, Pattern::Any)
             }
         };
-        Iteration::Entries { state, key, value }
+        Iteration::Entries { state, top, key, value }
     }
 }

@@ -44,6 +44,11 @@ impl<'a> Checker<'a> {
             Meaning::Collection(Collection { entry, top, drain }) => {
                 ExpressionKind::Show { entry, top, drain }
             }
+            Meaning::Value(Expression { kind: ExpressionKind::State(entry), ty, .. }, _)
+                if ty.has_summary() =>
+            {
+                ExpressionKind::Show { entry, top: None, drain: false }
+            }
             meaning => match self.printed_value(meaning, syntax) {
                 row @ Expression { ty: Type::Record(_), .. } => ExpressionKind::EmitRow(Box::new(row)),
                 value => return self.output(vec![self.plain_part(value)], ExpressionKind::Emit, span),
@@ -66,7 +71,11 @@ impl<'a> Checker<'a> {
         if matches!(meaning, Meaning::Unit(_)) {
             return self.not_called(syntax.span);
         }
-        let value = self.meaning_as_value(meaning, syntax).innermost();
+        let value = match meaning {
+            Meaning::Value(value, _) => value,
+            other => self.meaning_as_value(other, syntax),
+        }
+        .innermost();
         self.printable(value, syntax.span)
     }
 

@@ -142,11 +142,11 @@ fn a_full_map_counts_what_it_drops() {
 
 #[test]
 fn a_summary_keeps_signed_extremes() {
-    let body = "collection state2() record 100 2 else loss1
+    let body = "collection state2() record 0, 100 2 else loss1
         collection state2() clear
-        collection state2() record -3 0 else loss1
-        collection state2() record -8 0 else loss1
-        collection state2() record 0 1 else loss1";
+        collection state2() record 0, -3 0 else loss1
+        collection state2() record 0, -8 0 else loss1
+        collection state2() record 0, 0 1 else loss1";
     let memory = run_body(body).unwrap().1;
     assert_eq!(words(memory.entries(StateId(2))[0].1), [3, -11, -8 ^ i64::MAX, i64::MIN, 0, 2, 1, 0]);
 }
@@ -162,7 +162,7 @@ fn what_the_compiler_must_never_do_is_reported() {
         ("copy slot0, slot1, 9<=8", "9 is outside its bounds"),
         ("copy slot0, slot0+7, 8", "the places overlap"),
         ("collection state1(slot0) update add 4, 1 else loss1", "not aligned"),
-        ("collection state2() record 1 3 else loss1", "3 is outside its bounds, 0 to 2"),
+        ("collection state2() record 0, 1 3 else loss1", "3 is outside its bounds, 0 to 2"),
         ("v0 = load word slot0+57", "65 bytes into a space of 64"),
         ("v0 = load word slot0+50+7<=7", "it reaches 65 bytes into a space of 64"),
         ("v0 = add 30, 3\ncopy slot0+0+v0<=40, slot1, v0<=40", "it reaches 66 bytes into a space of 64"),

@@ -63,13 +63,14 @@ spell! {
         Request { request, buffer } = ["request" request "," buffer]
         Loss { site, details } = ["loss" site "(" details ")"]
         Stop { status } = ["stop" status]
+        Signal { number } = ["signal" number]
     }
     CollectionOperation {
         Read { at, to, size } = ["read" at "," to "," size]
         Write { at, from, size, loss } = ["write" at "," from "," size "else" loss]
         Update { at, change, value, loss } = ["update" change at "," value "else" loss]
         Replace { at, expected, value, loss } = ["replace" at "," expected "," value "else" loss]
-        Record { value, bucket, loss } = ["record" value bucket "else" loss]
+        Record { at, value, bucket, loss } = ["record" at "," value bucket "else" loss]
         TakeWord = ["take_word"]
         Remove = ["remove"]
         Clear = ["clear"]

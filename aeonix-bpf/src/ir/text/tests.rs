@@ -88,7 +88,7 @@ fn operation() -> impl Strategy<Value = Operation> {
                 collection(CollectionOperation::Read { at, to, size }),
                 collection(CollectionOperation::Write { at, from: to, size, loss }),
                 collection(CollectionOperation::Update { at, change, value, loss }),
-                collection(CollectionOperation::Record { value, bucket: other, loss }),
+                collection(CollectionOperation::Record { at: 8, value, bucket: other, loss }),
                 collection(CollectionOperation::Replace { at, expected: length.operand, value, loss }),
                 collection(CollectionOperation::Remove),
                 collection(CollectionOperation::Keys { to: SlotId(size), limit: length.maximum }),

@@ -33,6 +33,7 @@ fn verify_operation(module: &Module, caller: FunctionId, operation: &Operation) 
         }
         Operation::ReadMemory { .. }
         | Operation::TaskId { .. }
+        | Operation::Signal { .. }
         | Operation::KernelStack { .. }
         | Operation::UserStack { .. } => return Ok(1),
         Operation::Peek { loss, .. } => {
@@ -107,9 +108,20 @@ fn verify_collection(
         Write { at, size, loss, .. } => in_value(at, size).and(verify_loss(module, loss)).map(|()| 0),
         Update { at, loss, .. } => in_value(at, WORD).and(verify_loss(module, loss)).map(|()| 0),
         Replace { at, loss, .. } => in_value(at, WORD).and(verify_loss(module, loss)).map(|()| 1),
-        Record { bucket, loss, .. } => {
-            require!(is_summary, "the state holds no summary");
-            let is_histogram = matches!(state.content, Content::Histogram(_));
+        Record { at, bucket, loss, .. } => {
+            let is_histogram = match &state.content {
+                Content::Value(aeonix_format::Layout::Record { fields, .. }) => {
+                    let starts = fields.iter().scan(0, |end, (_, field)| {
+                        Some((std::mem::replace(end, *end + field.size()), field))
+                    });
+                    starts.filter(|(start, _)| *start == at).find_map(|(_, field)| match field {
+                        aeonix_format::Layout::Summary(buckets) => Some(buckets.is_some()),
+                        _ => None,
+                    })
+                }
+                content => (is_summary && at == 0).then_some(matches!(content, Content::Histogram(_))),
+            };
+            let is_histogram = is_histogram.ok_or("the state holds no summary")?;
             require!(
                 bucket.is_some() == is_histogram,
                 "a histogram needs a bucket, and nothing else takes one"

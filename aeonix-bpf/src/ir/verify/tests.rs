@@ -35,7 +35,7 @@ const DAMAGE: &[(&str, &str, &str)] = &[
     ("(slot1) remove", "() remove", "it needs a key"),
     ("() clear", "(slot1) clear", "it takes no key"),
     ("state1() length", "state2() length", "the state has no keys"),
-    ("record v3 65", "record v3", "a histogram needs a bucket"),
+    ("record 0, v3 65", "record 0, v3", "a histogram needs a bucket"),
     ("keys slot0, 8", "keys slot0, 9", "72 bytes into a space of 64"),
     ("emit output0", "emit output1", "output1 does not exist"),
     ("16 else loss0", "16 else loss1", "loss1 does not exist"),

@@ -6,7 +6,7 @@ use super::schedule::{Schedule, Step, context_values_used, is_recorded_for_stand
 use crate::hir::ContextValue;
 use crate::lower::context::Context;
 
-const HIDDEN: &str = "hits in interrupts belong to no process, so -c and -p hide them from this unit; with \
+const HIDDEN: &str = "hits in interrupts belong to no process, so a scope hides them from this unit; with \
                       `#unscoped` it runs on every hit";
 
 /// The back end adds what only the finished code tells.

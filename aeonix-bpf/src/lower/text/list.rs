@@ -4,7 +4,7 @@ use aeonix_format::Origin;
 use aeonix_format::{FULL_CAPACITY, WORD};
 
 use crate::ir::{Bounded, Comparison, Operand};
-use crate::lower::builder::{Lowerer, is_false};
+use crate::lower::builder::{Lowerer, is_false, is_true};
 use crate::lower::shape::Room;
 use crate::lower::value::Text;
 
@@ -36,6 +36,39 @@ impl Lowerer<'_, '_> {
         self.jump(header, &next);
         self.current = done;
         [position, count]
+    }
+
+    pub fn split(&mut self, text: &Text, separator: &Text) -> Option<Text> {
+        let (length, gap) = (self.text_length(text), self.text_length(separator));
+        self.require(is_true(gap), "the separator of `split` is empty", &[])?;
+        // No separator is shorter than the zero that takes its place.
+        let room = Room::new(text.longest() + 1, Origin::Traced);
+        let (place, last) = (self.new_text(room), self.subtract(length, gap));
+        let (header, [position, written]) = self.new_join();
+        let [in_item, at_separator, done] = std::array::from_fn(|_| self.new_block());
+        self.enter(header, &[0.into(), 0.into()]);
+        let to = self.advance(place.plus(WORD), written, room.capacity - 1);
+        let longer = self.add(written, 1);
+        self.store_byte(to, 0);
+        self.leave_if((position, Comparison::GreaterOrEqualSigned, length), done, &[]);
+        self.leave_if((position, Comparison::GreaterSigned, last), in_item, &[]);
+        let is_separator = self.matches_at(text, position, separator);
+        self.leave_if(is_true(is_separator), at_separator, &[]);
+        self.enter(in_item, &[]);
+        let from = self.text_at(text, position);
+        let byte = self.load_byte(from);
+        self.require(is_true(byte), "an item of a list cannot hold a zero byte", &[])?;
+        self.store_byte(to, byte);
+        let next = self.add(position, 1);
+        self.jump(header, &[next, longer]);
+
+        self.current = at_separator;
+        let next = self.add(position, gap);
+        self.jump(header, &[next, longer]);
+
+        self.current = done;
+        self.store(place, longer);
+        Some(Text::Stored(place, room))
     }
 
     pub fn join_list(&mut self, list: &Text, separator: &Text) -> Text {

@@ -173,6 +173,7 @@ impl Part<'_> {
                 push_field(0, "ok", &sides[0]);
                 push_field(1, "err", &sides[1]);
             }
+            Layout::Summary(buckets) => families.extend(self.summary(buckets.is_some())),
             Layout::Option(payload) => self.push_value(payload, families),
             Layout::Bool | Layout::Integer(_) | Layout::Float => {
                 let kind = if self.only_grows() { MetricType::COUNTER } else { MetricType::GAUGE };

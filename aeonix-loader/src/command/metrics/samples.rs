@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use aeonix_format::{Buckets, Format};
-use aeonix_runtime::{Held, LossTotal, Snapshot, Summary, Value};
+use aeonix_runtime::{LossTotal, Snapshot, Summary, Value};
 use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
 
 use super::names::{BOUND, DUPLICATE, Export, Family, Figure, LOSSES};
@@ -21,12 +21,7 @@ pub fn of_state(export: &Export, snapshot: &Snapshot<'_>) -> Vec<MetricFamily> {
             labels.push(label(DUPLICATE, number));
         }
         for (family, series) in export.families.iter().zip(&mut series) {
-            match &held {
-                Held::Value(value) => {
-                    push_value(family, value, &family.path, &family.labels, &labels, series)
-                }
-                Held::Summary(summary) => push_summary(family, summary, &labels, series),
-            }
+            push_value(family, &held.clone().into(), &family.path, &family.labels, &labels, series);
         }
     }
     let families = export.families.iter().zip(series);
@@ -83,6 +78,7 @@ fn push_value(
                 push_value(family, &element, path, &names[1..], &with(labels, &names[0], index), series);
             });
         }
+        Value::Summary(summary) => return push_summary(family, &summary, labels, series),
         Value::Bool(truth) => f64::from(truth),
         Value::Int(amount) => amount as f64 / family.divisor,
         Value::Unsigned(amount) => amount as f64 / family.divisor,
@@ -144,7 +140,7 @@ fn push_summary(family: &Family, summary: &Summary<'_>, labels: &[LabelPair], se
 /// Hosts merge only if they have the same buckets, so empty ones stay. Those below zero can go while all of them
 /// are empty, since a missing series adds nothing to a sum either.
 fn cumulative<'a>(summary: &Summary<'a>) -> impl Iterator<Item = (i64, u64)> + use<'a> {
-    let skips_negatives = summary.scale() == Some(Buckets::PowersOfTwo)
+    let skips_negatives = summary.scale().and_then(Buckets::bits).is_some()
         && summary.buckets().all(|bucket| bucket.low >= 0 || bucket.count == 0);
     let kept = summary.buckets().filter(move |bucket| !skips_negatives || bucket.low >= 0);
     let mut totals: Vec<_> = (kept.scan(0, |total: &mut u64, bucket| {

@@ -1,15 +1,16 @@
 //! Finds the functions for kprobes, and picks the way to each.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use aeonix_binary as binary;
-use aeonix_format::{Entry, HookKind, ParameterContext, Probe, Trigger, split_offset};
+use aeonix_format::{Entry, HookKind, ParameterContext, Probe, Trigger, split_module, split_offset};
 
 use super::{Definitions, Kprobe, Way, are_available};
 use crate::error::{Error, Result};
 use crate::kernel::{Instance, Purpose, release};
-use crate::link::functions::{Traceable, Version, common_prefix, origin};
+use crate::link::functions::{Traceable, Version, common_prefix};
 use crate::link::patterns::{FEW_TARGETS, Found};
 use crate::link::resolve::{Resolved, Resolver};
 use crate::link::{AttachPoint, features, skips};
@@ -51,7 +52,7 @@ impl Resolver<'_> {
                     resolver.find_functions(entry, kind, pattern, reads_arguments || offset > 0)?
                 {
                     let suffix = if offset > 0 { format!("+{offset}") } else { String::new() };
-                    let (identity, name) = (format!("{}{suffix}", matched[0].name), name + &suffix);
+                    let (identity, name) = (format!("{:?}{suffix}", matched), name + &suffix);
                     if offset > 0 {
                         resolver.check_offset(&format!("{}:{name}", kind.name()), &matched, offset)?;
                     }
@@ -123,13 +124,21 @@ impl Resolver<'_> {
         pattern: &str,
         reads_arguments: bool,
     ) -> Result<Vec<(String, Vec<Version>)>> {
-        let prefix = common_prefix(pattern.split('|').map(|each| each.split('*').next().unwrap_or("")));
+        let prefix = common_prefix(
+            pattern.split('|').map(|each| split_module(each).1.split('*').next().unwrap_or("")),
+        );
         let mut matched = BTreeMap::<String, Vec<Version>>::new();
+        let has_module = pattern.contains(':');
         let functions = self.functions()?;
         for function in functions.starting_with(prefix) {
-            let mut names = [function.name].into_iter().chain(origin(function.name).map(|(base, _)| base));
-            if let Some(name) = names.find(|name| binary::matches(pattern, name)) {
-                matched.entry(name.into()).or_default().push(function.as_version_of(name));
+            let is_match = |name: &Cow<'_, str>| {
+                // A star does not reach into a module's name.
+                pattern
+                    .split('|')
+                    .any(|each| each.contains(':') == name.contains(':') && binary::matches(each, name))
+            };
+            if let Some(name) = function.names(has_module).find(is_match) {
+                matched.entry(name.to_string()).or_default().push(function.as_version_of(&name));
             }
         }
         if matched.is_empty() && !pattern.contains('|') {
@@ -150,7 +159,7 @@ impl Resolver<'_> {
                 let refusal = if versions.is_empty() {
                     Some("the kernel does not allow this function to be traced")
                 } else {
-                    self.refuse_emitting(entry, &name, kind == HookKind::Kretprobe)
+                    self.refuse_emitting(entry, split_module(&name).1, kind == HookKind::Kretprobe)
                 };
                 refusal.map_or(Ok(()), |reason| Err(Error::unavailable(&hook, reason)))
             });

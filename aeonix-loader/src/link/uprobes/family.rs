@@ -6,8 +6,11 @@
 //! - A thread loses its events when it executes a set-user-id program.
 //! - Before Linux 6.12 the scheduler may swap the copies of related threads, and the first to exit then takes the
 //!   other's along. A thread that has an event of its own, a *pin*, is never swapped.
+//!
+//! A process that enters a cgroup brings no events along. It gets them at its first sign of life there, which for a
+//! container's runtime is long before it starts the program. If that is too late, the gap is reported.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::OwnedFd;
@@ -20,14 +23,14 @@ use std::time::Duration;
 use aeonix_binary::mappings;
 use rustix::event::{PollFd, PollFlags};
 
-use super::forks::{Change, Forks, Record};
+use super::forks::{Change, Forks, Record, Sighting, Sightings};
 use super::gaps::{Gap, Gaps};
 use super::lock;
-use crate::symbols::numbers::{id_of, number_of, numbers_in};
+use crate::scope::Tasks;
+use crate::symbols::numbers::number_of;
 use crate::sys::clock::kernel_now;
 use crate::sys::task_events::{self, Cover};
 use crate::sys::{self, process};
-use crate::trace::family_of;
 
 /// How long a command waits for a loader that has died.
 const LONGEST_WAIT: Duration = Duration::from_secs(600);
@@ -47,8 +50,8 @@ pub struct Family {
 #[derive(Debug)]
 struct Members {
     forks: Forks,
-    /// The number in /proc of the scope's first process, once it runs.
-    root: Option<u32>,
+    tasks: Tasks,
+    sightings: Sightings,
     threads: HashMap<u32, Thread>,
     /// When each thread that has lately ended did so.
     ended: HashMap<u32, u64>,
@@ -83,7 +86,7 @@ struct Thread {
 }
 
 impl Family {
-    pub fn new(root: Option<u32>, command: Option<&mut Command>, gaps: Gaps) -> io::Result<Family> {
+    pub fn new(tasks: Tasks, command: Option<&mut Command>, gaps: Gaps) -> io::Result<Family> {
         let (socket, commands) = UnixStream::pair()?;
         commands.set_read_timeout(Some(LONGEST_WAIT))?;
         if let Some(command) = command {
@@ -92,8 +95,21 @@ impl Family {
         let (forks, can_be_swapped) = (Forks::open()?, !task_events::can_forbid_swaps());
         let own = socket.try_clone()?;
         let (threads, ended, sets) = Default::default();
-        let members =
-            Arc::new(Mutex::new(Members { forks, root, threads, ended, sets, can_be_swapped, gaps }));
+        let sightings = Sightings::open(tasks.cgroups()).unwrap_or_else(|error| {
+            let message = format!("a process that enters the cgroup only briefly cannot be seen ({error})");
+            gaps.add(Gap::Scope, 1, message);
+            Sightings::default()
+        });
+        let members = Arc::new(Mutex::new(Members {
+            forks,
+            tasks,
+            sightings,
+            threads,
+            ended,
+            sets,
+            can_be_swapped,
+            gaps,
+        }));
         let shared = members.clone();
         let follower = thread::Builder::new().name("scope".into()).spawn(move || {
             if can_be_swapped {
@@ -112,13 +128,18 @@ impl Family {
         members.sets.insert(batch, Set { ids, inode, inherited: Vec::new() });
         let known: Vec<_> = members.threads.iter().map(|(&id, thread)| (id, thread.process)).collect();
         known.into_iter().try_for_each(|(id, process)| members.cover(id, process, Some(batch), false))?;
-        members.cover_strangers()
+        members.cover_strangers().map(drop)
     }
 
     pub fn remove(&self, batch: u64) {
         let mut members = lock(&self.members);
         members.threads.values_mut().for_each(|thread| thread.pins.retain(|&(of, _)| of != batch));
         members.sets.remove(&batch);
+    }
+
+    /// Looks for processes that have entered a cgroup without a sign.
+    pub fn admit(&self) {
+        lock(&self.members).admit(true);
     }
 
     /// Takes in what has happened so far.
@@ -136,7 +157,10 @@ impl Drop for Family {
 
 fn follow(members: &Mutex<Members>, mut socket: &UnixStream) {
     loop {
-        let rings = lock(members).forks.descriptors();
+        let rings = {
+            let members = lock(members);
+            [members.forks.descriptors(), members.sightings.descriptors()].concat()
+        };
         let mut waiting = vec![PollFd::new(socket, PollFlags::IN)];
         waiting.extend(rings.iter().map(|ring| PollFd::new(ring, PollFlags::IN)));
         if sys::poll(&mut waiting, None).is_err() {
@@ -148,11 +172,11 @@ fn follow(members: &Mutex<Members>, mut socket: &UnixStream) {
         {
             members.gaps.add(Gap::Scope, 1, format!("a thread could not be given its uprobes: {error}"));
         }
-        members.update();
+        members.admit(false);
         if !waiting[0].revents().is_empty() {
             let mut id = [0; 4];
             let Ok(id) = socket.read_exact(&mut id).map(|()| u32::from_ne_bytes(id)) else { return };
-            members.root = number_of(id);
+            members.tasks = Tasks::Families(Vec::from_iter(number_of(id)));
             let covered = members.cover(id, id, None, true);
             let errno = covered.err().map_or(0, |error| error.raw_os_error().unwrap_or(libc::EIO));
             _ = socket.write_all(&errno.to_ne_bytes());
@@ -188,24 +212,58 @@ impl Members {
         opened
     }
 
-    /// Covers the threads of a running process's family that are not known. One may fork during a pass, so the
+    /// Covers the threads of the scope that are not known, and gives their processes. One may fork during a pass, so the
     /// last pass is one that finds none.
-    fn cover_strangers(&mut self) -> io::Result<()> {
-        let Some(root) = self.root else { return Ok(()) };
+    fn cover_strangers(&mut self) -> io::Result<BTreeSet<u32>> {
+        let mut processes = BTreeSet::new();
         loop {
-            let threads_of = |process| {
-                numbers_in(&format!("/proc/{process}/task")).into_iter().map(move |it| (it, process))
-            };
-            let all = family_of(root)?.into_iter().flat_map(threads_of);
-            let mut all: Vec<_> =
-                all.filter_map(|(thread, process)| Some((id_of(thread)?, id_of(process)?))).collect();
+            let mut all = self.tasks.threads()?;
             self.update();
-            all.retain(|(id, _)| !self.threads.contains_key(id) && !self.ended.contains_key(id));
+            all.retain(|&(id, _)| !self.is_known(id));
             if all.is_empty() {
-                return Ok(());
+                return Ok(processes);
             }
+            processes.extend(all.iter().map(|&(_, process)| process));
             all.into_iter().try_for_each(|(id, process)| self.cover(id, process, None, false))?;
         }
+    }
+
+    fn is_known(&self, thread: u32) -> bool {
+        self.threads.contains_key(&thread) || self.ended.contains_key(&thread)
+    }
+
+    /// Takes in the records, and covers whoever has entered a cgroup.
+    fn admit(&mut self, always_looks: bool) {
+        // In this order, the start of each thread that was seen is known.
+        let mut seen = self.sightings.take();
+        self.update();
+        seen.retain(|each| !self.is_known(each.thread) && each.process != std::process::id());
+        if self.tasks.cgroups().is_empty() || self.sets.is_empty() || seen.is_empty() && !always_looks {
+            return;
+        }
+        let mut entered = self.cover_strangers().unwrap_or_else(|error| {
+            self.gaps.add(Gap::Scope, 1, format!("a thread could not be given its uprobes: {error}"));
+            BTreeSet::new()
+        });
+        for Sighting { thread, process, time } in seen {
+            if !self.is_known(thread) {
+                self.ended.insert(thread, time);
+                entered.insert(process);
+            }
+        }
+        for process in entered.into_iter().filter(|&process| self.may_run_traced_file(process)) {
+            let message =
+                format!("process {process} entered the cgroup, and was without its uprobes for a moment");
+            self.gaps.add(Gap::Scope, 1, message);
+        }
+    }
+
+    fn may_run_traced_file(&self, process: u32) -> bool {
+        let mapped =
+            number_of(process).and_then(|number| mappings::read(number).ok()).filter(|all| !all.is_empty());
+        let is_traced =
+            |mapping: &mappings::Mapping| self.sets.values().any(|set| set.inode == mapping.inode);
+        mapped.is_none_or(|all| all.iter().any(is_traced))
     }
 
     fn update(&mut self) {
@@ -298,11 +356,7 @@ impl Members {
         self.threads.retain(|_, other| other.process != process);
         self.cover(id, process, None, false)?;
         self.threads.entry(id).or_default().was_stripped = was_alone;
-        let mapped =
-            number_of(process).and_then(|number| mappings::read(number).ok()).filter(|all| !all.is_empty());
-        let is_traced =
-            |mapping: &mappings::Mapping| self.sets.values().any(|set| set.inode == mapping.inode);
-        if was_alone && mapped.is_none_or(|all| all.iter().any(is_traced)) {
+        if was_alone && self.may_run_traced_file(process) {
             self.report_stripped(process);
         }
         Ok(())

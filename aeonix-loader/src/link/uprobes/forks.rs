@@ -1,11 +1,12 @@
 //! The kernel's records of threads that start and end.
 
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::Arc;
 
 use zerocopy::FromBytes;
 
+use crate::scope::Cgroup;
 use crate::sys::rings::{Parse, Rings};
 use crate::sys::side_band::{Header, Observed, TaskRecord, kind};
 use crate::sys::uevents::{Uevent, Uevents};
@@ -70,5 +71,48 @@ impl Parse for Record {
             _ => return None,
         };
         Some(Record { time, process, thread, change })
+    }
+}
+
+/// A thread that has forked, exited or taken a name inside a cgroup.
+#[derive(Clone, Copy, Debug)]
+pub struct Sighting {
+    pub time: u64,
+    pub process: u32,
+    pub thread: u32,
+}
+
+#[derive(Debug, Default)]
+pub struct Sightings(Rings<Sighting>);
+
+impl Sightings {
+    pub fn open(cgroups: &[Cgroup]) -> io::Result<Sightings> {
+        let (mut rings, cpus) = (Rings::default(), aya::util::online_cpus().map_err(|(_, cause)| cause)?);
+        cgroups
+            .iter()
+            .try_for_each(|cgroup| rings.observe(Observed::Cgroup(cgroup.as_fd().as_raw_fd()), &cpus))?;
+        Ok(Sightings(rings))
+    }
+
+    pub fn descriptors(&self) -> Vec<Arc<OwnedFd>> {
+        self.0.descriptors().collect()
+    }
+
+    pub fn take(&mut self) -> Vec<Sighting> {
+        self.0.take()
+    }
+}
+
+impl Parse for Sighting {
+    fn parse(header: Header, body: &[u8], time: u64) -> Option<Sighting> {
+        let task = || TaskRecord::read_from_prefix(body).ok().map(|(task, _)| task);
+        let [process, thread] = match header.kind {
+            kind::FORK => task().map(|task| [task.parent_process, task.parent_thread])?,
+            kind::EXIT => task().map(|task| [task.process, task.thread])?,
+            kind::COMM => <[u32; 2]>::read_from_prefix(body).ok()?.0,
+            _ => return None,
+        };
+        // An id is 0 outside the loader's PID namespace, and -1 once its task has been reaped.
+        (thread as i32 > 0).then_some(Sighting { time, process, thread })
     }
 }

@@ -206,6 +206,7 @@ impl Keeper {
     }
 
     pub fn sweep(&mut self) {
+        self.family.iter().for_each(Family::admit);
         // If the map fills after all, the program reports that.
         self.hooks.iter_mut().for_each(|hook| drop(hook.sweep(self.is_over)));
     }

@@ -13,6 +13,7 @@ mod variables;
 mod watch;
 
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
@@ -20,8 +21,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use aeonix_binary::Images;
-use aeonix_format::{Entry, Manifest, Probe, Trigger};
+use aeonix_binary::{Images, Pattern};
+use aeonix_format::{Entry, HookKind, Manifest, Probe, Trigger};
 
 use self::family::Family;
 use self::gaps::{Gaps, Missed};
@@ -31,6 +32,7 @@ use self::tracefs::Tracefs;
 use super::{Holder, Link, Skipped, features};
 use crate::error::{Doing, Error, Result};
 use crate::kernel::{Instance, Purpose};
+use crate::scope::{Tasks, is_in_pid_namespace};
 use crate::sys::event::source_number;
 use crate::sys::rights;
 use crate::{Options, Scope};
@@ -52,20 +54,24 @@ pub struct UserHooks {
     waiting: Attachments,
     /// Whether some breakpoints are to be kept to a scope.
     is_scoped: bool,
+    tasks: Tasks,
     gaps: Gaps,
     pub skipped: Vec<Skipped>,
     pub notice: Option<&'static str>,
 }
 
 impl UserHooks {
-    /// `process` is the number in /proc of the scope's root, if that runs already.
     pub fn prepare(
         instance: &mut Instance,
         entries: &[Entry],
         manifest: &Manifest,
         options: &Options,
-        process: Option<u32>,
+        tasks: &Tasks,
     ) -> Result<UserHooks> {
+        let is_in_user_code =
+            |entry: &Entry| matches!(&entry.trigger, Trigger::Probe(probe) if probe.is_in_user_code());
+        let eldest = if entries.iter().any(is_in_user_code) { tasks.eldest() } else { Vec::new() };
+        let process = eldest.first().copied();
         let (mut all, mut keeper) = (UserHooks::default(), Keeper::default());
         let (mut images, mut tracefs) = (Images::new(process), None);
         for (position, entry) in entries.iter().enumerate() {
@@ -80,6 +86,12 @@ impl UserHooks {
             if source_number("uprobe").is_none() {
                 return Err(unavailable("this kernel was built without uprobes (CONFIG_UPROBE_EVENTS)"));
             }
+            if process.is_none() && !tasks.cgroups().is_empty() && is_in_pid_namespace() {
+                return Err(unavailable(
+                    "this PID namespace has none of the scope's processes; share the host's",
+                ));
+            }
+            all.skipped.extend(patterns.iter().filter_map(|pattern| other_binary(*kind, pattern, &eldest)));
             let gaps = all.gaps.for_entry(position);
             let mut hook = Hook::new(
                 (entry, *kind, patterns),
@@ -124,6 +136,7 @@ impl UserHooks {
             keeper.hooks.push(hook);
         }
         keeper.process = process;
+        all.tasks = tasks.clone();
         Ok(UserHooks { keeper: Arc::new(Mutex::new(keeper)), ..all })
     }
 
@@ -141,7 +154,7 @@ impl UserHooks {
     pub fn follow(&mut self, command: Option<&mut Command>) -> Result {
         let mut keeper = lock(&self.keeper);
         if self.is_scoped {
-            let family = Family::new(keeper.process, command, keeper.hooks[0].gaps.clone());
+            let family = Family::new(self.tasks.clone(), command, keeper.hooks[0].gaps.clone());
             keeper.family = Some(family.doing("follow the threads of the scope")?);
         }
         Ok(())
@@ -189,6 +202,20 @@ impl UserHooks {
         }
         self.gaps.take()
     }
+}
+
+/// A hook is in the file that the first of the processes finds, and those of several containers may find others.
+fn other_binary(kind: HookKind, pattern: &str, processes: &[u32]) -> Option<Skipped> {
+    const MOST_COMPARED: usize = 256;
+    let pattern = Pattern::parse(pattern, kind == HookKind::Usdt).ok().filter(|_| processes.len() > 1)?;
+    let file = |process| std::fs::metadata(pattern.locate(Some(process)).ok()?).ok().map(|file| file.ino());
+    let first = file(processes[0])?;
+    let other =
+        processes.iter().take(MOST_COMPARED).find(|&&other| file(other).is_some_and(|its| its != first))?;
+    let (binary, first) = (pattern.binary, processes[0]);
+    Some(Skipped {
+        message: format!("process {other} has another `{binary}` than process {first}; trace it by itself"),
+    })
 }
 
 /// Dropping it detaches all hooks in user code.

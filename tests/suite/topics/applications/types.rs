@@ -185,6 +185,8 @@ fn the_listing_shows_types(kernel: &Kernel) {
         "    args.depth: i32",
         "    probe.result: i32",
     ]);
+    let members = run(kernel.loader(&["--list", "uprobe:./server:struct connection"]));
+    members.assert_status(0).assert_stdout_has("ratio");
 }
 
 /// Every function starts with five bytes for ftrace, which some kernels put after four more.

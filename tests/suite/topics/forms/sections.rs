@@ -40,7 +40,7 @@ pub const USUAL: Section = Section {
 };
 
 /// Those that a form names are linked.
-pub const MODULES: [&str; 8] = ["block", "clock", "errno", "float", "fs", "net", "signal", "user"];
+pub const MODULES: [&str; 9] = ["block", "clock", "errno", "flags", "float", "fs", "net", "signal", "user"];
 
 pub const DECLARATIONS: &str = r#"
 struct Conn { pid: int, port: u16 }
@@ -48,18 +48,21 @@ type Fd int
 type Point (int, int)
 reg LIMIT = 100
 state map: map<int, int>
-state summary: stats
+state summary: hist
+state rows: map<int, (calls: int, latency: hist)>
 "#;
 
 pub const LOCALS: &str = r#"
 reg (a, b, i, n, x, key, limit, value, address, condition) = (1, 2, 0, 3, 4, 5, 6, 7, 8, cpu.id > 0)
-reg (text, part, array, table) = ("text", "x", [1, 2], [5: 7])
+reg (text, part, separator, array, table) = ("text", "x", ",", [1, 2], [5: 7])
 reg (option, result): (Option<int>, Result<int, int>) = (Some(1), Ok(1))
 "#;
 
 pub const PLACEHOLDERS: &[(&str, &str)] = &[
     ("{ ... }", "{}"),
     ("keys...", "a, text"),
+    ("low, high, step", "0, 100, 10"),
+    ("ADDRESS:LENGTH:MODE", "jiffies:8:w"),
     ("HOOK", "sys_enter"),
     ("args[N]", "args[0]"),
     ("CATEGORY:NAME", "sched:sched_switch"),
@@ -117,7 +120,7 @@ pub const SECTIONS: &[Section] = &[
         ],
         ..LANGUAGE
     },
-    Section { heading: "loop", frames: &["FORM {}"], ..LANGUAGE },
+    Section { heading: "loop", hook: "#init", frames: &["FORM {}"], ..LANGUAGE },
     Section {
         heading: "dispatch", words: &[("module.LIMIT", "errno.ENOENT"), ("a", "10"), ("b", "11")],
         frames: &[
@@ -127,14 +130,14 @@ pub const SECTIONS: &[Section] = &[
         ..LANGUAGE
     },
     Section { heading: "map", also: &["map[key as u8]"], ..LANGUAGE },
-    Section { heading: "stats and hist", words: &[("low, high, step", "0, 100, 10")], also: &["state sizes: hist"], ..LANGUAGE },
-    Section { heading: "Printing a state", frames: &[VALUE], others: &["emitln"], ..LANGUAGE },
+    Section { heading: "stats and hist", words: &[("bits", "2"), ("percent", "99")], also: &["state sizes: hist"], ..LANGUAGE },
+    Section { heading: "Printing a state", frames: &[VALUE], words: &[("map.top(n, by", "rows.top(n, by")], others: &["emitln"], ..LANGUAGE },
     Section { heading: "One-line forms", also: &["count(pid: task.pid)"], ..LANGUAGE },
     Section {
         heading: "Output and processes",
         also: &["emitln a, b", "spawn \"/bin/echo\", a, b", "spawn \"/bin/ls -l '/my files'\""], ..LANGUAGE
     },
-    Section { heading: "Builtins", words: &[("message", "\"why\"")], ..LANGUAGE },
+    Section { heading: "Builtins", words: &[("message", "\"why\""), ("zone(wall)", "zone(time.wall)")], ..LANGUAGE },
     Section {
         heading: "Host calls", hook: "#init", locals: "state (path, fd, buffer) = (text, 0, text)",
         also: &["extern unit lookup(id: int) -> string"], ..LANGUAGE
@@ -161,7 +164,7 @@ pub const SECTIONS: &[Section] = &[
     },
     Section {
         heading: "Lists, stacks and symbols", columns: &[0, 1, 2], frames: &[VALUE, TYPE, "FORM {}"],
-        locals: "reg (list, separator, stack) = (args.argv, text, task.ustack)", ..HOOKS
+        locals: "reg (list, stack) = (args.argv, task.ustack)", ..HOOKS
     },
     Section { heading: "The current task", words: &[("of(task)", "of(task.raw)")], ..HOOKS },
     Section {
@@ -170,7 +173,7 @@ pub const SECTIONS: &[Section] = &[
     },
     Section {
         heading: "Pointers", locals: "reg (count, file, p) = (4, task.raw.mm.exe_file, a as *u32)",
-        words: &[("T", "(u8, u32)"), ("type", "kernel.pid_type"), ("field", "kernel.sock.sk_socket"), 
+        words: &[("T", "(u8, u32)"), ("pointer", "address"), ("type", "kernel.pid_type"), ("field", "kernel.sock.sk_socket"), 
                  ("kernel_address(name)", "kernel_address(\"jiffies\")"), ("NAME", "sock")],
         others: &["uprobe", "uretprobe", "usdt"],
         also: &["*kernel.NAME", "*u32", "*void", "p[i]", "size_of(kernel.sock)", "offset_of(kernel.sock.sk_socket)"], ..HOOKS
@@ -187,9 +190,9 @@ pub const SECTIONS: &[Section] = &[
         heading: "Hooks", frames: &[ATTRIBUTE, HOOK], ..BPFTRACE
     },
     Section {
-        heading: "Values", locals: "reg p = task.raw",
-        words: &[("args.name", "args.filename"), ("p.a.b", "p.mm.total_vm"), ("default", "1"), ("S { ... }", "S { id: u64 }")],
-        others: &["--set name=value", "--frames offset", "==", "starts_with", "contains"], ..BPFTRACE
+        heading: "Values", locals: "reg p = task.raw.fs",
+        words: &[("args.name", "args.filename"), ("p.a.b", "p.pwd.dentry"), ("default", "1"), ("S { ... }", "S { id: u64 }")],
+        others: &["name=value", "--frames offset", "==", "starts_with", "contains"], ..BPFTRACE
     },
     Section { heading: "Statements", others: &["guard", "fall", "loop", "halt", "skip"], ..BPFTRACE },
     Section {
@@ -204,9 +207,10 @@ pub const SECTIONS: &[Section] = &[
     Section { heading: "block", frames: &["emitln block.FORM"], locals: "reg request = a as *kernel.request", others: &["*kernel.request"], ..TOOLS },
     Section { heading: "clock", frames: &["emitln clock.FORM"], locals: "reg wall = time.wall", ..TOOLS },
     Section { heading: "errno", frames: &["emitln errno.FORM"], locals: "reg (error, name, result) = (a, text, a)", ..TOOLS },
+    Section { heading: "flags", frames: &["emitln flags.FORM"], ..TOOLS },
     Section {
         heading: "net", frames: &["emitln net.FORM"],
-        locals: "reg (socket, buffer, number, byte) = (a as *kernel.sock, a as *kernel.sk_buff, a, a)\nstate octets: [u8; 16]", ..TOOLS
+        locals: "reg (socket, buffer, sockaddr, number, byte) = (a as *kernel.sock, a as *kernel.sk_buff, a as *void, a, a)\nstate octets: [u8; 16]", ..TOOLS
     },
     Section { heading: "signal", frames: &["emitln signal.FORM"], locals: "reg (number, name) = (a, text)", ..TOOLS },
 ];

@@ -6,7 +6,7 @@ use super::{Cleanup, Tool, cause, shell, watch};
 use crate::context::Vm;
 
 tests! {
-    VmOnly: biolatency, biosnoop, biostacks, bitesize, swapin, writeback;
+    VmOnly: biolatency, biolatency_kp, biosnoop, biostacks, biotop, bitesize, swapin, writeback;
 }
 
 /// No request to a virtual disk takes this long, or no time at all.
@@ -26,7 +26,22 @@ fn use_both_disks(vm: &Vm, name: &str) -> super::Report {
 }
 
 fn biolatency(vm: &Vm) {
-    let report = use_both_disks(vm, "biolatency");
+    assert_latencies(&use_both_disks(vm, "biolatency"));
+}
+
+fn biolatency_kp(vm: &Vm) {
+    assert_latencies(&use_both_disks(vm, "biolatency-kp"));
+}
+
+fn biotop(vm: &Vm) {
+    let (report, pid) = watch(vm, "biotop", &["period=1000s"], WRITE);
+    let row = report.entry("disks", json!({"pid": pid, "name": "dd", "disk": "vda", "op": "write"}));
+    assert_eq!([&row["requests"], &row["bytes"]], [5, 5 * 8192], "{report}");
+    report.assert_within(&row["busy_us"], PLAUSIBLE_MICROSECONDS);
+}
+
+#[track_caller]
+fn assert_latencies(report: &super::Report) {
     assert_eq!(report.entries("latency_us").count(), 2, "{report}");
     for (operation, count) in [("write", 5), ("read", 3)] {
         let latency = report.entry("latency_us", json!({"disk": "vda", "op": operation}));

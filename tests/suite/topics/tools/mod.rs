@@ -10,22 +10,28 @@ use crate::process::{Outcome, Process, Signal, run};
 use crate::test::Test;
 
 mod block;
+mod counterparts;
+mod file_systems;
 mod files;
 mod modules;
 mod network;
 mod processes;
 mod scheduler;
 mod scoped;
+mod tls;
 
 pub fn tests() -> Vec<Test> {
     let groups = [
         block::tests(),
+        file_systems::tests(),
         files::tests(),
         modules::tests(),
         network::tests(),
         processes::tests(),
         scheduler::tests(),
         scoped::tests(),
+        tls::tests(),
+        counterparts::tests(),
     ];
     groups.into_iter().flatten().collect()
 }
@@ -78,12 +84,12 @@ fn cause(vm: &Vm, command: &[&str]) -> u32 {
 
 /// Runs a script that must succeed, and gives its output without the last line break.
 #[track_caller]
-fn shell(vm: &Vm, script: &str) -> String {
+pub fn shell(vm: &Vm, script: &str) -> String {
     run(vm.command("sh", &["-ec", script])).assert_status(0).stdout.trim_end().to_owned()
 }
 
 /// Runs its script when the test ends, well or not, since later tests use the same machine.
-struct Cleanup<'a>(&'a Vm, &'a str);
+pub struct Cleanup<'a>(pub &'a Vm, pub &'a str);
 
 impl Drop for Cleanup<'_> {
     fn drop(&mut self) {

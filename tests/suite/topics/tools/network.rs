@@ -12,7 +12,7 @@ use super::{Cleanup, Tool, shell};
 use crate::context::Vm;
 
 tests! {
-    VmOnly: tcpaccept, tcpconnect, tcpdrop, tcplife, tcpretrans, tcpretrans_hides_failed_attempts, tcpsynbl, undump;
+    VmOnly: tcpaccept, tcpconnect, tcpconnlat, tcprtt, addresses_and_payloads_are_read, tcpdrop, tcplife, tcpretrans, tcpretrans_hides_failed_attempts, tcpsynbl, undump;
 }
 
 /// The IPv4 one differs from the client's address, which is 127.0.0.1, so that a swap of the two shows.
@@ -68,6 +68,61 @@ fn tcpconnect(vm: &Vm) {
     let listeners = SERVERS.map(listen);
     let clients = listeners.each_ref().map(|(_, address)| connect(*address));
     tool.stop().assert_rows(this_thread(), json!(clients.each_ref().map(ends)));
+}
+
+fn tcpconnlat(vm: &Vm) {
+    let tool = Tool::start(vm, "tcpconnlat", &[]);
+    let ((_listener, open), closed) = (listen(SERVERS[0]), listen(SERVERS[1]).1);
+    let _client = connect(open);
+    TcpStream::connect(closed).unwrap_err();
+    let row = |to: SocketAddr, ok| json!({"remote": to.ip(), "rport": to.port(), "ok": ok});
+    let report = tool.stop();
+    report.assert_rows(this_thread(), json!([row(open, true), row(closed, false)]));
+    report.assert_within(&report.assert_row(row(open, true))["us"], 1..1_000_000);
+}
+
+/// Each byte is acknowledged by the answer to it.
+fn tcprtt(vm: &Vm) {
+    let (listener, address) = listen(SERVERS[0]);
+    let (mut client, mut server) = (connect(address), listener.accept().unwrap().0);
+    let tool = Tool::start(vm, "tcprtt", &[&format!("port={}", address.port())]);
+    for _ in 0..5 {
+        client.write_all(b"?").and_then(|()| server.read_exact(&mut [0])).unwrap();
+        server.write_all(b"!").and_then(|()| client.read_exact(&mut [0])).unwrap();
+    }
+    let report = tool.stop();
+    for peer in ["127.0.0.1", "127.1.2.3"] {
+        let times = report.entry("rtt_us", json!(peer));
+        report.assert_within(&times["count"], 5..=11);
+        report.assert_within(&times["max"], 1..1_000_000);
+    }
+}
+
+const ADDRESSES_AND_PAYLOADS: &str = "
+link net
+
+#attach sys_enter_connect
+unit connecting() { emitln (to: net.address(args.uservaddr)) }
+
+#attach fentry:tcp_rcv_established
+unit arrived() {
+    reg data = net.payload(args.skb, 4096)
+    guard args.skb.len > 3000 { emitln (is_whole: data.len() == args.skb.len, end: data[data.len() - 3..] == b\"end\") }
+}
+";
+
+/// TCP keeps all of its data in pages.
+fn addresses_and_payloads_are_read(vm: &Vm) {
+    let tool = Tool::start_program(vm, &vm.write("sockets.ax", ADDRESSES_AND_PAYLOADS), &[]);
+    let listeners = SERVERS.map(listen);
+    let mut clients = listeners.each_ref().map(|(_, address)| connect(*address));
+    UnixStream::connect("/absent.sock").unwrap_err();
+    clients[0].write_all(format!("{:>3500}", "end").as_bytes()).unwrap();
+    let [first, second] = listeners.each_ref().map(|(_, address)| json!({"to": address}));
+    tool.stop().assert_rows(
+        json!({}),
+        json!([first, second, {"to": "/absent.sock"}, {"is_whole": true, "end": true}]),
+    );
 }
 
 fn tcpdrop(vm: &Vm) {

@@ -62,9 +62,9 @@ impl Emitter<'_, '_> {
                     this.replace_word(Address::Found(at), expected, value)
                 });
             }
-            CollectionOperation::Record { value, bucket, loss } => {
+            CollectionOperation::Record { at, value, bucket, loss } => {
                 this.with_entry(subject, Fresh::Zeros, loss, |this, atomic| {
-                    this.record(subject.collection, value, bucket, atomic)
+                    this.record(subject.collection, at, value, bucket, atomic)
                 });
             }
             CollectionOperation::TakeWord => this.take_word(subject),
@@ -299,9 +299,19 @@ impl Emitter<'_, '_> {
         }
     }
 
-    fn record(&mut self, collection: &Collection, value: Operand, bucket: Option<Operand>, atomic: bool) {
+    fn record(
+        &mut self,
+        collection: &Collection,
+        at: u32,
+        value: Operand,
+        bucket: Option<Operand>,
+        atomic: bool,
+    ) {
+        if at > 0 {
+            self.code.alu(R0, Alu::Add, at as i32);
+        }
         if let Some(bucket) = bucket {
-            let maximum = (collection.value_size - summary::BUCKETS) / WORD - 1;
+            let maximum = (collection.value_size - at - summary::BUCKETS) / WORD - 1;
             self.put_bounded(R1, crate::ir::Bounded { operand: bucket, maximum });
             self.code.alu(R1, Alu::ShiftLeft, WORD.ilog2() as i32);
             self.code.alu(R1, Alu::Add, R0);

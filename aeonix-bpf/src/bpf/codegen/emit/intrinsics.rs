@@ -28,7 +28,15 @@ pub fn needs_context(intrinsic: Intrinsic) -> bool {
     use Intrinsic::*;
     matches!(
         intrinsic,
-        SyscallNumber | Argument(_) | Result | Register(_) | IsAtReturn | Context | Cookie | CallFrame
+        SyscallNumber
+            | Argument(_)
+            | Result
+            | Register(_)
+            | IsAtReturn
+            | Context
+            | Cookie
+            | CallFrame
+            | InScope
     )
 }
 
@@ -206,6 +214,19 @@ impl<'a> Emitter<'a, '_> {
         self.code.bind_after_setting(done, paths);
     }
 
+    pub(super) fn signal(&mut self, number: Operand) {
+        let (probe, done) = (self.probe(), self.code.label());
+        self.put(R1, number);
+        if probe.can_be_in_interrupt() {
+            self.code.store(R10, reserved::SCRATCH, R1);
+            self.builder.ask_for_interrupt(self.code, probe);
+            self.code.branch(R0, Condition::NotEqual, 0, done);
+            self.code.load(R1, R10, reserved::SCRATCH);
+        }
+        self.code.helper(Helper::SendSignalThread);
+        self.code.bind(done);
+    }
+
     pub(super) fn task_id(&mut self, task: Operand, thread: bool) {
         self.put(R1, task);
         self.code.copy(R2, i32::from(thread));
@@ -299,6 +320,10 @@ impl<'a> Emitter<'a, '_> {
                 self.code.bind(done);
             }
             Context::KernelRegisters => self.function_argument(position),
+            Context::Iterator => {
+                self.context_address(R1);
+                self.read_beyond_r1(offset, WORD);
+            }
             Context::Record | Context::Sample => unreachable!("the checker allows no numbered argument here"),
         }
     }
@@ -332,7 +357,11 @@ impl<'a> Emitter<'a, '_> {
             Context::KernelRegisters | Context::UserRegisters => {
                 self.context_word(R0, self.registers().result)
             }
-            Context::Record | Context::RawArguments | Context::Marker | Context::Sample => {
+            Context::Record
+            | Context::RawArguments
+            | Context::Marker
+            | Context::Sample
+            | Context::Iterator => {
                 unreachable!("the checker allows a result only on a return")
             }
             Context::Trampoline => self

@@ -215,6 +215,7 @@ impl Emitter<'_, '_> {
             Operation::EmitBuffer { from, length, loss } => self.emit_buffer(*from, *length, *loss),
             Operation::Request { request, buffer } => self.request(*request, *buffer),
             Operation::Loss { site, details } => self.loss(*site, details),
+            Operation::Signal { number } => self.signal(*number),
             Operation::Stop { status } => self.stop(*status),
             Operation::Arithmetic(..) | Operation::Compare(..) | Operation::Call { .. } => {
                 unreachable!("selection has replaced arithmetic, and cutting has replaced calls")

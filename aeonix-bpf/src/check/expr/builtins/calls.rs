@@ -8,6 +8,7 @@ use super::{Description, Operation, Shape};
 use crate::check::Checker;
 use crate::check::analysis::graph::Use;
 use crate::check::expr::calls::Arguments;
+use crate::check::hooks::Need;
 use crate::check::resolve::names::{Access, Meaning};
 use crate::check::stmt::sequence;
 use crate::hir::types::Type;
@@ -51,6 +52,8 @@ impl<'a> Checker<'a> {
             }
             Operation::Or => return self.or(values.remove(0), values.remove(0), span),
             Operation::OfFloat => return self.call_float_unit(&builtin.name[1..], values, span),
+            Operation::Standard(module, unit) => return self.call_standard((module, unit), values, span),
+            Operation::Magnitude => return self.magnitude(values.remove(0), span),
             Operation::SameBits => ExpressionKind::Narrow(Box::new(values.remove(0))),
             Operation::Emitted => return self.emitted(span),
             Operation::Random => return self.random(values.pop(), span),
@@ -83,6 +86,7 @@ impl<'a> Checker<'a> {
             Operation::Some
             | Operation::Variant(_)
             | Operation::Assert
+            | Operation::Extreme(_)
             | Operation::Fire
             | Operation::Feed(_)
             | Operation::Collection(_)
@@ -179,7 +183,8 @@ impl<'a> Checker<'a> {
     }
 
     pub(in crate::check) fn note_use(&mut self, builtin: &'static Description, span: Span) {
-        self.body.effects.uses.extend(builtin.need.map(|need| Use { need, name: builtin.name, span }));
+        let needs = builtin.need.into_iter().chain(builtin.needs_task().then_some(Need::Task));
+        self.body.effects.uses.extend(needs.map(|need| Use { need, name: builtin.name, span }));
     }
 
     /// `syscall.read(fd, limit)`, `syscall.read(fd, buffer)` or `syscall.read(fd, buffer, limit)`.

@@ -1,6 +1,7 @@
 //! The names that the language provides. Each is described once, in `table.rs`.
 
 mod calls;
+mod numbers;
 mod table;
 
 use std::fmt;
@@ -12,7 +13,7 @@ use crate::check::desugar::results::Variant;
 use crate::check::desugar::tables::Side;
 use crate::check::hooks::Need;
 use crate::hir::types::Type;
-use crate::hir::{Builtin, ContextValue, Figure};
+use crate::hir::{Builtin, CompareOperator, ContextValue, Figure};
 use crate::ir::Intrinsic;
 
 pub use self::table::BUILTINS;
@@ -78,6 +79,7 @@ pub enum Shape {
     PlainMap,
     /// A `stats` or `hist`.
     Summary,
+    Histogram,
     Clearable,
     Rankable,
     Drainable,
@@ -105,8 +107,13 @@ pub enum Operation {
     Result,
     /// The unit of the method's name in the standard module `float`.
     OfFloat,
+    /// A unit of a standard module.
+    Standard(&'static str, &'static str),
     // The checker spells these out in other operations.
     SameBits,
+    /// `min` or `max`, with what the result is to the other.
+    Extreme(CompareOperator),
+    Magnitude,
     Read,
     Assert,
     Fire,
@@ -134,6 +141,7 @@ pub enum CollectionMethod {
     Length,
     Record,
     Figure(Figure),
+    Percentile,
     Top,
     Drain,
 }
@@ -144,6 +152,7 @@ pub enum CompileTimeBuiltin {
     Exists,
     Size,
     Offset,
+    Container,
     EnumName,
     Address,
     Read,
@@ -158,6 +167,7 @@ pub enum Feed {
     Sum,
     Stats,
     Histogram,
+    LinearHistogram,
 }
 
 pub fn find(name: &str) -> Option<&'static Description> {
@@ -194,17 +204,21 @@ pub fn methods(receiver: &[Shape]) -> impl Iterator<Item = (&'static str, &'stat
 
 impl Shape {
     /// What a value of this type is as a receiver.
-    pub fn of(ty: &Type) -> Option<Shape> {
+    pub fn of(ty: &Type) -> Vec<Shape> {
         match ty {
-            &Type::STRING | &Type::BYTES => Some(Shape::Text),
-            Type::Text(kind) if kind.is_stack() => Some(Shape::Stack),
-            Type::Text(kind) => Some(Shape::Kind(*kind)),
-            Type::Array(..) if ty.is_table() => Some(Shape::Table),
-            Type::Float => Some(Shape::Float),
-            Type::Array(..) => Some(Shape::Array),
-            Type::Option(_) => Some(Shape::Option),
-            Type::Result(_) => Some(Shape::Result),
-            _ => None,
+            &Type::STRING => vec![Shape::Text, Shape::String],
+            &Type::BYTES => vec![Shape::Text],
+            Type::Text(kind) if kind.is_stack() => vec![Shape::Stack],
+            Type::Text(kind) => vec![Shape::Kind(*kind)],
+            Type::Array(..) if ty.is_table() => vec![Shape::Table],
+            Type::Integer(_) => vec![Shape::Integer],
+            Type::Float => vec![Shape::Float],
+            Type::Array(..) => vec![Shape::Array],
+            Type::Option(_) => vec![Shape::Option],
+            Type::Result(_) => vec![Shape::Result],
+            Type::Summary(None) => vec![Shape::Summary],
+            Type::Summary(Some(_)) => vec![Shape::Summary, Shape::Histogram],
+            _ => Vec::new(),
         }
     }
 
@@ -244,6 +258,12 @@ impl Shape {
 impl Description {
     fn receiver(&self) -> Option<&'static Parameter> {
         self.parameters?.first().filter(|_| self.name.starts_with('.'))
+    }
+
+    /// Whether it is about the task that is running.
+    fn needs_task(&self) -> bool {
+        matches!(self.name, "syscall.pid" | "send_signal" | "user_symbol")
+            || self.name.starts_with("task.") && self.name != "task.in_scope"
     }
 
     /// Those that stand in the parentheses.

@@ -7,11 +7,12 @@ use super::{CollectionMethod, CompileTimeBuiltin, Description, Feed, Parameter, 
 use crate::check::desugar::results::Variant;
 use crate::check::desugar::tables::Side;
 use crate::check::hooks::Need;
-use crate::hir::{Builtin, ContextValue, Figure};
+use crate::hir::{Builtin, CompareOperator, ContextValue, Figure};
 use crate::ir::Intrinsic;
 
 const DESCRIPTOR: Parameter = required("fd", Shape::Int);
 const TEXT: Parameter = required("text", Shape::Text);
+const STRING: Parameter = required("text", Shape::String);
 const PART: Parameter = required("part", Shape::Subject);
 const ADDRESS: Parameter = required("address", Shape::Address);
 const LIST: Parameter = required("list", Shape::Kind(TextKind::List));
@@ -34,6 +35,9 @@ pub static BUILTINS: &[Description] = &[
     intrinsic("task.uid", Intrinsic::UserId, "is the current thread's real user id"),
     intrinsic("task.gid", Intrinsic::GroupId, "is the current thread's real group id"),
     intrinsic("task.cgroup", Intrinsic::Cgroup, "is the id of the current thread's cgroup, in version 2"),
+    value("task.cgroup_path", Shape::String, Operation::Standard("cgroup", "own_path"), "is that cgroup's path"),
+    value("task.container", Shape::String, Operation::Standard("cgroup", "own_container"),
+        "is the start of the id of the current thread's container, or `\"\"`"),
     value("task.in_scope", Shape::Bool, Operation::Intrinsic(Intrinsic::InScope), "is whether the hit is inside the scope")
         .needing(Need::Hook),
     value("task.raw", Shape::Task, Operation::Intrinsic(Intrinsic::Task), "is the current thread's `*kernel.task_struct`"),
@@ -43,6 +47,8 @@ pub static BUILTINS: &[Description] = &[
     intrinsic("time.now", Intrinsic::Now, "is the monotonic clock, in nanoseconds"),
     value("time.elapsed", Shape::Int, Operation::Elapsed, "is the nanoseconds since the trace began"),
     value("time.wall", Shape::Int, Operation::Wall, "is the nanoseconds since 1970 began, in UTC"),
+    function("time.zone", &[required("wall", Shape::Int)], Shape::Any, Operation::Standard("zone", "at"),
+        "gives the `offset` from UTC and the `name` of the loader's time zone at that time"),
     intrinsic("syscall.pid", Intrinsic::ProcessId, "is the same as `task.pid`"),
     intrinsic("syscall.number", Intrinsic::SyscallNumber, "is the number of the system call").needing(Need::Syscall),
 
@@ -58,12 +64,14 @@ pub static BUILTINS: &[Description] = &[
     value("registers", Shape::Any, Operation::Registers, "holds the processor's registers, as `registers.ip`"),
 
     compile_time("read", &[ADDRESS], CompileTimeBuiltin::Read, "reads a value of that type"),
-    compile_time("read_string", &[ADDRESS, optional("limit", Shape::Int)], CompileTimeBuiltin::ReadString, "reads up to a zero byte"),
+    compile_time("read_string", &[ADDRESS, optional("limit", Shape::Integer)], CompileTimeBuiltin::ReadString, "reads up to a zero byte"),
     direct("read_bytes", &[ADDRESS, required("count", Shape::Integer)], Shape::Kind(TextKind::Bytes), Builtin::ReadBytes,
         "reads that many bytes"),
     compile_time("exists", &[required("name", Shape::Any)], CompileTimeBuiltin::Exists, "tells whether the kernel has it"),
     compile_time("size_of", &[required("type", Shape::Any)], CompileTimeBuiltin::Size, "gives the size of a C type"),
     compile_time("offset_of", &[required("field", Shape::Any)], CompileTimeBuiltin::Offset, "gives the offset of a C struct's field"),
+    compile_time("container_of", &[required("pointer", Shape::Any), required("field", Shape::Any)], CompileTimeBuiltin::Container,
+        "gives the C struct that holds that field"),
     compile_time("enum_name", &[required("value", Shape::Any), optional("type", Shape::Any)], CompileTimeBuiltin::EnumName,
         "gives the name that a C enum has for the value"),
     compile_time("kernel_address", &[required("name", Shape::String)], CompileTimeBuiltin::Address, "gives a kernel symbol's address"),
@@ -78,6 +86,14 @@ pub static BUILTINS: &[Description] = &[
     direct("stop", &[defaulted("status", 0)], Shape::Never, Builtin::Stop, "ends the run at once, then the trace"),
     function("assert", &[required("condition", Shape::Bool), optional("message", Shape::String)], Shape::Nothing,
         Operation::Assert, "ends the run in a fault unless the condition holds"),
+    direct("send_signal", &[required("number", Shape::Int)], Shape::Nothing, Builtin::SendSignal,
+        "sends a signal to the current thread").needing(Need::Hook),
+    direct("redraw", &[], Shape::Nothing, Builtin::Redraw, "has what is printed next replace what a terminal shows"),
+    function("min", &[required("a", Shape::Any), required("b", Shape::Any)], Shape::Any,
+        Operation::Extreme(CompareOperator::Less), "gives the lesser"),
+    function("max", &[required("a", Shape::Any), required("b", Shape::Any)], Shape::Any,
+        Operation::Extreme(CompareOperator::Greater), "gives the greater"),
+    function(".abs", &[required("n", Shape::Integer)], Shape::Int, Operation::Magnitude, "gives the magnitude"),
     function("random", &[optional("limit", Shape::Int)], Shape::Int, Operation::Random,
         "gives a number from 0 to just below the limit, which by default is 2^32"),
 
@@ -102,6 +118,11 @@ pub static BUILTINS: &[Description] = &[
     direct(".contains", &[TEXT, PART], Shape::Bool, Builtin::TextContains, "tells whether the part occurs"),
     direct(".starts_with", &[TEXT, PART], Shape::Bool, Builtin::StartsWith, "tells whether the part comes first"),
     direct(".ends_with", &[TEXT, PART], Shape::Bool, Builtin::EndsWith, "tells whether the part comes last"),
+    direct(".split", &[STRING, required("separator", Shape::String)], Shape::Kind(TextKind::List), Builtin::Split,
+        "gives the parts between the separators"),
+    function(".trim", &[STRING], Shape::String, Operation::Standard("text", "trim"), "drops white space at both ends"),
+    function(".to_int", &[STRING], Shape::OptionalInt, Operation::Standard("text", "to_int"),
+        "gives the integer that it spells, or `None`"),
     function(".len", &[required("array", Shape::Array)], Shape::Int, Operation::ArrayLength,
         "gives the number of elements"),
 
@@ -150,7 +171,7 @@ pub static BUILTINS: &[Description] = &[
         "gives the number of keys"),
     function(".clear", &[required("map", Shape::Clearable)], Shape::Nothing, Collection(CollectionMethod::Clear), "empties it"),
     function(".top", &[required("map", Shape::Rankable), required("n", Shape::Int)], Shape::Nothing,
-        Collection(CollectionMethod::Top), "makes `emitln` print only the largest entries"),
+        Collection(CollectionMethod::Top), "keeps `emitln` or a loop to the largest entries; `by: FIELD` says by which field"),
     function(".drain", &[required("map", Shape::Drainable)], Shape::Nothing, Collection(CollectionMethod::Drain),
         "makes `emitln` empty the state as it prints it"),
 
@@ -160,11 +181,15 @@ pub static BUILTINS: &[Description] = &[
     figure(".mean", Figure::Mean, "gives the mean of the values"),
     figure(".min", Figure::Minimum, "gives the least value"),
     figure(".max", Figure::Maximum, "gives the greatest value"),
+    function(".percentile", &[required("summary", Shape::Histogram), required("percent", Shape::Int)], Shape::Int,
+        Collection(CollectionMethod::Percentile), "estimates the least value that is not below that share of the values"),
 
     function("count", &[], Shape::Nothing, Operation::Feed(Feed::Count), "counts under the keys"),
     function("sum", &[required("x", Shape::Number)], Shape::Nothing, Operation::Feed(Feed::Sum), "adds `x` under the keys"),
     function("stats", &[NUMBER], Shape::Nothing, Operation::Feed(Feed::Stats), "records `x` in a `stats`"),
     function("hist", &[NUMBER], Shape::Nothing, Operation::Feed(Feed::Histogram), "records `x` in a `hist`"),
+    function("lhist", &[NUMBER, required("low", Shape::Int), required("high", Shape::Int), required("step", Shape::Int)],
+        Shape::Nothing, Operation::Feed(Feed::LinearHistogram), "records `x` in a `hist(low, high, step)`"),
 ];
 
 type Text = &'static str;

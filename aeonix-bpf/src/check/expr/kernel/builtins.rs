@@ -26,17 +26,11 @@ impl<'a> Checker<'a> {
         match (which, &operands[..]) {
             (CompileTimeBuiltin::Exists, [operand]) => return self.exists(operand, span),
             (CompileTimeBuiltin::Size, [operand]) => return self.size_of(operand, span),
-            (CompileTimeBuiltin::Offset, [operand]) if !self.starts_at_kernel(operand) => {
-                return match self.meaning(operand) {
-                    Meaning::CType(_, offset) => self.int(offset as i64, span),
-                    other => self
-                        .as_c_type_operand(other, operand, OFFSET_HELP)
-                        .err()
-                        .unwrap_or_else(|| self.invalid(span)),
-                };
-            }
             (CompileTimeBuiltin::Offset, [operand]) => {
-                return self.offset_of(operand).map_or_else(|invalid| invalid, |(offset, _)| offset);
+                return self.any_offset_of(operand).map_or_else(|invalid| invalid, |(offset, _)| offset);
+            }
+            (CompileTimeBuiltin::Container, [pointer, field]) => {
+                return self.container_of(pointer, field, span).unwrap_or_else(|invalid| invalid);
             }
             (CompileTimeBuiltin::EnumName, [value] | [value, _]) => {
                 return self.enum_name(value, operands.get(1).copied(), span);
@@ -104,6 +98,63 @@ impl<'a> Checker<'a> {
             Ok(ty) => self.size(&ty, span).unwrap_or_else(|| self.invalid(span)),
             Err(invalid) => invalid,
         }
+    }
+
+    /// The offset and the type of a member of any C struct.
+    fn any_offset_of(&mut self, operand: &'a ast::Expression) -> Result<(Expression, CType), Expression> {
+        if self.starts_at_kernel(operand) {
+            return self.offset_of(operand);
+        }
+        match self.meaning(operand) {
+            Meaning::CType(ty, offset) => Ok((self.int(offset as i64, operand.span), ty)),
+            other => {
+                self.as_c_type_operand(other, operand, OFFSET_HELP).map(|ty| (self.int(0, operand.span), ty))
+            }
+        }
+    }
+
+    /// `container_of(pointer, TYPE.member.member)`
+    fn container_of(
+        &mut self,
+        pointer: &'a ast::Expression,
+        field: &'a ast::Expression,
+        span: Span,
+    ) -> Result<Expression, Expression> {
+        const HELP: &str = "write `container_of(node, kernel.task_struct.tasks)`";
+        let address = self.value(pointer, Some(&Type::U64));
+        let (offset, member) = self.any_offset_of(field)?;
+        let (mut whole, mut container) = (field, None);
+        while let ast::ExpressionKind::Field(owner, _) = &whole.kind
+            && self.kernel_module(owner).is_none()
+            && let Meaning::CType(ty, _) = self.meaning(owner)
+        {
+            (whole, container) = (owner, Some(ty));
+        }
+        let container =
+            container.ok_or_else(|| self.error(field.span, "this names no field of a struct", HELP))?;
+        match &address.ty {
+            Type::Never => return Err(address),
+            Type::Pointer(pointee)
+                if pointee.name().zip(member.name()).is_some_and(|(one, other)| one.name != other.name) =>
+            {
+                let message = format!("this is a `{}`, but the field is a `{member}`", address.ty);
+                return Err(self.error(
+                    pointer.span,
+                    message,
+                    "name the field that it points to, or convert it with `as *void`",
+                ));
+            }
+            Type::Pointer(_) | Type::Integer(_) => {}
+            other => {
+                return Err(self.error(
+                    pointer.span,
+                    format!("expected a pointer, but this is `{other}`"),
+                    HELP,
+                ));
+            }
+        }
+        let start = self.word_operation(ast::BinaryOperator::Subtract, address, offset, span);
+        Ok(self.retype(start, Type::Pointer(container.into()), span))
     }
 
     /// The offset and type of `kernel.NAME.member.member`.
@@ -295,10 +346,7 @@ impl<'a> Checker<'a> {
                 format!("`path` takes a `*kernel.file` or a `*kernel.path`, but this is `{}`", pointer.ty);
             return self.error(span, message, "convert it with `as *kernel.file`");
         }
-        let Some(unit) = self.standard_unit("file", "path", span) else { return self.invalid(span) };
-        let unit = self.callee(unit);
-        self.note_call(unit, span);
-        self.node(ExpressionKind::Call(unit, vec![pointer]), Type::STRING, span)
+        self.call_standard(("file", "path"), vec![pointer], span)
     }
 
     /// The value as it is printed: a `*kernel.path`, also as a field written out, becomes its text.

@@ -104,6 +104,30 @@ impl<'a> Checker<'a> {
             Provided::Word(context_value, ty) => {
                 self.in_word(self.context_value(context_value, span), &ty, span)
             }
+            Provided::UntypedResult => {
+                self.body.c_types.insert(span, CType::Void);
+                self.context_value(ContextValue::Result, span).into()
+            }
+            Provided::All(all) => {
+                let names: Vec<&str> = all.iter().map(|(name, _)| name.as_str()).collect();
+                let read = |checker: &mut Self, name: &ast::Name| {
+                    let (name, provided) =
+                        all.iter().find(|(known, _)| *known == name.text).expect("it is one of them");
+                    match checker.provided_meaning(
+                        provided.clone(),
+                        start,
+                        &Wanted::Named(name.clone()),
+                        span,
+                    ) {
+                        Meaning::Memory(text) => checker.read_memory(*text, None, span).into(),
+                        other => other,
+                    }
+                };
+                let record = self.record_of(&names, span, read);
+                // It was noted for an argument that is an enum or a small struct.
+                self.body.c_types.remove(&span);
+                self.printable(record, span).into()
+            }
             Provided::StringAddress(position) => {
                 self.context_value(ContextValue::raw_syscall_argument(position), span).into()
             }
@@ -159,6 +183,36 @@ impl<'a> Checker<'a> {
                 self.unreachable(&refusal(start, wanted, self.kernel, &self.binaries).0, span).into()
             }
         }
+    }
+
+    /// For a value whose sign is about to be tested. A C `int` fills only half the register of an untyped result, so a
+    /// negative one would pass for a large number.
+    pub(in crate::check) fn with_known_sign(
+        &mut self,
+        value: Expression,
+        syntax: &ast::Expression,
+    ) -> Expression {
+        /// The half-filled words that are taken for a negative `int` differ only in this many low bits.
+        const LOW_BITS: i64 = 16;
+        const HELP: &str =
+            "write `probe.result as i32` if it returns a C `int`, and `probe.result as int` for a `long`";
+        if self.c_type_of(syntax) != Some(CType::Void) || value.ty != Type::INT {
+            return value;
+        }
+        let (span, mut statements) = (syntax.span, Vec::new());
+        let message =
+            "nothing describes this function's result, and a negative C `int` reads as a large number";
+        self.reporter.warn(self.site(span), message, HELP);
+        let value = self.keep(value, &mut statements);
+        let high = self.combine(BinaryOperator::ShiftRight, value.clone(), self.int(LOW_BITS, span), span);
+        let negative = self.int(i64::from(u32::MAX) >> LOW_BITS, span);
+        let is_clear = self.compared(crate::hir::CompareOperator::NotEqual, high, negative, span);
+        statements.push(self.fault_unless(
+            is_clear,
+            &format!("the result looks like a negative C `int`; {HELP}"),
+            span,
+        ));
+        self.after(statements, value, span)
     }
 
     /// A fault that fits wherever a value is wanted.

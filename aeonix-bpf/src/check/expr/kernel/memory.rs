@@ -30,6 +30,16 @@ pub enum Length {
     Computed(Vec<Expression>, Expression),
 }
 
+/// A member that is a struct. One without a name is known by the way to it.
+pub(super) fn inside(outer: &Structure, name: String, inner: Structure) -> Structure {
+    if inner.root.is_some() {
+        return inner;
+    }
+    let kind = CType::Structure(inner.clone()).member_kind();
+    let path = outer.path.iter().cloned().chain([Member { name, kind }]).collect();
+    Structure { root: outer.root.clone(), path, ..inner }
+}
+
 impl<'a> Checker<'a> {
     pub(super) fn offset(&self, address: Expression, distance: Expression, span: Span) -> Expression {
         self.word_operation(BinaryOperator::Add, address, distance, span)
@@ -204,9 +214,10 @@ impl<'a> Checker<'a> {
                 let renamed = names()
                     .filter(|other| other.ends_with(&format!("_{}", name.text)))
                     .min_by_key(|other| other.len());
-                let help = renamed
-                    .map(|other| format!("did you mean `{other}`?"))
-                    .or_else(|| did_you_mean(&name.text, names()));
+                let help =
+                    (renamed.map(str::to_owned).or_else(|| self.path_to_member(structure, &name.text)))
+                        .map(|other| format!("did you mean `{other}`?"))
+                        .or_else(|| did_you_mean(&name.text, names()));
                 let help = help.unwrap_or(format!(
                     "for a field of other kernels, test it with `exists(...)` first; it has {}",
                     listed(names())
@@ -219,6 +230,27 @@ impl<'a> Checker<'a> {
                 None
             }
         }
+    }
+
+    /// The shortest way to a member of a struct that lies inside this one, as in `__sk_common.skc_dport`.
+    fn path_to_member(&self, outer: &Structure, wanted: &str) -> Option<String> {
+        const MOST_SEARCHED: usize = 256;
+        let mut pending = std::collections::VecDeque::from([(String::new(), outer.clone())]);
+        for _ in 0..MOST_SEARCHED {
+            let (way, structure) = pending.pop_front()?;
+            for member in self.kernel.members(&structure).unwrap_or_default() {
+                if member.name == wanted {
+                    return Some(way + wanted);
+                }
+                if let CType::Structure(inner) = member.ty {
+                    pending.push_back((
+                        format!("{way}{}.", member.name),
+                        inside(&structure, member.name, inner),
+                    ));
+                }
+            }
+        }
+        None
     }
 
     /// `pointer[index]` or `array[index]`

@@ -8,6 +8,7 @@ mod fixed;
 mod memory;
 mod names;
 mod relocations;
+mod whole;
 
 pub use self::binary::Part;
 pub use self::by_value::ByValue;

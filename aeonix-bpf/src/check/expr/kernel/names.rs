@@ -22,7 +22,7 @@ impl<'a> Checker<'a> {
     }
 
     /// Whether the word is that builtin's name, and nothing hides it.
-    pub(super) fn is_builtin_word(&self, word: &str, builtin: &str) -> bool {
+    pub(in crate::check) fn is_builtin_word(&self, word: &str, builtin: &str) -> bool {
         word == builtin && self.body.binding(word).is_none() && !self.namespace().items.contains_key(word)
     }
 
