@@ -149,6 +149,10 @@ fn evaluate(literal: &Expression, layout: &Layout) -> Parsed {
     let is_named =
         |callee: &Expression, name: &str| matches!(&callee.kind, ExpressionKind::Name(own) if own == name);
     Ok(match (&literal.kind, layout) {
+        (_, Layout::Dynamic(members)) => members
+            .iter()
+            .find_map(|member| evaluate(literal, member).ok())
+            .ok_or_else(|| expected(layout))?,
         (ExpressionKind::Bool(truth), Layout::Bool) => Value::Bool(*truth),
         (_, Layout::Integer(ty)) => {
             let bits = integer(literal, *ty).ok_or_else(|| expected(layout))?;
@@ -277,6 +281,7 @@ fn expected(layout: &Layout) -> String {
         }
         Layout::Array { length, .. } => format!("an array of {length} values, as in [1, 2]"),
         Layout::Option(_) => "`None` or `Some(...)`".to_owned(),
+        Layout::Dynamic(_) => "a literal of a type that the program puts in a `dynamic`".to_owned(),
         Layout::Result(_) => "`Ok(...)` or `Err(...)`".to_owned(),
     };
     format!("expected {wanted}")

@@ -11,6 +11,7 @@
 mod analysis;
 mod bpf;
 mod check;
+mod completion;
 #[doc(hidden)]
 pub mod config;
 mod config_file;
@@ -50,8 +51,9 @@ use aeonix_format::{MANIFEST_VERSION, Manifest};
 use crate::diagnostics::Reporter;
 use crate::stages::run_stages;
 
-pub use crate::analysis::{AnalysedFile, Analysis};
-pub use crate::diagnostics::{Diagnostic, Diagnostics, Severity};
+pub use crate::analysis::{AnalysedFile, Analysis, Place};
+pub use crate::completion::complete;
+pub use crate::diagnostics::{Completion, Diagnostic, Diagnostics, Severity};
 pub use crate::kernel::Kernel;
 pub use crate::options::Options;
 pub use crate::source::Source;
@@ -91,10 +93,27 @@ fn to_module(source: &Source, options: &Options, reporter: &mut Reporter) -> Opt
 pub fn analyse(source: &Source, options: &Options) -> Analysis {
     let outcome = run_stages(|reporter| {
         reporter.is_for_editor = true;
-        Some(analysis::files(check::check_partly(source, options, reporter).as_ref(), reporter))
+        let files = analysis::files(check::check_partly(source, options, reporter).as_ref(), reporter);
+        Some((files, std::mem::take(&mut reporter.notes)))
     });
-    let (files, diagnostics) = outcome.unwrap_or_else(|diagnostics| (Vec::new(), diagnostics));
-    Analysis { files, diagnostics }
+    let ((files, notes), diagnostics) =
+        outcome.unwrap_or_else(|diagnostics| (Default::default(), diagnostics));
+    Analysis { files, diagnostics, notes }
+}
+
+/// The text of the root file in the one style, or else its syntax errors.
+pub fn format(source: &Source) -> Result<String, Diagnostics> {
+    let formatted = run_stages(|reporter| {
+        check::resolve::modules::parse(source.root(), "", None, reporter)
+            .filter(|_| !reporter.has_errors())?;
+        let errors = match aeonix_grammar::format(&reporter.files()[0].text) {
+            Ok(text) => return Some(text),
+            Err(errors) => errors,
+        };
+        errors.into_iter().for_each(|error| reporter.error(None, error.message, error.help));
+        None
+    });
+    formatted.map(|(text, _)| text)
 }
 
 /// Gives a program's errors, or else its warnings. It passes exactly when [`compile`] does.

@@ -39,6 +39,8 @@ enum Failure {
     Report(std::io::Error),
     #[error(transparent)]
     Object(#[from] inspect::Error),
+    #[error("cannot talk to the editor: {0}")]
+    Editor(Box<dyn std::error::Error>),
     #[error("cannot catch signals: {0}")]
     Signals(std::io::Error),
     #[error(transparent)]
@@ -57,6 +59,10 @@ fn main() -> ExitCode {
             has_passed.map(|has_passed| ExitCode::from(u8::from(!has_passed))).map_err(Failure::Report)
         }
         Command::Check { input, code } => check(&input, &code),
+        Command::Fmt { files, check } => Ok(ExitCode::from(u8::from(!command::fmt::run(&files, check)))),
+        Command::Lsp { libraries, target } => command::lsp::serve(libraries.directories, target.options())
+            .map(|()| ExitCode::SUCCESS)
+            .map_err(Failure::Editor),
         Command::Inspect { object, show } => inspect(&object, &show),
         Command::Run { input, optimisation, flags } => {
             run(&input, &Options::default().with_build(optimisation.build()).with_attach(Vec::new()), &flags)

@@ -184,6 +184,7 @@ pub enum TypeKind {
     Group(Vec<Labelled<Type>>),
     Array(Box<Type>, Box<Expression>),
     Pointer(Box<Type>),
+    Reference(Box<Type>),
     /// `unit(int) -> int`
     Unit(Vec<Labelled<Type>>, Option<Box<Type>>),
     /// Its error has been reported.
@@ -236,6 +237,8 @@ pub enum ExpressionKind {
     In(Box<Expression>, Box<Expression>),
 
     Block(Block),
+    /// `unit(n: int) { ... }`. Its name is the keyword.
+    Closure(Box<Unit>),
     /// A `guard` with all its `fall guard`s, then the last `fall`.
     Guard(Vec<(Condition, Block)>, Option<Block>),
     Dispatch(Box<Expression>, Vec<Arm>),
@@ -304,6 +307,8 @@ pub enum PatternKind {
     Constructor(Expression, Vec<Labelled<Pattern>>),
     /// A tuple or a record.
     Group(Vec<Labelled<Pattern>>),
+    /// `n as int`
+    Typed(Box<Pattern>, Box<Type>),
     /// Its error has been reported.
     Invalid,
 }
@@ -314,6 +319,7 @@ pub enum UnaryOperator {
     Complement,
     Not,
     Dereference,
+    Reference,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -358,7 +364,7 @@ macro_rules! spelling {
 }
 
 spelling!(VariableKind { Reg => "reg", State => "state", Config => "config" });
-spelling!(UnaryOperator { Negate => "-", Complement => "~", Not => "!", Dereference => "*" });
+spelling!(UnaryOperator { Negate => "-", Complement => "~", Not => "!", Dereference => "*", Reference => "&" });
 spelling!(BinaryOperator {
     Add => "+", Subtract => "-", Multiply => "*", Divide => "/", Remainder => "%",
     And => "&", Or => "|", Xor => "^", ShiftLeft => "<<", ShiftRight => ">>",

@@ -7,6 +7,7 @@ pub mod ast;
 mod build;
 mod decode;
 mod explain;
+mod layout;
 pub mod limits;
 mod literal;
 mod outline;
@@ -18,14 +19,19 @@ pub mod words;
 use std::ops::Range;
 
 pub use decode::{Undecodable, decode};
+pub use layout::format;
 pub use token::{Token, TokenKind};
 
 /// Parses any text in linear time, and finds all its syntax errors. Deeply nested text needs a stack of
 /// [`limits::STACK_SIZE`].
 pub fn parse(text: &str) -> Parsed {
+    parse_with(text, None)
+}
+
+fn parse_with(text: &str, roles: Option<&mut layout::Roles>) -> Parsed {
     let mut errors = Vec::new();
     let outline = outline::outline(text, &mut errors);
-    let file = outline.text.and_then(|outline| build::build(text, &outline, &mut errors));
+    let file = outline.text.and_then(|outline| build::build(text, &outline, &mut errors, roles));
     let is_reliable = file.is_some() && !outline.unbalanced;
     errors.sort_by_key(|error| error.span);
     errors.dedup_by_key(|error| error.span.start);

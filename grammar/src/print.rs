@@ -192,6 +192,7 @@ impl Print for Type {
             TypeKind::Group(items) => printer.list("group", &[items]),
             TypeKind::Array(element, length) => printer.list("array", &[element, length]),
             TypeKind::Pointer(pointee) => printer.list("*", &[pointee]),
+            TypeKind::Reference(referent) => printer.list("&", &[referent]),
             TypeKind::Unit(parameters, result) => {
                 printer.list("unit", &[parameters, &result.as_ref().map(|_| "->"), result]);
             }
@@ -224,6 +225,10 @@ impl Print for Expression {
             }
             ExpressionKind::Try(value) => printer.list("?", &[value]),
             ExpressionKind::Cast(value, ty) => printer.list("as", &[value, ty]),
+            ExpressionKind::Closure(unit) => {
+                let Unit { parameters, result, body, .. } = &**unit;
+                printer.list("unit", &[parameters, &result.as_ref().map(|_| "->"), result, body]);
+            }
             ExpressionKind::Unary(operator, value) => printer.list(operator.spelling(), &[value]),
             ExpressionKind::Binary(operator, left, right) => {
                 printer.list(operator.spelling(), &[left, right])
@@ -293,6 +298,7 @@ impl Print for Pattern {
             PatternKind::Range(range) => range.print(printer),
             PatternKind::Constructor(constructor, items) => printer.list("call", &[constructor, items]),
             PatternKind::Group(items) => printer.list("group", &[items]),
+            PatternKind::Typed(inner, ty) => printer.list("as", &[inner, ty]),
             PatternKind::Invalid => printer.atom(INVALID),
         }
     }

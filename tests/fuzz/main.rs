@@ -3,6 +3,8 @@
 
 mod case;
 mod draft;
+#[cfg(test)]
+mod formatting;
 mod generate;
 mod report;
 mod transcript;

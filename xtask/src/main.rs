@@ -1,6 +1,7 @@
 //! `cargo xtask`: sets a machine up, and builds, tests and shows Aeonix on it.
 
 mod archive;
+mod ax_lint;
 mod baseline;
 mod bench;
 mod c_lint;

@@ -28,7 +28,8 @@ const STRACE: Package = Package { name: "strace", program: "strace" };
 const XZ: Package = Package { name: "xz-utils", program: "xz" };
 
 /// What the tests without a kernel run.
-pub const FOR_INTERPRETER_TESTS: &[Package] = &[BINUTILS, GO, GXX, LLVM, XZ];
+pub const FOR_INTERPRETER_TESTS: &[Package] =
+    &[BINUTILS, GO, GXX, LLVM, XZ, Package { name: "neovim", program: "nvim" }];
 /// What it takes to make a virtual machine, and what any may run.
 pub const FOR_VM: &[Package] = &[
     BINUTILS,

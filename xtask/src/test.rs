@@ -9,7 +9,7 @@ use crate::cargo::{self, Programs};
 use crate::kernels::{self, Kernel};
 use crate::suite::Suite;
 use crate::tally::{self, Tally};
-use crate::{c_lint, dist, go_lint, host, packages, vm};
+use crate::{ax_lint, c_lint, dist, go_lint, host, packages, vm};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -112,6 +112,7 @@ fn lint(tally: &mut Tally) {
             .and_then(|_| host::run(&mut cargo::command(arguments)));
         tally.check(component, result);
     }
+    tally.check("aeonix-bpf fmt", ax_lint::check_format());
     tally.check("clang-format", c_lint::check_format());
     tally.check("clang-tidy", c_lint::lint());
     tally.check("gofmt", go_lint::check_format());

@@ -120,7 +120,7 @@ fn printed_size(layout: &Layout) -> Result<u32, Flaw> {
             require(capacity.is_multiple_of(WORD), "a text has an odd capacity").map(|()| PART)
         }
         Layout::Unit(names) => Ok(names.iter().map(|name| add_name(PART, name)).max().unwrap_or(PART)),
-        Layout::Tuple(elements) => elements.iter().try_fold(PART, add),
+        Layout::Tuple(elements) | Layout::Dynamic(elements) => elements.iter().try_fold(PART, add),
         Layout::Record { name, fields } => {
             let names = fields.iter().map(|(name, _)| name).chain(name).fold(PART, add_name);
             fields.iter().map(|(_, field)| field).try_fold(names, add)

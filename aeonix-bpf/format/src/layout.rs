@@ -46,6 +46,8 @@ pub enum Layout {
     Result(Box<[Layout; 2]>),
     /// A [`summary`] that is a field of a map's values: a `hist` with these buckets, or else `stats`.
     Summary(Option<Buckets>),
+    /// A word with the position of the member that it holds, then all members. The others are their zero values.
+    Dynamic(Vec<Layout>),
 }
 
 impl Layout {
@@ -64,6 +66,7 @@ impl Layout {
             Layout::Array { element, length } => element.size().saturating_mul(*length),
             Layout::Option(payload) => payload.size().saturating_add(WORD),
             Layout::Result(sides) => sides.iter().map(Layout::size).fold(WORD, u32::saturating_add),
+            Layout::Dynamic(members) => members.iter().map(Layout::size).fold(WORD, u32::saturating_add),
             Layout::Summary(buckets) => summary::size(*buckets),
         }
     }
@@ -323,6 +326,7 @@ impl Layout {
             Layout::Tuple(elements) => elements.iter().any(|element| element.contains(is_wanted)),
             Layout::Record { fields, .. } => fields.iter().any(|(_, field)| field.contains(is_wanted)),
             Layout::Array { element: part, .. } | Layout::Option(part) => part.contains(is_wanted),
+            Layout::Dynamic(members) => members.iter().any(|member| member.contains(is_wanted)),
             Layout::Result(sides) => sides.iter().any(|side| side.contains(is_wanted)),
         }
     }

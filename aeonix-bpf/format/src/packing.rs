@@ -32,16 +32,20 @@ impl Packing {
 
     fn add(&mut self, layout: &Layout) {
         let start = self.size;
-        self.size = start.saturating_add(if matches!(layout, Layout::Option(_) | Layout::Result(_)) {
-            WORD
-        } else {
-            0
-        });
+        self.size = start.saturating_add(
+            if matches!(layout, Layout::Option(_) | Layout::Result(_) | Layout::Dynamic(_)) {
+                WORD
+            } else {
+                0
+            },
+        );
         match layout {
             Layout::Text { capacity, .. } if *capacity > SHORT_CAPACITY => {
                 self.texts.push((start.saturating_add(WORD), *capacity))
             }
-            Layout::Tuple(parts) => return parts.iter().for_each(|part| self.add(part)),
+            Layout::Tuple(parts) | Layout::Dynamic(parts) => {
+                return parts.iter().for_each(|part| self.add(part));
+            }
             Layout::Record { fields, .. } => return fields.iter().for_each(|(_, field)| self.add(field)),
             Layout::Option(payload) => return self.add(payload),
             Layout::Result(sides) => return sides.iter().for_each(|side| self.add(side)),

@@ -103,6 +103,13 @@ impl<'a> Cursor<'a> {
                 let (ok, err) = (self.take_all(&sides[..1])?, self.take_all(&sides[1..])?);
                 Value::Result { is_err, payload: if is_err { err } else { ok } }
             }
+            Layout::Dynamic(members) => {
+                let tag = self.word()? as usize;
+                let (before, rest) = members.split_at_checked(tag)?;
+                let (held, after) = rest.split_at_checked(1)?;
+                let [_, content, _] = [self.take_all(before)?, self.take_all(held)?, self.take_all(after)?];
+                Value::Dynamic { tag, content }
+            }
             Layout::Text { kind: TextKind::List, capacity } => Value::List(Strings(self.text(*capacity)?)),
             &Layout::Text { kind, capacity } if kind.has_addresses() => {
                 let addresses = Addresses { kind, bytes: self.text(capacity)?, names: self.names };

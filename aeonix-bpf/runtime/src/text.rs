@@ -109,6 +109,9 @@ impl Value<'_> {
         let start = out.len();
         let mut align = Align::Left;
         match *self {
+            Value::Dynamic { ref content, .. } => {
+                return content.clone().for_each(|content| content.render(format, out));
+            }
             Value::Int(_) | Value::Unsigned(_) | Value::Float(_) => {
                 let digits = push_number(self, format, out);
                 if format.zero {
@@ -190,6 +193,7 @@ fn push_nested(value: &Value<'_>, format: &Format, out: &mut Vec<u8>) {
         Value::Array(elements) => push_list("[", elements, "]"),
         Value::Option(payload) if payload.len() > 0 => push_list("Some(", payload, ")"),
         Value::Option(_) => out.extend_from_slice(b"None"),
+        Value::Dynamic { content, .. } => push_list("", content, ""),
         Value::Result { is_err, payload } => push_list(if *is_err { "Err(" } else { "Ok(" }, payload, ")"),
         Value::Bool(truth) => out.extend_from_slice(if *truth { b"true" } else { b"false" }),
         Value::Int(_) | Value::Unsigned(_) | Value::Float(_) => _ = push_number(value, format, out),

@@ -55,6 +55,13 @@ pub enum Value<'a> {
     },
     /// A `stats` or a `hist` that is a field of a map's values.
     Summary(Summary<'a>),
+    /// A `dynamic`.
+    Dynamic {
+        /// Tells the types that it can hold apart.
+        tag: usize,
+        /// The one value that it holds.
+        content: Values<'a>,
+    },
 }
 
 impl<'a> Value<'a> {
@@ -85,7 +92,8 @@ impl<'a> Value<'a> {
             | (Value::Option(left), Value::Option(right)) => {
                 compare_parts(left.clone().zip(right.clone())).then(left.len().cmp(&right.len()))
             }
-            (Value::Result { payload: left, .. }, Value::Result { payload: right, .. }) => {
+            (Value::Result { payload: left, .. }, Value::Result { payload: right, .. })
+            | (Value::Dynamic { content: left, .. }, Value::Dynamic { content: right, .. }) => {
                 self.rank().cmp(&other.rank()).then_with(|| compare_parts(left.clone().zip(right.clone())))
             }
             (Value::Record { fields: left, .. }, Value::Record { fields: right, .. }) => {
@@ -114,6 +122,7 @@ impl<'a> Value<'a> {
             Value::Summary(summary) => {
                 Value::Int(summary.size().clamp(i64::MIN.into(), i64::MAX.into()) as i64).rank()
             }
+            Value::Dynamic { tag, .. } => *tag as u64,
             Value::Result { is_err, .. } => (*is_err).into(),
             Value::Record { fields, .. } => fields.clone().next().map_or(0, |(_, first)| first.rank()),
         }
@@ -145,6 +154,10 @@ impl<'a> Value<'a> {
             Value::Result { is_err, payload } => {
                 out.push((*is_err).into());
                 payload.clone().for_each(|payload| payload.push_likeness(out));
+            }
+            Value::Dynamic { content, .. } => {
+                out.extend(self.rank().to_be_bytes());
+                content.clone().for_each(|content| content.push_likeness(out));
             }
             Value::Record { fields, .. } => fields.clone().for_each(|(_, field)| field.push_likeness(out)),
         }
@@ -186,10 +199,20 @@ impl<'a> Value<'a> {
             (Value::Result { is_err, mut payload }, Layout::Result(sides)) => {
                 payload.next()?.write(start_result(sides, is_err, out), out)?;
             }
+            (Value::Dynamic { tag, mut content }, Layout::Dynamic(members)) => {
+                content.next()?.write(start_member(members, tag, out)?, out)?;
+            }
             _ => return None,
         }
         (out.len() <= end).then(|| out.resize(end, 0))
     }
+}
+
+/// Appends what comes before a `dynamic`'s member, and gives its layout.
+pub(crate) fn start_member<'a>(members: &'a [Layout], tag: usize, out: &mut Vec<u8>) -> Option<&'a Layout> {
+    out.extend((tag as u64).to_le_bytes());
+    out.resize(out.len() + members.iter().take(tag).map(|member| member.size() as usize).sum::<usize>(), 0);
+    members.get(tag)
 }
 
 fn compare_parts<'a, 'b>(pairs: impl Iterator<Item = (Value<'a>, Value<'b>)>) -> Ordering {

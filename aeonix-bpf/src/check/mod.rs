@@ -6,6 +6,7 @@
 mod analysis;
 mod consteval;
 mod desugar;
+mod editing;
 mod expr;
 mod hooks;
 pub(crate) mod resolve;
@@ -20,8 +21,11 @@ use aeonix_grammar::words::closest;
 use rustc_hash::FxHashMap;
 
 use self::consteval::precompute::Precomputing;
+use self::desugar::dynamic::Members;
+use self::desugar::references::Alias;
 use self::desugar::tables::Searcher;
 use self::desugar::unit_values::UnitValues;
+pub(crate) use self::editing::CURSOR;
 use self::expr::kernel::Relocations;
 use self::hooks::binaries::Binaries;
 use self::resolve::globals::StateDeclaration;
@@ -46,7 +50,26 @@ pub(crate) fn check(source: &Source, options: &Options, reporter: &mut Reporter)
 
 /// After an error the tree is partial, and must not be lowered. There is none if the root file cannot be read.
 pub(crate) fn check_partly(source: &Source, options: &Options, reporter: &mut Reporter) -> Option<Program> {
-    let modules = resolve::modules::load(source, reporter)?;
+    let mut modules = resolve::modules::load(source, reporter)?;
+    let (loaded, mut members) = (reporter.mark(), vec![Type::INT]);
+    loop {
+        match check_modules(&modules, members, source, options, reporter) {
+            Ok(program) => return Some(program),
+            Err(more) => members = more,
+        }
+        reporter.rewind(loaded);
+        modules.implicit = Default::default();
+    }
+}
+
+/// Fails with the types that a `dynamic` holds, if there are others than `members`.
+fn check_modules(
+    modules: &Modules,
+    members: Vec<Type>,
+    source: &Source,
+    options: &Options,
+    reporter: &mut Reporter,
+) -> Result<Program, Vec<Type>> {
     let syntax_errors = reporter.error_count();
     let mut kernel = options.kernel.clone();
     kernel.architecture = options.architecture;
@@ -64,7 +87,11 @@ pub(crate) fn check_partly(source: &Source, options: &Options, reporter: &mut Re
         searchers: Vec::new(),
         precomputing: Precomputing::default(),
         one_liners: Default::default(),
-        modules: &modules,
+        modules,
+        members: Members::new(members),
+        aliases: Vec::new(),
+        expanded_text: 0,
+        depth: 0,
         namespaces: modules.files.iter().map(|_| Namespace::default()).collect(),
         units: Vec::new(),
         start_order: Vec::new(),
@@ -88,6 +115,9 @@ pub(crate) fn check_partly(source: &Source, options: &Options, reporter: &mut Re
     }
     checker.check_pending();
     let (plans, graph) = checker.plans(options.attach.as_deref());
+    if checker.members.have_grown() {
+        return Err(checker.members.found);
+    }
     let unit_names =
         checker.unit_values.taken.iter().map(|unit| checker.units[unit.index()].name.clone()).collect();
     let Checker {
@@ -123,7 +153,7 @@ pub(crate) fn check_partly(source: &Source, options: &Options, reporter: &mut Re
         reporter.keep_errors(syntax_errors);
     }
     if reporter.has_errors() {
-        return Some(program);
+        return Ok(program);
     }
     analysis::lengths::check_comparisons(&mut program, |site, message, help| {
         mistake(reporter, source.is_upgraded, site, message, help)
@@ -135,7 +165,7 @@ pub(crate) fn check_partly(source: &Source, options: &Options, reporter: &mut Re
     if !program.plans.is_empty() {
         analysis::counting::warn_of_unread_state(&program, &declarations, reporter);
     }
-    Some(program)
+    Ok(program)
 }
 
 struct Checker<'a> {
@@ -148,6 +178,12 @@ struct Checker<'a> {
     relocations: Relocations,
     instances: Instances,
     unit_values: UnitValues,
+    members: Members,
+    aliases: Vec<Alias<'a>>,
+    /// The bytes of source that have been expanded.
+    expanded_text: usize,
+    /// How many expressions and blocks are being checked, one inside the other.
+    depth: usize,
     searchers: Vec<Searcher>,
     precomputing: Precomputing<'a>,
     /// For each file, its top-level names.
@@ -179,6 +215,13 @@ struct Checker<'a> {
 impl Checker<'_> {
     fn site(&self, span: Span) -> Site {
         Site { file: self.body.file, span }
+    }
+
+    fn deeper<T>(&mut self, check: impl FnOnce(&mut Self) -> T) -> T {
+        self.depth += 1;
+        let outcome = check(self);
+        self.depth -= 1;
+        outcome
     }
 
     fn location(&self, span: Span) -> Location {

@@ -52,6 +52,22 @@ pub enum Command {
         #[command(flatten)]
         target: CodeOptions,
     },
+    /// Rewrite source files in the one style
+    Fmt {
+        /// The files, or `-` to filter standard input
+        #[arg(required = true, value_name = "FILE")]
+        files: Vec<PathBuf>,
+        /// Change nothing, and name the files that are not formatted
+        #[arg(long)]
+        check: bool,
+    },
+    /// Serve an editor by the Language Server Protocol, on standard input and output
+    Lsp {
+        #[command(flatten)]
+        libraries: Libraries,
+        #[command(flatten)]
+        target: CodeOptions,
+    },
     /// Show what an object will do, without running it
     Inspect {
         /// An object from `aeonix-bpf compile`

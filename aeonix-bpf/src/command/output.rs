@@ -11,6 +11,8 @@ pub const STANDARD: &str = "-";
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
+    #[error("cannot read {path}: {cause}")]
+    Read { path: PathBuf, cause: io::Error },
     #[error("cannot write {path}: {cause}")]
     Write { path: PathBuf, cause: io::Error },
     #[error("cannot write to standard output: {0}")]
@@ -46,7 +48,19 @@ pub fn write(path: &Path, bytes: &[u8], source: &Path) -> Result<(), Error> {
     unless_reader_left(outcome).map_err(|cause| Error::Write { path: path.to_owned(), cause })
 }
 
-fn write_standard(bytes: &[u8]) -> Result<(), Error> {
+/// Replaces a source file, on purpose.
+pub fn rewrite(path: &Path, bytes: &[u8]) -> Result<(), Error> {
+    let replaced = || match fs::metadata(path)? {
+        target if !target.is_file() => {
+            Err(io::Error::other("it is no regular file; `-` formats standard input"))
+        }
+        target if target.permissions().readonly() => Err(io::ErrorKind::PermissionDenied.into()),
+        target => replace(&fs::canonicalize(path)?, bytes, Some(target.permissions())),
+    };
+    replaced().map_err(|cause| Error::Write { path: path.to_owned(), cause })
+}
+
+pub fn write_standard(bytes: &[u8]) -> Result<(), Error> {
     let mut stdout = stdout().lock();
     unless_reader_left(stdout.write_all(bytes).and_then(|()| stdout.flush())).map_err(Error::Standard)
 }

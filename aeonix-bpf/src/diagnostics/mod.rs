@@ -7,11 +7,12 @@ mod reporter;
 use std::fmt;
 use std::io::Write;
 
+use aeonix_grammar::Span;
 use aeonix_runtime::Style;
 
 use self::excerpt::Excerpt;
 
-pub(crate) use self::reporter::{Reporter, Site, shorten};
+pub(crate) use self::reporter::{Notes, Reporter, Site, shorten};
 
 /// The errors or the warnings of one compilation, in source order. They display without colour.
 #[derive(Clone, Debug, Default)]
@@ -28,6 +29,18 @@ pub struct Diagnostic {
     message: String,
     help: String,
     excerpt: Option<Excerpt>,
+    span: Option<Span>,
+    is_of_syntax: bool,
+}
+
+/// A name that could be written at some place.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Completion {
+    /// What to write.
+    pub name: String,
+    /// Its type or its description, if there is one.
+    pub detail: String,
 }
 
 /// Whether a diagnostic stops the compilation.
@@ -88,6 +101,18 @@ impl Diagnostic {
     /// The name of the file, unless it is about no place in the source.
     pub fn file(&self) -> Option<&str> {
         self.excerpt.as_ref().map(|excerpt| excerpt.file.as_str())
+    }
+
+    /// The bytes of that file's decoded text that it is about.
+    pub fn span(&self) -> Option<std::ops::Range<usize>> {
+        // Where only the start is known, the end is past any text.
+        let known = |span: Span| if span.end == u32::MAX { Span { end: span.start, ..span } } else { span };
+        self.span.map(|span| known(span).range())
+    }
+
+    /// Whether the parser has found it, and so has skipped some text.
+    pub fn is_of_syntax(&self) -> bool {
+        self.is_of_syntax
     }
 
     /// The line, from 1, unless it is about no place in the source.

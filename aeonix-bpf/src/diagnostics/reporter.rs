@@ -5,7 +5,7 @@ use aeonix_grammar::Span;
 use rustc_hash::FxHashSet;
 
 use super::excerpt::{Excerpt, printable};
-use super::{Diagnostic, Diagnostics, Severity};
+use super::{Completion, Diagnostic, Diagnostics, Severity};
 use crate::refusal::Refusal;
 
 /// The most diagnostics that are shown.
@@ -31,6 +31,19 @@ pub(crate) struct Reporter {
     /// An editor gets every diagnostic, and the types in a file whose braces do not pair.
     pub is_for_editor: bool,
     pub has_unreliable_tree: bool,
+    pub notes: Notes,
+    /// The places of the errors that the parser has found.
+    pub syntax_errors: FxHashSet<Site>,
+}
+
+/// What only an editor wants to know.
+#[derive(Debug, Default)]
+pub(crate) struct Notes {
+    /// Each use of a name, with its declaration. That of a module is the start of its file.
+    pub links: Vec<(Site, Site)>,
+    /// Of what is no value.
+    pub descriptions: Vec<(Site, String)>,
+    pub completions: Vec<Completion>,
 }
 
 struct Problem {
@@ -87,6 +100,20 @@ impl Reporter {
         self.errors.len()
     }
 
+    /// How many files, errors and warnings there are.
+    pub fn mark(&self) -> [usize; 3] {
+        [self.files.len(), self.errors.len(), self.warnings.len()]
+    }
+
+    /// Forgets all that has come since the mark.
+    pub fn rewind(&mut self, [files, errors, warnings]: [usize; 3]) {
+        self.files.truncate(files);
+        self.line_starts.truncate(files);
+        self.errors.truncate(errors);
+        self.warnings.truncate(warnings);
+        self.notes = Notes::default();
+    }
+
     /// Drops all errors but the first so many.
     pub fn keep_errors(&mut self, count: usize) {
         self.errors.truncate(count);
@@ -119,6 +146,8 @@ impl Reporter {
             message: shorten(&problem.message),
             help: shorten(&problem.help),
             excerpt: problem.site.map(|site| self.excerpt(site)),
+            span: problem.site.map(|site| site.span),
+            is_of_syntax: problem.site.is_some_and(|site| self.syntax_errors.contains(&site)),
         });
         Diagnostics { list: list.collect(), omitted: problems.len().saturating_sub(shown) }
     }

@@ -25,3 +25,9 @@ pub const CAPACITY: u32 = 1 << 24;
 
 /// The most steps of the interpreter that all of a program's top-level values may take while it is compiled.
 pub const COMPILE_TIME_STEPS: u64 = 20_000_000;
+
+/// The bytes of source that are checked again for calls that take a block or a reference.
+pub const EXPANDED_TEXT: usize = 2 << 20;
+
+/// The expressions and blocks that may be open around such a call.
+pub const EXPANSION_DEPTH: usize = 256;

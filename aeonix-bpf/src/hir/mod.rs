@@ -231,6 +231,8 @@ pub enum ExpressionKind {
         value: Box<Expression>,
     },
     Block(Block),
+    /// The body of a unit or a block that is called here. An `Exit` in it leaves only this.
+    Inline(Block),
     /// The first branch whose condition holds, else `fall`.
     Guard {
         branches: Vec<(Condition, Block)>,
@@ -484,6 +486,8 @@ pub enum Pattern {
     None,
     /// One pattern for each field of what [`ExpressionKind::Aggregate`] makes.
     Fields(Vec<Pattern>),
+    /// With the value in the local, matches the expression, which has no effect and cannot fault, against the pattern.
+    View(LocalId, Box<Expression>, Box<Pattern>),
 }
 
 #[derive(Clone, Debug)]

@@ -35,6 +35,10 @@ pub enum Type {
     Unit(Rc<UnitType>),
     /// A `hist` with these buckets, or else `stats`, as a field of a map's values. Only its methods and `emitln` take it.
     Summary(Option<Buckets>),
+    /// A tag, and a field for each type that it can hold.
+    Dynamic(Rc<[Type]>),
+    /// Of a parameter. No value has it.
+    Reference(Rc<Referent>),
 }
 
 impl Type {
@@ -83,6 +87,18 @@ impl Type {
         match self {
             Type::Record(record) => record.fields.iter().any(|(_, field)| matches!(field, Type::Summary(_))),
             other => matches!(other, Type::Summary(_)),
+        }
+    }
+
+    pub fn is_dynamic(&self) -> bool {
+        matches!(self, Type::Dynamic(_))
+    }
+
+    /// Whether it is a reference, or the type of a unit that takes one. No value has such a type.
+    pub fn is_only_for_aliases(&self) -> bool {
+        match self {
+            Type::Unit(unit) => unit.parameters.iter().any(Type::is_only_for_aliases),
+            other => matches!(other, Type::Reference(_)),
         }
     }
 
@@ -155,7 +171,7 @@ impl Type {
     /// The types directly inside it.
     pub fn parts(&self) -> Vec<&Type> {
         match self {
-            Type::Tuple(elements) => elements.iter().collect(),
+            Type::Tuple(elements) | Type::Dynamic(elements) => elements.iter().collect(),
             Type::Record(record) => record.fields.iter().map(|(_, ty)| ty).collect(),
             Type::Array(only, _) | Type::Option(only) => vec![only],
             Type::Result(fields) => fields.iter().collect(),
@@ -244,7 +260,7 @@ impl Type {
             Type::Array(_, length) => Type::Array(parts.remove(0).into(), *length),
             Type::Option(_) => Type::Option(parts.remove(0).into()),
             Type::Result(_) => Type::result(parts.remove(1), parts.remove(1)),
-            Type::Distinct(_) => self.clone(),
+            Type::Distinct(_) | Type::Dynamic(_) => self.clone(),
             Type::Record(record) => {
                 let fields = record.fields.iter().map(|(name, _)| name.clone()).zip(parts).collect();
                 Type::Record(Rc::new(RecordType { declared: record.declared.clone(), fields }))
@@ -272,7 +288,9 @@ impl Type {
             };
         }
         whole.size = match self {
-            Type::Tuple(_) | Type::Record(_) | Type::Result(_) | Type::Distinct(_) => whole.size,
+            Type::Tuple(_) | Type::Record(_) | Type::Result(_) | Type::Distinct(_) | Type::Dynamic(_) => {
+                whole.size
+            }
             Type::Array(_, length) => whole.size * u64::from(*length),
             Type::Unit(_) => WORD.into(),
             Type::Summary(buckets) => summary::size(*buckets).into(),
@@ -329,6 +347,11 @@ impl fmt::Display for Type {
             Type::Distinct(distinct) => distinct.name.clone(),
             Type::Pointer(pointee) => format!("*{pointee}"),
             Type::Summary(buckets) => summary::type_name(*buckets),
+            Type::Dynamic(_) => "dynamic".to_owned(),
+            Type::Reference(referent) => match &referent.keys {
+                Some(keys) => format!("&map<{keys}, {}>", referent.content),
+                None => format!("&{}", referent.content),
+            },
         })
     }
 }
@@ -350,5 +373,12 @@ pub struct UnitType {
 pub struct DistinctType {
     pub file: u32,
     pub name: String,
+    pub content: Type,
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+pub struct Referent {
+    /// Those of a whole map.
+    pub keys: Option<Type>,
     pub content: Type,
 }

@@ -73,7 +73,7 @@ macro_rules! visit_children {
                     $visit(count);
                 }
             }
-            Kind::Block(body) => block!(body),
+            Kind::Block(body) | Kind::Inline(body) => block!(body),
             Kind::Guard { branches, fall } => {
                 for (Condition::Test(value) | Condition::Match(_, value), body) in branches {
                     $visit(value);

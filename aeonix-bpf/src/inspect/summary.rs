@@ -233,6 +233,7 @@ fn type_name(layout: &Layout) -> String {
         }
         Layout::Array { element, length } => format!("[{}; {length}]", type_name(element)),
         Layout::Option(payload) => format!("Option<{}>", type_name(payload)),
+        Layout::Dynamic(_) => "dynamic".to_owned(),
         Layout::Result(sides) => format!("Result<{}>", type_names(&sides[..])),
     }
 }

@@ -31,6 +31,8 @@ pub struct Lowerer<'a, 'program> {
     pub loops: Vec<LoopExits>,
     /// What the loops around the current block hold, the innermost last.
     pub buffers: Vec<Buffer>,
+    /// How many of those belong to loops that an `exit` does not leave.
+    pub outer_buffers: usize,
     /// The places where the unit gives its result.
     pub exits: Fork,
     /// Whether it, or anything that it calls, spends loop budget.
@@ -62,6 +64,7 @@ impl<'a, 'program> Lowerer<'a, 'program> {
             locals: FxHashMap::default(),
             loops: Vec::new(),
             buffers: Vec::new(),
+            outer_buffers: 0,
             exits: Fork::default(),
             has_loop: false,
             context_values: BTreeSet::new(),

@@ -112,7 +112,9 @@ impl Lowerer<'_, '_> {
                     UnaryOperator::Negate => Operation::Arithmetic(Arithmetic::Subtract, 0.into(), operand),
                     UnaryOperator::Complement => Operation::Arithmetic(Arithmetic::Xor, operand, (-1).into()),
                     UnaryOperator::Not => Operation::Arithmetic(Arithmetic::Xor, operand, 1.into()),
-                    UnaryOperator::Dereference => unreachable!("the checker has made it a read"),
+                    UnaryOperator::Dereference | UnaryOperator::Reference => {
+                        unreachable!("the checker has made it a read or a place")
+                    }
                 })
                 .into()
             }
@@ -137,6 +139,7 @@ impl Lowerer<'_, '_> {
                 nothing(self.assignment(target, *operator, value))?
             }
             ExpressionKind::Block(block) => self.block(block)?,
+            ExpressionKind::Inline(body) => self.inline(expression, body)?,
             ExpressionKind::Guard { branches, fall } => self.guard(expression, branches, fall.as_ref())?,
             ExpressionKind::Dispatch { selector, arms } => self.dispatch(expression, selector, arms)?,
             ExpressionKind::Loop(iteration, body) => nothing(self.iterate(expression, iteration, body))?,

@@ -42,6 +42,11 @@ impl Lowerer<'_, '_> {
                 std::iter::zip(fields, value.parts())
                     .for_each(|(field, part)| self.test_pattern(field, part, failed));
             }
+            Pattern::View(local, view, pattern) => {
+                if let Some(seen) = self.viewed(*local, view, value) {
+                    self.test_pattern(pattern, &seen, failed);
+                }
+            }
         }
     }
 
@@ -53,8 +58,16 @@ impl Lowerer<'_, '_> {
             Pattern::Fields(fields) => Lowered::Group(
                 std::iter::zip(fields, value.parts()).map(|(field, part)| self.bind(field, part)).collect(),
             ),
+            Pattern::View(local, view, pattern) => {
+                self.viewed(*local, view, value).map_or(Lowered::NOTHING, |seen| self.bind(pattern, &seen))
+            }
             Pattern::Any | Pattern::Range(..) | Pattern::Text(_) | Pattern::None => Lowered::NOTHING,
         }
+    }
+
+    fn viewed(&mut self, local: LocalId, view: &Expression, value: &Lowered) -> Option<Lowered> {
+        self.locals.insert(local, value.clone());
+        self.expression(view)
     }
 
     pub fn bind_local(&mut self, local: LocalId, value: &Lowered) -> Lowered {

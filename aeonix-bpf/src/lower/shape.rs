@@ -49,6 +49,7 @@ pub fn parts(ty: &Type) -> Vec<Type> {
         Type::Record(record) => record.fields.iter().map(|(_, field)| field.clone()).collect(),
         Type::Option(payload) => vec![Type::Bool, (**payload).clone()],
         Type::Result(fields) => fields.to_vec(),
+        Type::Dynamic(fields) => fields.to_vec(),
         Type::Distinct(distinct) => vec![distinct.content.clone()],
         _ => Vec::new(),
     }
@@ -74,6 +75,8 @@ impl Shape {
             | Type::Record(_)
             | Type::Option(_)
             | Type::Result(_)
+            | Type::Dynamic(_)
+            | Type::Reference(_)
             | Type::Distinct(_) => Shape::Group(parts(ty).iter().map(|part| Shape::of(part, room)).collect()),
         }
     }
@@ -174,6 +177,7 @@ impl Shape {
                 let sides: Vec<Layout> = parts.skip(1).collect();
                 Layout::Result(sides.try_into().expect("a result has two sides"))
             }
+            (Type::Dynamic(_), _) => Layout::Dynamic(parts.skip(1).collect()),
             (Type::Distinct(_), _) => parts.next().expect("a distinct type has a content"),
             _ => Layout::Tuple(parts.collect()),
         }

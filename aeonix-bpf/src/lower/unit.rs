@@ -9,7 +9,7 @@ use super::builder::Lowerer;
 use super::context::Context;
 use super::shape::Holder;
 use super::value::Lowered;
-use crate::hir::{ContextValue, Expression, ExpressionKind, LocalId, Unit, UnitId};
+use crate::hir::{Block, ContextValue, Expression, ExpressionKind, LocalId, Unit, UnitId};
 use crate::ir::{Comparison, Function, FunctionId, Operand, Operation, Space, Terminator, status};
 
 #[derive(Clone)]
@@ -97,9 +97,28 @@ impl<'program> Lowerer<'_, 'program> {
         value
     }
 
+    pub fn inline(&mut self, whole: &Expression, body: &Block) -> Option<Lowered> {
+        let own = self.fork(whole);
+        let outer = (
+            std::mem::replace(&mut self.exits, own),
+            std::mem::replace(&mut self.outer_buffers, self.buffers.len()),
+        );
+        let value = self.block(body);
+        self.exit_with(value);
+        let exits = std::mem::take(&mut self.exits);
+        (self.exits, self.outer_buffers) = outer;
+        // The values may lie in slots that are free again.
+        let result = self.allocate_apart(&exits.shape(&whole.ty));
+        self.meet_in(exits, result)
+    }
+
     pub fn exit_with(&mut self, value: Option<Lowered>) {
         if value.is_some() {
-            self.buffers.clone().into_iter().for_each(|buffer| self.give_back(buffer));
+            self.buffers
+                .clone()
+                .into_iter()
+                .skip(self.outer_buffers)
+                .for_each(|buffer| self.give_back(buffer));
         }
         let mut exits = std::mem::take(&mut self.exits);
         self.end_path(&mut exits, value);

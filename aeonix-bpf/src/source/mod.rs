@@ -2,6 +2,7 @@
 
 mod packages;
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
@@ -36,6 +37,8 @@ pub struct Source {
     directories: Vec<PathBuf>,
     /// Whether an older release has compiled it.
     pub(crate) is_upgraded: bool,
+    /// What an editor holds in place of these files.
+    unsaved: BTreeMap<PathBuf, Vec<u8>>,
 }
 
 #[derive(Clone, Debug)]
@@ -61,13 +64,13 @@ impl Source {
         let path = path.into();
         let beside = path.parent().map(Path::to_path_buf);
         let directories = beside.into_iter().chain(libraries.iter().cloned()).collect();
-        Source { origin: Origin::File(path), directories, is_upgraded: false }
+        Source { origin: Origin::File(path), directories, is_upgraded: false, unsaved: BTreeMap::new() }
     }
 
     /// Text that messages call `name`. Modules are looked for in `libraries`, then in the standard library.
     pub fn text(name: &str, text: impl Into<Vec<u8>>, libraries: &[PathBuf]) -> Source {
         let origin = Origin::Text { name: name.to_owned(), bytes: text.into() };
-        Source { origin, directories: libraries.to_vec(), is_upgraded: false }
+        Source { origin, directories: libraries.to_vec(), is_upgraded: false, unsaved: BTreeMap::new() }
     }
 
     /// The files that an object was compiled from, as its manifest holds them. Nothing is read from disk.
@@ -85,7 +88,24 @@ impl Source {
     /// A root file, then the modules that it may link.
     #[doc(hidden)]
     pub fn bundle(files: Vec<SourceFile>) -> Source {
-        Source { origin: Origin::Embedded(files), directories: Vec::new(), is_upgraded: false }
+        Source {
+            origin: Origin::Embedded(files),
+            directories: Vec::new(),
+            is_upgraded: false,
+            unsaved: BTreeMap::new(),
+        }
+    }
+
+    /// The same, with this text in place of what is on disk at the path.
+    pub fn with_unsaved(mut self, path: impl Into<PathBuf>, text: impl Into<Vec<u8>>) -> Source {
+        self.unsaved.insert(path.into(), text.into());
+        self
+    }
+
+    fn read(&self, path: &Path) -> Found {
+        self.unsaved
+            .get(path)
+            .map_or_else(|| read(path), |text| Found::new(path.display().to_string(), Ok(text.clone())))
     }
 
     pub(crate) fn packages(&self) -> Result<Packages, Flaw> {
@@ -94,7 +114,7 @@ impl Source {
 
     pub(crate) fn root(&self) -> Found {
         match &self.origin {
-            Origin::File(path) => read(path),
+            Origin::File(path) => self.read(path),
             Origin::Text { name, bytes } => Found::new(name.clone(), Ok(bytes.clone())),
             Origin::Embedded(files) => files.first().map(Found::from).unwrap_or_else(|| {
                 Found::new(
@@ -117,9 +137,9 @@ impl Source {
             _ => &[],
         };
         let embedded = embedded.iter().filter(move |file| file.module == module).map(Found::from);
-        let on_disk = self.directories.iter().map(move |directory| read(&directory.join(&relative)));
+        let on_disk = self.directories.iter().map(move |directory| self.read(&directory.join(&relative)));
         let packaged =
-            packages.files(module).into_iter().map(|path| Found { is_in_package: true, ..read(&path) });
+            packages.files(module).into_iter().map(|path| Found { is_in_package: true, ..self.read(&path) });
         embedded
             .chain(on_disk.chain(packaged).filter(|found| !found.is_absent()))
             .chain(std::iter::once(module).filter_map(Source::standard))

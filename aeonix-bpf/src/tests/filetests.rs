@@ -35,3 +35,19 @@ fn lowering() {
 fn machine_code() {
     compare_all("bpf", Stage::Asm, Build::default());
 }
+
+/// The snapshot of `bpf/expanded.ax` has the instructions.
+#[test]
+fn references_and_blocks_cost_what_writing_them_out_does() {
+    const BY_HAND: &str = "state calls: map<int, int>\nstate total = 0\n#attach sys_enter\nunit called() {\n\
+        state sum = 0\nloop i in 0..syscall.number { sum += i }\ncalls[sum] += 1\ntotal += 1\n}\n\
+        #final\nunit report() { emitln calls; emitln total }";
+    let instructions = |text: &str| {
+        let options = Options::default().with_attach(Vec::new());
+        let (listing, _) = print(&Source::text("a.ax", text, &[]), &options, Stage::Asm).unwrap();
+        let code =
+            listing.lines().map(|line| line.split(';').next().unwrap_or_default().trim_end().to_owned());
+        code.filter(|line| !line.is_empty()).collect::<Vec<_>>()
+    };
+    assert_eq!(instructions(include_str!("filetests/bpf/expanded.ax")), instructions(BY_HAND));
+}

@@ -26,6 +26,7 @@ impl<'a> Builder<'a> {
                 .map_err(|error| offset + recover::position(&error))?;
             offset += pairs.next_back().expect("a step ends with the rest").as_span().start();
             let Some(pair) = pairs.next() else { break };
+            self.roles.iter_mut().for_each(|roles| roles.add(&pair, self.base));
             let starts_unit = pair.as_rule() == Rule::unit_start;
             let brace = self.base + pair.as_span().end() - 1;
             let Some(mut statement) = self.any_statement(pair, &mut modifiers) else { continue };
@@ -133,7 +134,10 @@ impl<'a> Builder<'a> {
         let keyword = children.required();
         self.keyword(&keyword);
         match rule {
-            Rule::unit | Rule::unit_start | Rule::extern_unit => DeclarationKind::Unit(self.unit(children)),
+            Rule::unit | Rule::unit_start | Rule::extern_unit => {
+                let name = self.new_name(children.required());
+                DeclarationKind::Unit(self.unit(name, children))
+            }
             Rule::variable => DeclarationKind::Variable(self.variable(&keyword, children)),
             Rule::link => DeclarationKind::Link(self.link(children)),
             Rule::structure => {
@@ -145,8 +149,7 @@ impl<'a> Builder<'a> {
         }
     }
 
-    fn unit(&mut self, mut children: Children<'a>) -> Unit {
-        let name = self.new_name(children.required());
+    pub(super) fn unit(&mut self, name: Name, mut children: Children<'a>) -> Unit {
         let parameters = Children::of(children.required()).map(|parameter| {
             let mut parts = Children::of(parameter);
             Parameter {

@@ -28,7 +28,8 @@ static PRECEDENCE: LazyLock<PrattParser<Rule>> = LazyLock::new(|| {
         .op(Op::prefix(Rule::negate)
             | Op::prefix(Rule::not)
             | Op::prefix(Rule::complement)
-            | Op::prefix(Rule::dereference))
+            | Op::prefix(Rule::dereference)
+            | Op::prefix(Rule::reference))
         .op(postfix(Rule::field)
             | postfix(Rule::arguments)
             | postfix(Rule::generic_call)
@@ -144,6 +145,11 @@ impl<'a> Builder<'a> {
             },
             Rule::array => self.array(pair),
             Rule::block => ExpressionKind::Block(self.block(pair)),
+            Rule::closure => {
+                let mut children = Children::of(pair);
+                let keyword = self.name(children.required());
+                ExpressionKind::Closure(Box::new(self.unit(keyword, children)))
+            }
             Rule::guard | Rule::foreign_guard => self.guard(pair),
             Rule::dispatch | Rule::foreign_dispatch => self.dispatch(pair),
             Rule::halt_word => ExpressionKind::Halt,

@@ -11,6 +11,7 @@ mod types;
 use std::iter::Peekable;
 
 use crate::ast::{Block, Expression, ExpressionKind, File, Labelled, Name};
+use crate::layout::Roles;
 use crate::limits::OPERATORS;
 use crate::parser::Rule;
 use crate::words::{RESERVED, foreign_error, reserved_error};
@@ -19,11 +20,17 @@ use crate::{Span, SyntaxError, too_many_operators};
 type Pair<'a> = pest::iterators::Pair<'a, Rule>;
 
 /// Gives no tree if the parser ran out of stack.
-pub fn build(text: &str, outline: &str, errors: &mut Vec<SyntaxError>) -> Option<File> {
+pub fn build(
+    text: &str,
+    outline: &str,
+    errors: &mut Vec<SyntaxError>,
+    roles: Option<&mut Roles>,
+) -> Option<File> {
     let mut builder = Builder {
         text,
         outline,
         errors,
+        roles,
         base: 0,
         depth: 0,
         recovering: 0,
@@ -45,6 +52,8 @@ struct Builder<'a> {
     text: &'a str,
     outline: &'a str,
     errors: &'a mut Vec<SyntaxError>,
+    /// Only the formatter wants them.
+    roles: Option<&'a mut Roles>,
     /// The offset at which the parse that gave the current pairs began.
     base: usize,
     /// A bound on how deep the node being built lies.

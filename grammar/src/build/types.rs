@@ -1,6 +1,7 @@
 //! Types and patterns.
 
 use super::{Builder, Children, Group, Pair};
+use crate::Span;
 use crate::ast::*;
 use crate::parser::Rule;
 
@@ -18,7 +19,9 @@ impl<'a> Builder<'a> {
             let pointee = builder.plain_type(children);
             stars.iter().rev().fold(pointee, |pointee, star| Type {
                 span: builder.span(star).to(span),
-                kind: TypeKind::Pointer(Box::new(pointee)),
+                kind: if star.as_str() == "&" { TypeKind::Reference } else { TypeKind::Pointer }(Box::new(
+                    pointee,
+                )),
             })
         });
         ty.unwrap_or(Type { kind: TypeKind::Invalid, span })
@@ -77,6 +80,7 @@ impl<'a> Builder<'a> {
             PatternKind::Constructor(_, items) | PatternKind::Group(items) => {
                 items.iter_mut().for_each(|item| self.refuse_reserved_in(&mut item.value));
             }
+            PatternKind::Typed(inner, _) => self.refuse_reserved_in(inner),
             _ => {}
         }
     }
@@ -85,9 +89,12 @@ impl<'a> Builder<'a> {
         let span = self.span(&pair);
         let mut children = Children::of(pair);
         let first = children.optional(Rule::constant).map(|constant| self.constant(constant));
-        let kind = match (first, children.next()) {
+        let kind = match (
+            first,
+            children.optional(Rule::range).or_else(|| children.optional(Rule::pattern_group)),
+        ) {
             (start, Some(range)) if range.as_rule() == Rule::range => {
-                let end = children.next().map(|end| self.constant(end));
+                let end = children.optional(Rule::constant).map(|end| self.constant(end));
                 PatternKind::Range(Box::new(Range { start, end, inclusive: range.as_str() == "..=" }))
             }
             (Some(constructor), Some(items)) => {
@@ -103,7 +110,11 @@ impl<'a> Builder<'a> {
             },
             (value, None) => value.map_or(PatternKind::Invalid, PatternKind::Value),
         };
-        Pattern { kind, span }
+        let Some(cast) = children.next() else { return Pattern { kind, span } };
+        let before = self.text[span.start as usize..self.span(&cast).start as usize].trim_end();
+        let inner = Pattern { kind, span: Span { end: span.start + before.len() as u32, ..span } };
+        let ty = self.ty(Children::of(cast).last().expect("a cast ends in a type"));
+        Pattern { kind: PatternKind::Typed(Box::new(inner), Box::new(ty)), span }
     }
 
     fn constant(&mut self, pair: Pair<'a>) -> Expression {

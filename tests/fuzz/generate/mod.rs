@@ -3,11 +3,13 @@
 //! Each program leaves some features out, which lets it go further with the others. Its top-level state hides values
 //! from the optimiser. Faults are rare, since they end a run, but every kind occurs.
 
+mod aliases;
 mod calls;
 mod constants;
 mod control;
 mod dice;
 mod distinct;
+mod dynamics;
 mod echoes;
 mod expressions;
 mod floats;
@@ -47,6 +49,7 @@ pub fn generate(seed: u64) -> Program {
         names: 0,
         allows_host_calls: false,
         one_liners: 0,
+        expanded: String::new(),
         body: Body::default(),
     };
     generator.program()
@@ -73,6 +76,8 @@ enum Feature {
     Computed,
     Floats,
     Links,
+    Aliases,
+    Dynamics,
 }
 
 struct Generator {
@@ -93,6 +98,8 @@ struct Generator {
     names: usize,
     allows_host_calls: bool,
     one_liners: usize,
+    /// The units that take a block.
+    expanded: String,
     body: Body,
 }
 

@@ -62,7 +62,7 @@ impl Generator {
         let structs: String = self.structs.iter().map(structure).collect();
         let call_count = if has_hooks { self.dice.within(2..=8) } else { 0 };
         Program {
-            draft: Draft::new(self.links() + &structs + &text),
+            draft: Draft::new(self.links() + &structs + &text + &self.expanded),
             calls: (0..call_count).map(|_| self.system_call()).collect(),
         }
     }

@@ -59,6 +59,9 @@ impl Generator {
                 (14, |this, ()| this.table_statement()),
                 (1, |this, ()| this.one_liner()),
                 (2, |this, ()| this.host_call()),
+                (3, |this, ()| this.reference()),
+                (3, |this, ()| this.block_calls()),
+                (2, |this, ()| this.dynamics()),
                 (1, |this, ()| {
                     let condition = this.several(3, " || ", |this| this.expression(&Type::Bool, 1));
                     Some(format!("assert({condition}{})", this.dice.pick(&["", ", \"no {0} here\""])))

@@ -11,7 +11,7 @@ use crate::worker;
 
 tests! {
     Described: all_compile_without_a_warning;
-    Kernel: hello, collatz, summary, processes, busiest, latency;
+    Kernel: hello, collatz, summary, processes, busiest, latency, threads;
 }
 
 fn all_compile_without_a_warning(_: &Tools) {
@@ -31,6 +31,15 @@ fn load(kernel: &Kernel, name: &str, arguments: &[&str]) -> Outcome {
 
 fn hello(kernel: &Kernel) {
     load(kernel, "hello", &[]).assert_stdout(&["hello from the kernel"]);
+}
+
+fn threads(kernel: &Kernel) {
+    load(kernel, "threads", &["-c", "workload child exit=0"]).assert_stdout(&[
+        "by_size:",
+        "  alone  2",
+        "by_name:",
+        "  workload  2",
+    ]);
 }
 
 fn collatz(kernel: &Kernel) {

@@ -23,6 +23,7 @@ mod damage;
 mod descriptions;
 mod documentation;
 mod draining;
+mod editors;
 pub mod embedders;
 mod embedding;
 mod embedding_state;
@@ -31,6 +32,7 @@ mod examples;
 mod flame_graphs;
 mod floats;
 mod formats;
+mod formatter;
 mod forms;
 pub mod fuzz;
 mod habits;
@@ -76,6 +78,7 @@ pub fn tests() -> Vec<Test> {
         draining::tests(),
         descriptions::tests(),
         embedders::tests(),
+        editors::tests(),
         embedding::tests(),
         embedding_state::tests(),
         ending::tests(),
@@ -83,6 +86,7 @@ pub fn tests() -> Vec<Test> {
         flame_graphs::tests(),
         floats::tests(),
         formats::tests(),
+        formatter::tests(),
         forms::tests(),
         fuzz::tests(),
         habits::tests(),

@@ -9,6 +9,7 @@ mod bpftrace;
 mod code;
 mod comparison;
 mod contenders;
+mod editor;
 mod events;
 mod jobs;
 mod memory;
@@ -85,6 +86,7 @@ fn measure(options: &Options, commands: &Path, baseline: &Path) -> Result<()> {
         code::comparisons,
         scale::comparisons,
         refusals::comparisons,
+        editor::comparisons,
     ];
     let all: Vec<_> = lists.into_iter().flat_map(|list| list(&contenders)).collect();
     let chosen = choose(&all, &options.filter)?;

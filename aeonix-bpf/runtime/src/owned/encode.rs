@@ -94,6 +94,11 @@ impl Value {
             (Layout::Result(sides), Value::Result(result @ (Ok(payload) | Err(payload)))) => {
                 payload.push(start_result(sides, result.is_err(), out), out)?;
             }
+            (Layout::Dynamic(members), _) => {
+                let tag = members.iter().position(|member| self.encode(member).is_ok());
+                let member = tag.and_then(|tag| crate::value::start_member(members, tag, out));
+                self.push(member.ok_or_else(misfit)?, out)?;
+            }
             (Layout::Result(_) | Layout::Summary(_), _) => return Err(misfit()),
         }
         out.resize(end, 0);
@@ -156,6 +161,7 @@ fn expected(layout: &Layout) -> String {
         Layout::Record { fields, .. } => record(fields),
         Layout::Array { length, .. } => format!("an array of {length}"),
         Layout::Option(_) => "an option".into(),
+        Layout::Dynamic(_) => "a value of a type that the program puts in a `dynamic`".into(),
         Layout::Result(_) => "a result".into(),
     }
 }

@@ -137,6 +137,9 @@ impl From<crate::Value<'_>> for Value {
             }),
             Borrowed::Record { fields, .. } => fields.into(),
             Borrowed::Option(mut payload) => payload.next().into(),
+            Borrowed::Dynamic { mut content, .. } => {
+                content.next().expect("a dynamic holds one value").into()
+            }
             Borrowed::Result { is_err, mut payload } => {
                 let payload = payload.next().expect("a result holds one value");
                 if is_err { Err(payload) } else { Ok(payload) }.into()

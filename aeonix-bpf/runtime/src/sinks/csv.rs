@@ -247,6 +247,7 @@ impl Row {
 
     fn push_value(&mut self, value: Value<'_>) {
         match value {
+            Value::Dynamic { content, .. } => content.for_each(|content| self.push_value(content)),
             Value::Option(mut payload) => match payload.next() {
                 Some(payload) => self.push_value(payload),
                 None => self.cells.push_field(b""),

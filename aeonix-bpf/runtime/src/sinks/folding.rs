@@ -186,6 +186,7 @@ impl Frames {
             Value::Stack(stack) => push_names(&stack, self.kernel_mark, &mut self.kernel),
             Value::Tuple(parts) | Value::Array(parts) => parts.for_each(|part| self.add(part, format)),
             Value::Option(parts) if parts.len() > 0 => parts.for_each(|part| self.add(part, format)),
+            Value::Dynamic { content, .. } => content.for_each(|content| self.add(content, format)),
             Value::Result { is_err, payload } => {
                 push_frame(if is_err { b"Err" } else { b"Ok" }, &mut self.labels);
                 payload.for_each(|part| self.add(part, format));

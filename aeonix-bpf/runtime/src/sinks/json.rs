@@ -137,6 +137,7 @@ fn push_value(value: Value<'_>, out: &mut Vec<u8>) -> io::Result<()> {
             Some(payload) => push_value(payload, out)?,
             None => out.extend_from_slice(b"null"),
         },
+        Value::Dynamic { mut content, .. } => content.try_for_each(|content| push_value(content, out))?,
         Value::Result { is_err, mut payload } => {
             write!(out, r#"{{"{}":"#, if is_err { "err" } else { "ok" })?;
             payload.try_for_each(|payload| push_value(payload, out))?;

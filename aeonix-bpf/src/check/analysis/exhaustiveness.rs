@@ -49,6 +49,8 @@ impl Exhaustiveness {
             Pattern::Range(first, last) => {
                 self.add_range(self.ty.true_value(*first), self.ty.true_value(*last), span)
             }
+            // What such a label takes is not known, so it neither repeats another nor covers one.
+            _ if has_view(pattern) => None,
             Pattern::Text(text) => self.texts.insert(text.clone(), span).map(Clash::With),
             _ => {
                 let mut steps = self.steps;
@@ -97,6 +99,14 @@ impl Exhaustiveness {
     }
 }
 
+fn has_view(pattern: &Pattern) -> bool {
+    match pattern {
+        Pattern::Some(payload) => has_view(payload),
+        Pattern::Fields(fields) => fields.iter().any(has_view),
+        other => matches!(other, Pattern::View(..)),
+    }
+}
+
 /// Patterns for several values, the next to be looked at last.
 type Row<'p> = Vec<&'p Pattern>;
 
@@ -139,7 +149,10 @@ impl Search<'_> {
                 vec![Case::Other]
             }
             (Type::Option(_), _) => vec![Case::None, Case::Some],
-            (Type::Tuple(_) | Type::Record(_) | Type::Result(_) | Type::Distinct(_), _) => vec![Case::Fields],
+            (
+                Type::Tuple(_) | Type::Record(_) | Type::Result(_) | Type::Distinct(_) | Type::Dynamic(_),
+                _,
+            ) => vec![Case::Fields],
             (_, Pattern::Text(text)) => vec![Case::Text(text)],
             (Type::Integer(_) | Type::Bool, _) => {
                 let values = match wanted {
@@ -186,7 +199,7 @@ impl Case<'_> {
         match (self, ty) {
             (Case::Number(number), Type::Bool) => (number != 0).to_string(),
             (Case::Number(number), _) => number.to_string(),
-            (Case::Text(_) | Case::Other, _) => ANY.to_owned(),
+            (Case::Text(_) | Case::Other, _) | (_, Type::Dynamic(_)) => ANY.to_owned(),
             (Case::None, _) => "None".to_owned(),
             (Case::Some, _) => format!("Some({})", parts[0]),
             (Case::Fields, Type::Result(_)) => {

@@ -34,13 +34,13 @@ pub struct Flow {
 
 impl Flow {
     pub fn follow_unit(&mut self, unit: UnitId, body: &Block) {
-        let result = Follower { flow: self, unit }.block(body);
+        let result = Follower { flow: self, unit, exits: Held::new() }.body(body);
         self.put(Holder::Result(unit), result);
     }
 
     pub fn follow_initial(&mut self, state: StateId, literal: &Expression) {
         // A literal names no local, so any unit will do.
-        let held = Follower { flow: self, unit: UnitId::new(0) }.value(literal);
+        let held = Follower { flow: self, unit: UnitId::new(0), exits: Held::new() }.value(literal);
         self.put(Holder::Content(state), held);
     }
 
@@ -74,9 +74,18 @@ impl Flow {
 struct Follower<'a> {
     flow: &'a mut Flow,
     unit: UnitId,
+    /// What the `exit`s of the innermost body have given.
+    exits: Held,
 }
 
 impl Follower<'_> {
+    fn body(&mut self, body: &Block) -> Held {
+        let outer = std::mem::take(&mut self.exits);
+        let mut held = self.block(body);
+        held.extend(std::mem::replace(&mut self.exits, outer));
+        held
+    }
+
     fn block(&mut self, block: &Block) -> Held {
         block.statements.iter().for_each(|statement| drop(self.value(statement)));
         block.value.as_ref().map(|value| self.value(value)).unwrap_or_default()
@@ -118,9 +127,10 @@ impl Follower<'_> {
             }
             ExpressionKind::Exit(Some(value)) => {
                 let result = self.value(value);
-                self.flow.put(Holder::Result(self.unit), result);
+                self.exits.extend(result);
             }
             ExpressionKind::Block(block) => held = self.block(block),
+            ExpressionKind::Inline(body) => held = self.body(body),
             ExpressionKind::Guard { branches, fall } => {
                 for (condition, body) in branches {
                     match condition {
@@ -190,6 +200,10 @@ impl Follower<'_> {
                 .iter()
                 .enumerate()
                 .for_each(|(position, pattern)| self.bind(pattern, field(&held, position))),
+            Pattern::View(local, view, pattern) => {
+                self.flow.put(Holder::Local(self.unit, *local), held);
+                self.matched([&**pattern], view);
+            }
             Pattern::Any | Pattern::Range(..) | Pattern::Text(_) | Pattern::None => {}
         }
     }

@@ -21,6 +21,21 @@ pub struct Effects {
     /// Whether it calls `stop`.
     pub stops: bool,
     pub endless_loops: Vec<EndlessLoop>,
+    /// For each of `calls` that stands in an expansion, the names of those that lead to it.
+    pub paths: BTreeMap<usize, Vec<String>>,
+}
+
+impl Effects {
+    pub fn mark(&self) -> [usize; 3] {
+        [self.calls.len(), self.uses.len(), self.endless_loops.len()]
+    }
+
+    /// Gives all since the mark this span, since their own are in another file.
+    pub fn attribute_to(&mut self, span: Span, [calls, uses, loops]: [usize; 3]) {
+        self.calls[calls..].iter_mut().for_each(|call| call.span = span);
+        self.uses[uses..].iter_mut().for_each(|usage| usage.span = span);
+        self.endless_loops[loops..].iter_mut().for_each(|endless| endless.span = span);
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -163,11 +178,14 @@ impl Checker<'_> {
         if self.reporter.is_flooded() {
             return;
         }
-        let mut units: Vec<UnitId> = cycle.iter().map(|(unit, _)| *unit).collect();
-        let site = Site { span: call.span, ..self.units[units[units.len() - 1].index()].site };
-        units.retain(|unit| !self.unit_values.is_relay(*unit));
-        let names: Vec<&str> =
-            units.iter().chain(units.first()).map(|unit| self.units[unit.index()].name.as_str()).collect();
+        let site = Site { span: call.span, ..self.units[cycle[cycle.len() - 1].0.index()].site };
+        let mut names: Vec<&str> = Vec::new();
+        for (id, next_call) in cycle.iter().filter(|(unit, _)| !self.unit_values.is_relay(*unit)) {
+            let unit = &self.units[id.index()];
+            names.push(&unit.name);
+            names.extend(unit.effects.paths.get(&(next_call - 1)).into_iter().flatten().map(String::as_str));
+        }
+        names.extend(names.first().copied());
         let message = format!("recursion is not allowed: {}", names.join(" -> "));
         self.reporter.error(Some(site), message, "every run must end, so repeat the work with a `loop`");
     }

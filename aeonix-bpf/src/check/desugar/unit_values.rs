@@ -62,13 +62,18 @@ impl<'a> Checker<'a> {
         &mut self,
         parameters: &'a [Labelled<ast::Type>],
         result: Option<&'a ast::Type>,
+        resolve: fn(&mut Self, &'a ast::Type) -> Type,
     ) -> Type {
-        let parameters = parameters.iter().map(|parameter| self.resolve_type(&parameter.value)).collect();
+        let parameters = parameters.iter().map(|parameter| resolve(self, &parameter.value)).collect();
         unit_type(parameters, result.map_or(Type::Nothing, |result| self.resolve_type(result)))
     }
 
     pub fn unit_value(&mut self, unit: UnitId, span: Span) -> Expression {
-        let ty = self.type_of_unit(unit);
+        let ty = self.signature(unit).ty();
+        if ty.is_only_for_aliases() {
+            let message = "a unit that takes a reference cannot be stored or given as a result";
+            return self.error(span, message, "call it, or pass it on");
+        }
         let ty = self.within_limits(ty, span);
         if ty == Type::Never {
             return self.invalid(span);
@@ -79,11 +84,6 @@ impl<'a> Checker<'a> {
             taken.len() as i64
         });
         self.node(ExpressionKind::Integer(number), ty, span)
-    }
-
-    fn type_of_unit(&mut self, unit: UnitId) -> Type {
-        let signature = self.signature(unit);
-        unit_type(signature.parameters.iter().map(|(_, ty)| ty.clone()).collect(), signature.result.clone())
     }
 
     /// `callee` is the span of the value.
@@ -227,7 +227,7 @@ impl<'a> Checker<'a> {
     }
 }
 
-fn unit_type(parameters: Vec<Type>, result: Type) -> Type {
+pub fn unit_type(parameters: Vec<Type>, result: Type) -> Type {
     if parameters.contains(&Type::Never) || result == Type::Never {
         return Type::Never;
     }

@@ -6,6 +6,7 @@ use aeonix_grammar::ast::{self, Labelled};
 use super::builtins::{CollectionMethod, CompileTimeBuiltin, Description, Operation, Shape};
 use crate::check::Checker;
 use crate::check::analysis::graph::Call;
+use crate::check::desugar::references::Target;
 use crate::check::resolve::names::Meaning;
 use crate::hir::types::Type;
 use crate::hir::{Expression, ExpressionKind, UnitId};
@@ -20,6 +21,7 @@ impl<'a> Checker<'a> {
             return error.into();
         }
         let meaning = self.meaning(callee);
+        let meaning = self.through_reference(meaning, callee.span);
         let is_unit_value = matches!(&meaning, Meaning::Value(value, _) if value.ty.is_unit());
         let takes_type = !is_unit_value
             && matches!(
@@ -52,6 +54,9 @@ impl<'a> Checker<'a> {
         }
         Meaning::from(match meaning {
             Meaning::Unit(unit) => self.call_unit(unit, arguments, span),
+            Meaning::Alias(alias) if let Target::Block(closure) = self.aliases[alias].target.clone() => {
+                self.call_block(&closure, arguments, span)
+            }
             Meaning::Value(value, _) if value.ty.innermost().is_unit() => {
                 self.call_value(value.innermost(), callee.span, arguments, span)
             }
@@ -120,15 +125,22 @@ impl<'a> Checker<'a> {
     /// Finds the errors in the arguments of a call that is not made.
     pub fn check_unused(&mut self, arguments: &'a Arguments) {
         for argument in arguments {
-            self.expression(&argument.value, None);
+            if self.is_alias(&argument.value) {
+                self.alias(&argument.value, None, &mut Vec::new());
+            } else {
+                self.expression(&argument.value, None);
+            }
         }
     }
 
     fn call_unit(&mut self, unit: UnitId, arguments: &'a Arguments, span: Span) -> Expression {
         let signature = self.signature(unit);
+        let count = signature.parameters.len();
+        if arguments.len() == count && self.must_expand(&signature, arguments) {
+            return self.expand_unit(unit, arguments, span);
+        }
         let unit = self.callee(unit);
         self.note_call(unit, span);
-        let count = signature.parameters.len();
         if arguments.len() != count {
             let name = self.units[unit.index()].name.clone();
             let parameters: Vec<String> =
@@ -146,6 +158,9 @@ impl<'a> Checker<'a> {
     }
 
     pub fn note_call(&mut self, unit: UnitId, span: Span) {
+        if !self.body.path.is_empty() {
+            self.body.effects.paths.insert(self.body.effects.calls.len(), self.body.path.clone());
+        }
         self.body.effects.calls.push(Call { unit, span });
     }
 

@@ -19,6 +19,9 @@ impl<'a> Checker<'a> {
                 is_written_out(syntax) || matches!(syntax.kind, Syntax::Field(..) | Syntax::Index(..))
             }),
         );
+        if value.ty != ty && ty != Type::Never && (ty.is_dynamic() || value.ty.is_dynamic()) {
+            return if ty.is_dynamic() { self.pack(value, span) } else { self.unpack(value, &ty, span) };
+        }
         let written = value.ty.clone();
         while value.ty != ty && Some(&value.ty) != ty.content() && value.ty.is_distinct() {
             value = value.content();

@@ -22,15 +22,17 @@ impl<'a> Checker<'a> {
         let (syntax_of_left, syntax_of_right) = (left, right);
         let (left, right) = if is_written_out(left) {
             let right = self.value(right, None);
-            (self.value(left, Some(&right.ty)), right)
+            (self.value(left, Some(&right.ty).filter(|ty| !ty.is_dynamic())), right)
         } else {
             // A C string beside a number is its address.
             let is_null_test = matches!(left.kind, Syntax::Field(..) | Syntax::Index(..))
                 && matches!(right.kind, Syntax::Integer { value: 0, .. });
             let left = self.value(left, is_null_test.then_some(&Type::U64));
             // Integers compare by true value, so `-1` beside a `u64` stays an `int`.
-            let right =
-                self.value(right, Some(&left.ty).filter(|ty| !ty.is_integer() || is_plain_literal(right)));
+            let right = self.value(
+                right,
+                Some(&left.ty).filter(|ty| !ty.is_dynamic() && (!ty.is_integer() || is_plain_literal(right))),
+            );
             (left, right)
         };
         let is_equality = matches!(operator, CompareOperator::Equal | CompareOperator::NotEqual);
@@ -56,6 +58,9 @@ impl<'a> Checker<'a> {
         let [left, right] = match [&left.ty, &right.ty] {
             [Type::Distinct(one), Type::Distinct(other)] if one == other => {
                 return self.compared(operator, left.content(), right.content(), span);
+            }
+            [one, other] if one.is_dynamic() != other.is_dynamic() => {
+                self.beside_dynamic(operator, [left, right], span)
             }
             [Type::Pointer(_), &Type::STRING] | [&Type::STRING, Type::Pointer(_)] => {
                 [left, right].map(|side| self.printable(side, span))

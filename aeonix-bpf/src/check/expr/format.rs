@@ -62,18 +62,7 @@ impl<'a> Checker<'a> {
                 Part::Literal(bytes) if bytes.len() > TEXT_LIMIT as usize => {
                     return self.text(&bytes, false, span);
                 }
-                Part::Value(value, format)
-                    if !value.ty.parts().is_empty() || is_for_the_loader(&value.ty) =>
-                {
-                    let Format { fill, align, width, .. } = format;
-                    Part::Value(
-                        self.composite(value, format, value_span),
-                        Format { fill, align, width, ..Format::default() },
-                    )
-                }
-                Part::Value(value, format) if value.ty == Type::Float => {
-                    self.float_part(value, format, value_span)
-                }
+                Part::Value(value, format) => self.kernel_part(value, format, value_span),
                 part => part,
             });
         }
@@ -83,13 +72,34 @@ impl<'a> Checker<'a> {
         }
     }
 
+    pub fn kernel_part(&mut self, value: Expression, format: Format, span: Span) -> Part {
+        let Format { fill, align, width, .. } = format;
+        match &value.ty {
+            Type::Dynamic(_) => Part::Value(self.spell_dynamic(value, format, span), Format::default()),
+            Type::Float => self.float_part(value, format, span),
+            Type::Pointer(_) => {
+                let (number, format) = self.address_part(value, format, span);
+                Part::Value(number, format)
+            }
+            ty if !ty.parts().is_empty() || is_for_the_loader(ty) => Part::Value(
+                self.composite(value, format, span),
+                Format { fill, align, width, ..Format::default() },
+            ),
+            _ => Part::Value(value, format),
+        }
+    }
+
+    /// The loader quotes and escapes the strings inside a value, which is too much work for the kernel.
+    pub fn is_spelled_by_the_kernel(ty: &Type) -> bool {
+        ty.measure(u64::MAX).size <= MOST_FORMATTED * 8
+            && !ty.holds(|ty| {
+                matches!(*ty, Type::STRING | Type::Array(_, 0) | Type::Dynamic(_)) || is_for_the_loader(ty)
+            })
+    }
+
     /// The text that the loader would print for a value with parts.
     fn composite(&mut self, value: Expression, format: Format, span: Span) -> Expression {
-        // The loader quotes and escapes the strings in one, which is too much work for the kernel.
-        let measure = value.ty.measure(u64::MAX);
-        let is_large =
-            measure.size > MOST_FORMATTED * 8 || value.ty.holds(|ty| matches!(ty, Type::Array(_, 0)));
-        if value.ty.holds(|ty| *ty == Type::STRING || is_for_the_loader(ty)) || is_large {
+        if !Self::is_spelled_by_the_kernel(&value.ty) {
             let message = format!("an f-string can hold a `{}` only directly after `emitln`", value.ty);
             return self.error(span, message, "format its parts one by one");
         }
@@ -238,7 +248,11 @@ fn number(rest: &mut &str) -> Result<Option<u32>, String> {
 fn suit(format: Format, is_debug: bool, ty: &Type) -> Result<Format, String> {
     let plain = Format { sign: false, alternate: false, zero: false, ..format };
     let has_float = ty.holds(|part| *part == Type::Float);
+    let padding = Format { fill: format.fill, align: format.align, width: format.width, ..Format::default() };
     match ty {
+        _ if ty.holds(Type::is_dynamic) && format != padding => {
+            Err("a `dynamic` takes only a width and an alignment; convert it with `as`".to_owned())
+        }
         _ if has_float && format.precision > Some(MOST_PLACES) => {
             Err(format!("for the digits after a point, the limit is {MOST_PLACES}"))
         }

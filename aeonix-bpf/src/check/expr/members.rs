@@ -23,6 +23,9 @@ impl<'a> Checker<'a> {
         name: &Name,
         span: Span,
     ) -> Meaning {
+        if self.is_cursor(&name.text) && !value.diverges() {
+            self.complete_field(&value.ty, span);
+        }
         let is_state = access == Access::Mutable
             && matches!(value.kind, ExpressionKind::State(StateEntry { key: None, .. }));
         let has_field =
@@ -92,7 +95,7 @@ impl<'a> Checker<'a> {
 
     /// `owner[index]`
     pub fn index(&mut self, owner: &'a ast::Expression, index: &'a ast::Expression, span: Span) -> Meaning {
-        let (value, access) = match self.meaning(owner) {
+        let (value, access) = match self.owner_meaning(owner) {
             Meaning::Collection(collection) if self.key_type(&collection).is_some() => {
                 return self.entry(collection, index, span);
             }

@@ -51,6 +51,14 @@ impl<'a> Checker<'a> {
     }
 
     pub(super) fn expression(&mut self, syntax: &'a ast::Expression, hint: Option<&Type>) -> Expression {
+        // Each branch becomes a `dynamic` by itself, so that they may differ.
+        let has_branches = matches!(syntax.kind, Syntax::Block(_) | Syntax::Guard(..) | Syntax::Dispatch(..));
+        let packs = hint.is_some_and(Type::is_dynamic) && !has_branches;
+        let value = self.deeper(|checker| checker.expression_by_kind(syntax, hint.filter(|_| !packs)));
+        if packs && value.ty != Type::Nothing { self.pack(value, syntax.span) } else { value }
+    }
+
+    fn expression_by_kind(&mut self, syntax: &'a ast::Expression, hint: Option<&Type>) -> Expression {
         let span = syntax.span;
         match &syntax.kind {
             Syntax::Integer { value, decimal } => self.integer(i128::from(*value), *decimal, hint, span),
@@ -70,6 +78,16 @@ impl<'a> Checker<'a> {
                 self.meaning_as_value(meaning, syntax)
             }
             Syntax::Cast(value, ty) => self.cast(value, ty, span),
+            Syntax::Unary(UnaryOperator::Reference, _) | Syntax::Closure(_) => {
+                match self.alias(syntax, None, &mut Vec::new()) {
+                    Some(alias) => self.escape(alias, span),
+                    None => self.invalid(span),
+                }
+            }
+            Syntax::Unary(UnaryOperator::Dereference, name) if self.alias_named(name).is_some() => {
+                let meaning = self.meaning(syntax);
+                self.meaning_as_value(meaning, syntax)
+            }
             Syntax::Unary(operator, operand) => self.unary(*operator, operand, hint, span),
             Syntax::Binary(operator, left, right) => self.binary(*operator, left, right, hint, span),
             Syntax::Compare(operator, left, right) => self.compare(*operator, left, right, span),

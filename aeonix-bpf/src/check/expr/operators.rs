@@ -172,6 +172,9 @@ impl<'a> Checker<'a> {
                 return self.node(ExpressionKind::Builtin(builtin, vec![left, right]), ty, span);
             }
             _ if let Some(help) = &mixing => help,
+            (_, Type::Dynamic(_), _) | (_, _, Type::Dynamic(_)) => {
+                "say what the `dynamic` holds, as in `value as int`"
+            }
             (_, Type::Result(_), _) | (_, _, Type::Result(_)) => OPEN_RESULT,
             (Add, &Type::LIST, _) | (Add, _, &Type::LIST) => "make a string of the list with `.join(\" \")`",
             (Add, _, _) if ty.is_text() || other.is_text() => {

@@ -24,6 +24,8 @@ impl<'a> Checker<'a> {
     pub fn convert(&mut self, value: Expression, ty: &Type, span: Span) -> Expression {
         if value.ty == *ty || value.diverges() || *ty == Type::Never {
             value
+        } else if ty.is_dynamic() {
+            self.pack(value, span)
         } else if value.ty.is_integer() && ty.is_integer() {
             self.convert_integer(value, ty, span)
         } else if *ty == Type::Float && Self::is_whole_literal(&value) {
@@ -146,6 +148,9 @@ impl<'a> Checker<'a> {
                     .find(|variant| variant.payload(wanted).widened() == found.widened()) =>
             {
                 format!("write `{}(value)`", variant.name())
+            }
+            (Type::Dynamic(_), _) => {
+                format!("write `value as {wanted}`, or test it with the pattern `x as {wanted}`")
             }
             (Type::Unit(_), _) if !wanted.is_unit() => "add parentheses to call it".to_owned(),
             (Type::Option(_), Type::Bool) => {

@@ -431,7 +431,7 @@ pub fn with_category(tracepoint: &Tracepoint, kernel: &Kernel) -> Tracepoint {
     kernel.find_tracepoint(tracepoint).ok().flatten().unwrap_or_else(|| tracepoint.clone())
 }
 
-fn argument_names(start: &Start, kernel: &Kernel, binaries: &Binaries) -> Result<Vec<String>, Error> {
+pub fn argument_names(start: &Start, kernel: &Kernel, binaries: &Binaries) -> Result<Vec<String>, Error> {
     let parameters = |context, owner| {
         kernel
             .prototype(context, owner)

@@ -14,12 +14,7 @@ pub struct FreeNames<'a> {
 impl<'a> FreeNames<'a> {
     pub fn declaration(&mut self, declaration: &'a ast::Declaration) {
         match &declaration.kind {
-            DeclarationKind::Unit(unit) => self.scoped(|names| {
-                let types = unit.parameters.iter().filter_map(|parameter| parameter.ty.as_ref());
-                types.chain(&unit.result).for_each(|ty| names.ty(ty));
-                names.bound.extend(unit.parameters.iter().map(|parameter| parameter.name.text.as_str()));
-                unit.body.iter().for_each(|body| names.block(body));
-            }),
+            DeclarationKind::Unit(unit) => self.unit(unit),
             DeclarationKind::Variable(variable) => {
                 variable.ty.iter().for_each(|ty| self.ty(ty));
                 self.all(&variable.value);
@@ -29,6 +24,15 @@ impl<'a> FreeNames<'a> {
             DeclarationKind::Distinct(_, ty) => self.ty(ty),
             DeclarationKind::Link(_) => {}
         }
+    }
+
+    fn unit(&mut self, unit: &'a ast::Unit) {
+        self.scoped(|names| {
+            let types = unit.parameters.iter().filter_map(|parameter| parameter.ty.as_ref());
+            types.chain(&unit.result).for_each(|ty| names.ty(ty));
+            names.bound.extend(unit.parameters.iter().map(|parameter| parameter.name.text.as_str()));
+            unit.body.iter().for_each(|body| names.block(body));
+        });
     }
 
     fn name(&mut self, name: &'a str) {
@@ -114,6 +118,7 @@ impl<'a> FreeNames<'a> {
                 self.ty(ty);
             }
             Syntax::Block(block) => self.block(block),
+            Syntax::Closure(unit) => self.unit(unit),
             Syntax::Guard(branches, fall) => {
                 branches.iter().for_each(|(condition, body)| self.branch(condition, body));
                 fall.iter().for_each(|body| self.block(body));
@@ -149,6 +154,10 @@ impl<'a> FreeNames<'a> {
                 self.expression(name);
                 parts
             }
+            PatternKind::Typed(inner, ty) => {
+                self.ty(ty);
+                return self.pattern(inner, false);
+            }
             PatternKind::Group(parts) => parts,
         };
         parts.iter().for_each(|part| self.pattern(&part.value, false));
@@ -167,7 +176,7 @@ impl<'a> FreeNames<'a> {
                 self.ty(element);
                 self.expression(length);
             }
-            TypeKind::Pointer(pointee) => self.ty(pointee),
+            TypeKind::Pointer(inner) | TypeKind::Reference(inner) => self.ty(inner),
             TypeKind::Unit(parameters, result) => parameters
                 .iter()
                 .map(|parameter| &parameter.value)

@@ -152,6 +152,10 @@ impl<'a> Checker<'a> {
     }
 
     fn declare(&mut self, name: &str, item: Item) {
+        match item.kind {
+            ItemKind::Module(file) => self.note_declaration(item.span, file, Span::default()),
+            _ => self.note_declaration(item.span, self.body.file, item.span),
+        }
         let Some(earlier) = self.namespace().items.get(name) else {
             self.namespace_mut().items.insert(name.to_owned(), item);
             return;
@@ -182,7 +186,11 @@ impl<'a> Checker<'a> {
         let source = &self.reporter.files()[file as usize];
         let (module, word) = (&source.module, &name.text);
         let (message, help) = match namespace.items.get(word) {
-            Some(item) if item.exposed => return item.kind.clone(),
+            Some(item) if item.exposed => {
+                let (kind, declared) = (item.kind.clone(), item.span);
+                self.note_declaration(name.span, file, declared);
+                return kind;
+            }
             Some(Item { kind: ItemKind::Module(_), .. }) => {
                 (format!("`{module}` only links `{word}`"), format!("add `link {word}` to this file"))
             }

@@ -93,6 +93,7 @@ pub fn parse(found: Found, module: &str, link: Option<Site>, reporter: &mut Repo
     };
     let file = reporter.add_file(SourceFile { name, module: module.to_owned(), text, is_in_package });
     for SyntaxError { span, message, help } in errors {
+        reporter.syntax_errors.insert(Site { file, span });
         reporter.error(Some(Site { file, span }), message, help);
     }
     tree

@@ -51,6 +51,8 @@ pub enum Meaning {
     CType(CType, u64),
     /// The start of a name in a binary.
     Namespace(String),
+    /// A reference to a value, or a block.
+    Alias(usize),
 }
 
 /// Whether a value can be assigned to, and if not, why.
@@ -75,6 +77,18 @@ impl From<Expression> for Meaning {
 
 impl<'a> Checker<'a> {
     pub fn meaning(&mut self, syntax: &'a ast::Expression) -> Meaning {
+        let meaning = self.deeper(|checker| checker.meaning_by_kind(syntax));
+        self.note_meaning(&meaning, syntax.span);
+        meaning
+    }
+
+    /// The same for what stands before a dot or an index, where a reference needs no `*`.
+    pub fn owner_meaning(&mut self, syntax: &'a ast::Expression) -> Meaning {
+        let meaning = self.meaning(syntax);
+        self.through_reference(meaning, syntax.span)
+    }
+
+    fn meaning_by_kind(&mut self, syntax: &'a ast::Expression) -> Meaning {
         let span = syntax.span;
         match &syntax.kind {
             ast::ExpressionKind::Name(name) => {
@@ -86,6 +100,12 @@ impl<'a> Checker<'a> {
                 Meaning::Value(value, _) => self.require_value(value, syntax).into(),
                 other => other,
             },
+            ast::ExpressionKind::Unary(ast::UnaryOperator::Dereference, name)
+                if self.alias_named(name).is_some() =>
+            {
+                let meaning = self.meaning(name);
+                self.through_reference(meaning, span)
+            }
             _ => self.value(syntax, None).into(),
         }
     }
@@ -93,17 +113,27 @@ impl<'a> Checker<'a> {
     /// Locals hide top-level names, and those hide builtins.
     pub fn look_up(&mut self, name: &str, span: Span) -> Option<Meaning> {
         if let Some(binding) = self.body.binding(name) {
+            self.note_declaration(span, self.body.file, binding.span);
             let local = |id: LocalId| {
                 self.node(ExpressionKind::Local(id), self.body.locals[id.index()].ty.clone(), span)
             };
             return Some(match binding.bound {
                 Bound::Local(id, access) => Meaning::Value(local(id), access),
                 Bound::Summary(state, key) => Meaning::Collection(Collection::new(state, Some(local(key)))),
+                Bound::Alias(alias) => self.alias_meaning(alias),
                 Bound::Invalid => self.no_meaning(span),
             });
         }
-        if let Some(item) = self.namespace().items.get(name) {
-            return Some(self.item_meaning(item.clone(), name, span));
+        if let Some(item) = self.namespace().items.get(name).cloned() {
+            match item.kind {
+                ItemKind::Module(file) => self.note_declaration(span, file, Span::default()),
+                ItemKind::Directory => {}
+                _ => self.note_declaration(span, self.body.file, item.span),
+            }
+            return Some(self.item_meaning(item, name, span));
+        }
+        if self.is_cursor(name) {
+            self.complete_name();
         }
         builtins::find(name).map(Meaning::Builtin).or_else(|| builtins::group(name).map(Meaning::Group))
     }
@@ -158,7 +188,11 @@ impl<'a> Checker<'a> {
         if let Some(module) = self.kernel_module(owner) {
             return self.kernel_name(Some(module), name, span);
         }
-        match self.meaning(owner) {
+        let meaning = self.owner_meaning(owner);
+        if self.is_cursor(&name.text) {
+            self.complete_member(&meaning, span);
+        }
+        match meaning {
             meaning if let Some(declared) = self.hider_of_builtin(&meaning, owner, name) => {
                 let word = self.quote(owner.span);
                 let message = format!(
@@ -275,6 +309,7 @@ impl<'a> Checker<'a> {
             Meaning::Memory(memory) => return self.read_memory(*memory, None, span),
             Meaning::ByValue(value) => return self.read_by_value(*value, span),
             Meaning::Parameter(part, owner) => return self.read_parameter(&part, &owner, span),
+            Meaning::Alias(alias) => return self.escape(self.aliases[alias].clone(), span),
             Meaning::Namespace(name) => return self.not_in_binary(&name, span),
             Meaning::CType(ty @ CType::Fixed(_), _) => {
                 ("is a type, not a value", format!("use it in `p as *{ty}`, `size_of` or `offset_of`"))

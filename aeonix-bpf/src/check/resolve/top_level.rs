@@ -59,6 +59,7 @@ impl<'a> Checker<'a> {
         for statement in &syntax.statements {
             self.top_level_statement(statement, &mut script);
         }
+        self.check_idle_blocks();
         let top_level = std::mem::replace(&mut self.body, Body::new(file));
         self.resolve_structs(first_struct);
         units.iter().for_each(|unit| self.unit(*unit));
@@ -165,6 +166,10 @@ impl<'a> Checker<'a> {
         }
         match (variable.kind, script) {
             (VariableKind::Config, _) => self.config(name, variable, span),
+            (VariableKind::Reg, Some(script)) if self.declares_alias(variable) => {
+                self.define(name, ItemKind::OfMain);
+                script.push(Step::Local(variable, span), self.local_variable(variable, span));
+            }
             (VariableKind::Reg, Some(script)) => self.script_reg(name, variable, span, script),
             (_, script) => self.global(name, variable, exposed, span, script.as_mut()),
         }

@@ -3,12 +3,14 @@
 use std::rc::Rc;
 
 use aeonix_grammar::{Span, ast};
+use rustc_hash::FxHashSet;
 
 use super::modules::ROOT;
 use super::names::Access;
 use super::top_level::Step;
 use crate::check::Checker;
 use crate::check::analysis::graph::{Effects, Use};
+use crate::check::desugar::unit_values::unit_type;
 use crate::check::hooks::{Need, Start};
 use crate::check::stmt::body::{Binding, Body, Bound};
 use crate::check::stmt::{Want, ending_in};
@@ -90,6 +92,12 @@ pub struct Signature {
     pub result: Type,
 }
 
+impl Signature {
+    pub fn ty(&self) -> Type {
+        unit_type(self.parameters.iter().map(|(_, ty)| ty.clone()).collect(), self.result.clone())
+    }
+}
+
 impl<'a> Checker<'a> {
     pub fn declare_unit(&mut self, declaration: &'a ast::Declaration, unit: &'a ast::Unit) -> UnitId {
         let id = UnitId::new(self.units.len());
@@ -152,6 +160,7 @@ impl<'a> Checker<'a> {
     pub fn within<T>(&mut self, body: Body<'a>, check: impl FnOnce(&mut Self) -> T) -> (T, Body<'a>) {
         let outer = std::mem::replace(&mut self.body, body);
         let outcome = check(self);
+        self.check_idle_blocks();
         (outcome, std::mem::replace(&mut self.body, outer))
     }
 
@@ -169,11 +178,11 @@ impl<'a> Checker<'a> {
         self.units[id.index()].signature.insert(Rc::new(signature)).clone()
     }
 
-    fn resolve_signature(&mut self, unit: &'a ast::Unit) -> Signature {
+    pub fn resolve_signature(&mut self, unit: &'a ast::Unit) -> Signature {
         let mut parameters = Vec::new();
         let mut next_type = None;
         for ast::Parameter { name, ty } in unit.parameters.iter().rev() {
-            next_type = ty.as_ref().map(|ty| self.resolve_type(ty)).or(next_type);
+            next_type = ty.as_ref().map(|ty| self.parameter_type(ty)).or(next_type);
             let ty = next_type.get_or_insert_with(|| {
                 let help =
                     format!("write `{}: int`; a parameter without a type takes the next one's", name.text);
@@ -213,12 +222,11 @@ impl<'a> Checker<'a> {
             Syntax::MadeUp => unreachable!("it has no hook, so it has no instances"),
         };
         let signature = self.signature(id);
-        body.name = Some(&unit.name.text);
+        (body.name, body.outermost) = (Some(unit.name.text.as_str()), Some(unit.name.text.as_str()));
+        body.open_units.push(id);
         body.result = signature.result.clone();
         let (block, body) = self.within(body, |checker| {
-            for (parameter, (_, ty)) in unit.parameters.iter().zip(&signature.parameters) {
-                checker.parameter(&parameter.name, ty);
-            }
+            checker.declare_parameters(unit, &signature);
             checker.unit_block(unit)
         });
         self.finish_unit(id, body, unit.parameters.len(), block);
@@ -237,13 +245,23 @@ impl<'a> Checker<'a> {
             && Source::is_standard(&self.reporter.files()[file as usize])
     }
 
-    fn parameter(&mut self, name: &'a ast::Name, ty: &Type) {
-        if name.text != "_" && self.body.binding(&name.text).is_some() {
-            self.error(name.span, format!("two parameters are named `{}`", name.text), "rename one of them");
+    pub fn declare_parameters(&mut self, unit: &'a ast::Unit, signature: &Signature) {
+        let mut names = FxHashSet::default();
+        for (ast::Parameter { name, .. }, (_, ty)) in unit.parameters.iter().zip(&signature.parameters) {
+            if name.text != "_" && !names.insert(&name.text) {
+                self.error(
+                    name.span,
+                    format!("two parameters are named `{}`", name.text),
+                    "rename one of them",
+                );
+            }
+            self.note_declaration(name.span, self.body.file, name.span);
+            let bound = match ty.is_only_for_aliases() {
+                true => self.placeholder(ty, name),
+                false => Bound::Local(self.body.add_local(ty.clone(), false), Access::Parameter),
+            };
+            self.body.bind(&name.text, Binding { bound, span: name.span });
         }
-        let local = self.body.add_local(ty.clone(), false);
-        self.body
-            .bind(&name.text, Binding { bound: Bound::Local(local, Access::Parameter), span: name.span });
     }
 
     /// The body of an `extern unit`, which hands its parameters to the loader.
@@ -258,7 +276,7 @@ impl<'a> Checker<'a> {
         ending_in(self.node(call, self.body.result.clone(), span))
     }
 
-    fn unit_block(&mut self, unit: &'a ast::Unit) -> Block {
+    pub fn unit_block(&mut self, unit: &'a ast::Unit) -> Block {
         let result = self.body.result.clone();
         let Some(syntax) = &unit.body else { return self.extern_block(unit.name.span) };
         if result == Type::Nothing {

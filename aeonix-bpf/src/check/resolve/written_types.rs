@@ -6,7 +6,7 @@ use aeonix_grammar::Span;
 use aeonix_grammar::ast::{self, Labelled, Name, TypeKind};
 use rustc_hash::FxHashSet;
 
-use super::items::ItemKind;
+use super::items::{Item, ItemKind};
 use crate::check::{Checker, did_you_mean, listed};
 use crate::hir::limits::{LARGEST_VALUE, TYPE_DEPTH, TYPE_PARTS};
 use crate::hir::types::{RecordType, Type};
@@ -52,7 +52,14 @@ impl<'a> Checker<'a> {
                 .ty
             }
             TypeKind::Pointer(pointee) => self.pointer_type(pointee),
-            TypeKind::Unit(parameters, result) => self.written_unit_type(parameters, result.as_deref()),
+            TypeKind::Unit(parameters, result) => {
+                self.written_unit_type(parameters, result.as_deref(), Self::resolve_type)
+            }
+            TypeKind::Reference(_) => {
+                let help =
+                    "anywhere else it could outlive its place; keep the value, or the key that finds it";
+                self.error(span, "only a parameter, or a `reg` in a unit, can be a reference", help).ty
+            }
             TypeKind::Invalid => Type::Never,
         };
         self.within_limits(ty, span)
@@ -68,6 +75,16 @@ impl<'a> Checker<'a> {
 
     fn named_type(&mut self, path: &[Name], arguments: &'a [ast::Type], span: Span) -> Type {
         let (Name { text, .. }, last) = (Name::join(path), &path[path.len() - 1]);
+        let owner = self.namespace().items.get(&Name::join(&path[..path.len() - 1]).text);
+        if self.is_cursor(&last.text) {
+            self.complete_type(
+                owner.and_then(|item| if let ItemKind::Module(file) = item.kind { Some(file) } else { None }),
+            );
+        } else if let Some(Item { kind: ItemKind::Struct(_), span: declared, .. }) =
+            self.namespace().items.get(&text)
+        {
+            self.note_declaration(last.span, self.body.file, *declared);
+        }
         let items = &self.namespace().items;
         let item = match items.get(&Name::join(&path[..path.len() - 1]).text).map(|item| &item.kind) {
             Some(ItemKind::Module(file)) => Some(self.exposed_item(*file, last)),
@@ -78,6 +95,7 @@ impl<'a> Checker<'a> {
         let ty = match (item, builtin) {
             (Some(ItemKind::Struct(id)), _) => self.struct_type(id, span),
             (_, Some((_, ty))) => ty,
+            _ if text == "dynamic" => self.within_limits(self.members.ty.clone(), span),
             _ if text == "Option" => {
                 let [payload] = arguments else {
                     return self.error(span, "`Option` takes one type", "write `Option<int>`").ty;
@@ -109,8 +127,13 @@ impl<'a> Checker<'a> {
         if self.namespace().lost.contains(name) || self.reporter.is_flooded() {
             return Type::Never;
         }
-        let builtin =
-            || Type::NAMED.map(|(name, _)| name).into_iter().chain(["Option", "Result"]).chain(STATE_TYPES);
+        let builtin = || {
+            Type::NAMED
+                .map(|(name, _)| name)
+                .into_iter()
+                .chain(["dynamic", "Option", "Result"])
+                .chain(STATE_TYPES)
+        };
         let structs =
             self.namespace().items.iter().filter(|(_, item)| matches!(item.kind, ItemKind::Struct(_)));
         let help = match name {

@@ -56,7 +56,7 @@ impl<'a> Checker<'a> {
     }
 
     /// Computes a target's key and indices once.
-    fn keep_indices(&mut self, target: &mut Expression, statements: &mut Vec<Expression>) {
+    pub fn keep_indices(&mut self, target: &mut Expression, statements: &mut Vec<Expression>) {
         match &mut target.kind {
             ExpressionKind::Field(base, _) => self.keep_indices(base, statements),
             ExpressionKind::Element(base, index) => {
@@ -109,6 +109,10 @@ impl<'a> Checker<'a> {
             Meaning::Value(_, Access::Private) => (
                 format!("cannot assign to `{name}`, because only its struct's module may write it"),
                 "put `expose` or `expose(set)` before the field".to_owned(),
+            ),
+            Meaning::Alias(_) => (
+                format!("cannot assign to `{name}`, because it always stands for the same thing"),
+                format!("through a reference, write `*{name} = value`"),
             ),
             Meaning::Collection(collection) => {
                 (format!("cannot assign to `{name}`"), self.collection_misuse(&collection).1)

@@ -1,14 +1,17 @@
 //! What the checker knows about the unit that it is in.
 
+use std::rc::Rc;
+
 use aeonix_format::StateId;
 use aeonix_format::btf::CType;
 use aeonix_grammar::Span;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::check::analysis::graph::Effects;
+use crate::check::desugar::expansion::Closure;
 use crate::check::resolve::names::Access;
 use crate::hir::types::Type;
-use crate::hir::{Expression, Local, LocalId};
+use crate::hir::{Expression, Local, LocalId, UnitId};
 
 pub struct Body<'a> {
     pub file: u32,
@@ -36,6 +39,13 @@ pub struct Body<'a> {
     pub ways_out: usize,
     /// The first use of `?`.
     pub question: Option<Span>,
+    /// The blocks that have been written as values.
+    pub closures: Vec<Rc<Closure<'a>>>,
+    /// The name of the unit that expansions are a part of, and the names of those that lead from it to here.
+    pub outermost: Option<&'a str>,
+    pub path: Vec<String>,
+    /// The units in whose text, or through whose calls, this text lies.
+    pub open_units: Vec<UnitId>,
     /// What each name has stood for in the open blocks, the innermost last.
     bindings: FxHashMap<&'a str, Vec<Binding>>,
     /// The names declared in the open blocks, in order.
@@ -55,6 +65,8 @@ pub enum Bound {
     Local(LocalId, Access),
     /// The `stats` or `hist` under the key that a loop over a map has put in this local.
     Summary(StateId, LocalId),
+    /// A reference or a block, by its position among the checker's aliases.
+    Alias(usize),
     /// Its declaration has an error, or is never completed.
     Invalid,
 }
@@ -80,9 +92,26 @@ impl<'a> Body<'a> {
             loops: Vec::new(),
             ways_out: 0,
             question: None,
+            closures: Vec::new(),
+            outermost: None,
+            path: Vec::new(),
+            open_units: Vec::new(),
             bindings: FxHashMap::default(),
             declared: Vec::new(),
             expired: FxHashMap::default(),
+        }
+    }
+
+    /// What a block that is written here sees.
+    pub fn surroundings(&self) -> Self {
+        Body {
+            name: self.name,
+            c_types: self.c_types.clone(),
+            is_under_exists: self.is_under_exists,
+            open_units: self.open_units.clone(),
+            bindings: self.bindings.clone(),
+            declared: self.declared.clone(),
+            ..Body::new(self.file)
         }
     }
 

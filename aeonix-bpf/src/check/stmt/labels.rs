@@ -23,7 +23,9 @@ impl<'a> Checker<'a> {
     fn label_constant(&mut self, value: Expression, ty: &Type, span: Span) -> Option<Expression> {
         let value = self.convert(value, ty, span);
         let mut has_float = false;
-        value.walk(&mut |part| has_float |= part.ty == Type::Float);
+        value.walk(&mut |part| {
+            has_float |= part.ty == Type::Float && !matches!(part.kind, ExpressionKind::Zero)
+        });
         if has_float {
             self.error(span, "a `float` cannot be a label", "compare with it in a `guard`");
             return None;
@@ -111,6 +113,12 @@ fn literal_pattern(literal: &Expression) -> Option<Pattern> {
         ExpressionKind::Aggregate(values) if matches!(literal.ty, Type::Result(_)) => {
             let variant = Variant::of(values);
             variant.pattern(literal_pattern(&values.iter().find(|(at, _)| *at == variant as usize)?.1)?)
+        }
+        ExpressionKind::Aggregate(values) if literal.ty.is_dynamic() => {
+            let ExpressionKind::Integer(tag) = values[0].1.kind else { return None };
+            let (mut fields, member) = (vec![Pattern::Any; values.len()], tag as usize + 1);
+            (fields[0], fields[member]) = (Pattern::Range(tag, tag), literal_pattern(&values[member].1)?);
+            Pattern::Fields(fields)
         }
         ExpressionKind::Aggregate(values) => {
             let mut fields = vec![Pattern::Any; values.len()];

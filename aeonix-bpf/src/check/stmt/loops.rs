@@ -132,7 +132,7 @@ impl<'a> Checker<'a> {
         before: &mut Vec<Expression>,
         first: &mut Vec<Expression>,
     ) -> Result<Iteration, Expression> {
-        let value = match self.meaning(collection) {
+        let value = match self.owner_meaning(collection) {
             Meaning::Collection(map) if let Some(ty) = self.key_type(&map) => {
                 return Ok(self.entries(bindings, (map.entry.state, None), &ty, first));
             }

@@ -88,7 +88,7 @@ impl<'a> Checker<'a> {
                         last => value = Some(last),
                     }
                 }
-                _ => statements.push(self.statement(statement)),
+                _ => statements.push(self.deeper(|checker| checker.statement(statement))),
             }
         }
         self.body.close_scope(scope);
@@ -123,6 +123,11 @@ impl<'a> Checker<'a> {
                 let value = self.expression(syntax, None);
                 self.warn_of_dropped_result(&value, syntax.span);
                 return value;
+            }
+            Syntax::Closure(unit) => {
+                let help =
+                    "write `unit name()`; one without a name is a block, to be passed or named with `reg`";
+                return self.error(unit.name.span, "this unit has no name", help);
             }
             Syntax::Compare(ast::CompareOperator::Equal, ..) => "write `=` to assign",
             Syntax::Unary(..) => "to continue the line above, end that line with the operator",
@@ -166,6 +171,9 @@ impl<'a> Checker<'a> {
     }
 
     pub(super) fn local_variable(&mut self, variable: &'a ast::Variable, span: Span) -> Expression {
+        if self.declares_alias(variable) {
+            return self.declare_alias(variable, span);
+        }
         let value = self.initial_value(variable, span);
         self.declare_local(variable, value, span)
     }

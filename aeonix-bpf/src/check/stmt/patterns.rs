@@ -80,6 +80,32 @@ impl<'a> Checker<'a> {
             PatternKind::Name(name) if !(matcher.may_fail && self.is_constant_name(name)) => {
                 Some(self.bind(name, ty, matcher, span))
             }
+            PatternKind::Typed(inner, wanted) if matcher.may_fail => {
+                let wanted = self.resolve_type(wanted);
+                let content = self.pattern(inner, &wanted, matcher);
+                if !ty.is_dynamic() && *ty != Type::Never {
+                    let help = "only a `dynamic` can hold one of several types";
+                    self.error(
+                        span,
+                        format!("this pattern tests a type, but the value is always `{ty}`"),
+                        help,
+                    );
+                }
+                (ty.is_dynamic() && wanted != Type::Never)
+                    .then(|| self.type_test(&wanted, content, span))
+                    .flatten()
+            }
+            PatternKind::Group(items) if ty.is_dynamic() && matcher.may_fail => {
+                let (items, has_rest) = without_rest(items);
+                let names: Vec<_> =
+                    items.iter().map(|item| item.label.as_ref().map(|name| name.text.as_str())).collect();
+                let content = items.iter().map(|item| self.pattern(&item.value, ty, matcher)).collect();
+                Some(self.form_test(&names, has_rest, content, span))
+            }
+            PatternKind::Range(_) if ty.is_dynamic() && matcher.may_fail => {
+                let content = self.pattern(syntax, &Type::INT, matcher);
+                self.type_test(&Type::INT, content, span)
+            }
             PatternKind::Group(items) => self.fields(items, ty, matcher, span),
             PatternKind::Constructor(_, items) if is_of_option(syntax) && matcher.may_fail => {
                 let payload = self.payload(ty, items.len() == 1, span);
@@ -132,7 +158,7 @@ impl<'a> Checker<'a> {
                 self.constant_pattern(value, &ty.widened(), span)
             }
             PatternKind::Range(range) => self.range_pattern(range, &ty.widened(), span),
-            PatternKind::Constructor(..) => None,
+            PatternKind::Constructor(..) | PatternKind::Typed(..) => None,
         };
         matcher.has_error |= pattern.is_none();
         pattern.unwrap_or(Pattern::Any)
@@ -149,6 +175,7 @@ impl<'a> Checker<'a> {
         if !matcher.names.insert(name) {
             self.error(span, format!("`{name}` stands twice in this pattern"), "rename one, or write `_`");
         }
+        self.note_declaration(span, self.body.file, span);
         if *ty == Type::Never {
             self.body.bind(name, Binding { bound: Bound::Invalid, span });
             return Pattern::Any;
@@ -248,10 +275,7 @@ impl<'a> Checker<'a> {
         matcher: &mut Matcher<'a>,
         span: Span,
     ) -> Option<Pattern> {
-        let (items, has_rest) = match items {
-            [items @ .., Labelled { label: None, value }] if is_rest(value) => (items, true),
-            _ => (items, false),
-        };
+        let (items, has_rest) = without_rest(items);
         let parts = ty.parts();
         let is_positional = items.iter().all(|item| item.label.is_none());
         let positions = match ty {
@@ -301,6 +325,7 @@ pub fn matching_help(ty: &Type) -> &'static str {
         Type::Option(_) => "write `Some(x)` or `None`",
         Type::Result(_) => "write `Ok(x)` or `Err(e)`",
         Type::Distinct(_) => "put the type's name around the pattern, as in `Type(pattern)`",
+        Type::Dynamic(_) => "name its type first, as in `Some(n) as Option<int>`",
         _ => "match the value itself",
     }
 }
@@ -316,6 +341,14 @@ fn is_of_option(pattern: &ast::Pattern) -> bool {
     }
 }
 
+/// Also gives whether there was a last `..`.
+fn without_rest(items: &[Labelled<ast::Pattern>]) -> (&[Labelled<ast::Pattern>], bool) {
+    match items {
+        [items @ .., Labelled { label: None, value }] if is_rest(value) => (items, true),
+        _ => (items, false),
+    }
+}
+
 /// Whether it is a bare `..`.
 fn is_rest(pattern: &ast::Pattern) -> bool {
     matches!(&pattern.kind, PatternKind::Range(range) if range.start.is_none() && range.end.is_none())
@@ -325,6 +358,6 @@ pub fn always_matches(pattern: &Pattern) -> bool {
     match pattern {
         Pattern::Any | Pattern::Bind(_) => true,
         Pattern::Fields(fields) => fields.iter().all(always_matches),
-        Pattern::Range(..) | Pattern::Text(_) | Pattern::Some(_) | Pattern::None => false,
+        Pattern::Range(..) | Pattern::Text(_) | Pattern::Some(_) | Pattern::None | Pattern::View(..) => false,
     }
 }

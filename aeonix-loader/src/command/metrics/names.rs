@@ -179,7 +179,7 @@ impl Part<'_> {
                 let kind = if self.only_grows() { MetricType::COUNTER } else { MetricType::GAUGE };
                 families.push(self.family(kind, Figure::Number, ""));
             }
-            Layout::Address | Layout::Unit(_) | Layout::Text { .. } => {
+            Layout::Address | Layout::Unit(_) | Layout::Text { .. } | Layout::Dynamic(_) => {
                 self.labels.push("value".into());
                 families.push(self.family(MetricType::GAUGE, Figure::Text, "info"));
             }

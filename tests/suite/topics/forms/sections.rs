@@ -40,7 +40,8 @@ pub const USUAL: Section = Section {
 };
 
 /// Those that a form names are linked.
-pub const MODULES: [&str; 9] = ["block", "clock", "errno", "flags", "float", "fs", "net", "signal", "user"];
+pub const MODULES: [&str; 10] =
+    ["block", "clock", "errno", "flags", "float", "fs", "net", "signal", "user", "walk"];
 
 pub const DECLARATIONS: &str = r#"
 struct Conn { pid: int, port: u16 }
@@ -111,12 +112,13 @@ pub const SECTIONS: &[Section] = &[
                  reg (name, row, outcome) = (text, array, option)",
         also: &["Point(1, 2)"], ..LANGUAGE
     },
+    Section { heading: "dynamic", locals: "reg (item, other): (dynamic, dynamic) = (1, text)", ..LANGUAGE },
     Section {
         heading: "Patterns", also: &["reg (pid, name) = pair"], locals: "reg pair = (1, text)",
         frames: &[
             "dispatch Some(a) { Some(FORM) => {} }", "dispatch pair { FORM => {} }", "dispatch text { FORM => {} }",
             "dispatch (pid: a, more: b) { FORM => {} }", "dispatch Conn(pid: a, port: b) { FORM => {} }",
-            "dispatch Fd(a) { FORM => {} }", "dispatch option { FORM => {} }", "dispatch result { FORM => {} }", STATEMENT,
+            "dispatch Fd(a) { FORM => {} }", "dispatch a as dynamic { FORM => {} }", "dispatch option { FORM => {} }", "dispatch result { FORM => {} }", STATEMENT,
         ],
         ..LANGUAGE
     },
@@ -204,13 +206,19 @@ pub const SECTIONS: &[Section] = &[
     // The tests of `examples` compile the tools.
     Section { heading: "Tools", columns: &[], ..TOOLS },
     Section { heading: "Under a scope", columns: &[], ..TOOLS },
-    Section { heading: "block", frames: &["emitln block.FORM"], locals: "reg request = a as *kernel.request", others: &["*kernel.request"], ..TOOLS },
+    Section { heading: "block", frames: &["block.FORM"], locals: "reg request = a as *kernel.request\nreg visit = unit(bio: *kernel.bio) {}", others: &["*kernel.request"], ..TOOLS },
     Section { heading: "clock", frames: &["emitln clock.FORM"], locals: "reg wall = time.wall", ..TOOLS },
     Section { heading: "errno", frames: &["emitln errno.FORM"], locals: "reg (error, name, result) = (a, text, a)", ..TOOLS },
     Section { heading: "flags", frames: &["emitln flags.FORM"], ..TOOLS },
     Section {
         heading: "net", frames: &["emitln net.FORM"],
         locals: "reg (socket, buffer, sockaddr, number, byte) = (a as *kernel.sock, a as *kernel.sk_buff, a as *void, a, a)\nstate octets: [u8; 16]", ..TOOLS
+    },
+    Section {
+        heading: "walk", frames: &["walk.FORM"], locals: "reg (head, bucket, root) = (a as *void, a as *void, a as *void)",
+        words: &[("head, visit", "head, unit(node: *kernel.list_head) {}"), ("bucket, visit", "bucket, unit(node: *kernel.hlist_node) {}"),
+                 ("root, visit", "root, unit(node: *kernel.rb_node) {}")],
+        ..TOOLS
     },
     Section { heading: "signal", frames: &["emitln signal.FORM"], locals: "reg (number, name) = (a, text)", ..TOOLS },
 ];

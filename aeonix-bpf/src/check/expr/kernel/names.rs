@@ -113,6 +113,9 @@ impl<'a> Checker<'a> {
         let [first, module @ .., name] = path else { return None };
         (self.names_the_kernel(&first.text) && module.len() <= 1).then(|| {
             let module = module.first();
+            if self.is_cursor(&name.text) {
+                self.complete_kernel_name();
+            }
             if let Some(absent) = module.filter(|module| self.kernel.module(&module.text).is_none())
                 && !self.may_lack(None)
             {
