@@ -80,7 +80,7 @@ pub fn perform(
         return Ok(keys_to_pool(state, pool, limit as usize, memory));
     }
     // The verifier has seen that a key stays inside its space.
-    let key = key.map_or(Ok(0), |key| values.place(key, 0, memory))?;
+    let key = key.map(|key| values.place(key, 0, memory)).transpose()?;
     let other = match *operation {
         CollectionOperation::Read { to: place, size, .. }
         | CollectionOperation::Write { from: place, size, .. } => {
@@ -93,8 +93,11 @@ pub fn perform(
     else {
         unreachable!("the verifier allows no collection operation on a plain state");
     };
-    let key = &bytes[key..key + collection.key_size];
-    let key = collection.keys.as_ref().map_or(key.into(), |keys| keys.to_whole(key));
+    let key = key.map(|start| &bytes[start..start + collection.key_size]);
+    let key = match (key, &collection.keys) {
+        (Some(key), Some(keys)) => keys.to_whole(key),
+        (key, _) => key.unwrap_or_default().into(),
+    };
     let (loss, outcome) = match *operation {
         CollectionOperation::Read { at, size, .. } => {
             let (at, value) = (values.offset(at)?, collection.entries.get(&*key));
