@@ -73,6 +73,7 @@ fn store_result(program: &mut Program) -> StateId {
         .push(Unit { body: Block { statements, value: None }, ..Unit::empty(name.clone(), location) });
     program.states.push(State {
         is_duration: false,
+        presentation: Default::default(),
         name,
         location,
         exposed: false,

@@ -11,6 +11,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, ValueEnum};
 
 use crate::config::ConfigError;
+use crate::script::output::{Manner, ScriptSink, WithoutDirectives};
 
 #[derive(Debug, Args)]
 pub struct RunFlags {
@@ -26,7 +27,7 @@ pub struct RunFlags {
     #[arg(long, value_name = "FORMAT", default_value = "text")]
     pub format: OutputFormat,
 
-    /// Allow `send_signal`; let `spawn` start a program whose name is computed at run time, and a `uretprobe` replace a return address
+    /// Allow `send_signal` and `shell`; let `spawn` start a program whose name is computed at run time, and a `uretprobe` replace a return address
     #[arg(long = "unsafe")]
     pub allow_unsafe: bool,
 }
@@ -48,6 +49,7 @@ impl RunFlags {
 }
 
 impl OutputFormat {
+    /// With `script`, text and JSON are bpftrace's.
     pub fn sink<'a>(
         self,
         output: impl Write + 'a,
@@ -55,13 +57,20 @@ impl OutputFormat {
         name: &'static str,
         interface: &Interface,
         style: Style,
+        script: Option<Manner>,
     ) -> Box<dyn Sink + 'a> {
-        match self {
-            OutputFormat::Text => Box::new(TextSink::new(output, reports, name).with_style(style)),
-            OutputFormat::Json => Box::new(JsonSink::new(output, reports, name)),
-            OutputFormat::Csv => Box::new(CsvSink::new(output, reports, name, interface)),
-            OutputFormat::Folded => Box::new(FoldedSink::new(output, reports, name, interface)),
-        }
+        let sink: Box<dyn Sink + 'a> = match (self, script) {
+            (OutputFormat::Text | OutputFormat::Json, Some(manner)) => {
+                let manner =
+                    Manner { is_json: self == OutputFormat::Json, is_terminal: style.is_terminal, ..manner };
+                return Box::new(ScriptSink::new(output, reports, manner));
+            }
+            (OutputFormat::Text, _) => Box::new(TextSink::new(output, reports, name).with_style(style)),
+            (OutputFormat::Json, _) => Box::new(JsonSink::new(output, reports, name)),
+            (OutputFormat::Csv, _) => Box::new(CsvSink::new(output, reports, name, interface)),
+            (OutputFormat::Folded, _) => Box::new(FoldedSink::new(output, reports, name, interface)),
+        };
+        if script.is_some() { Box::new(WithoutDirectives::new(sink)) } else { sink }
     }
 }
 

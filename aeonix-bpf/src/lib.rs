@@ -34,6 +34,8 @@ mod opt;
 mod options;
 mod parallel;
 mod refusal;
+#[doc(hidden)]
+pub mod script;
 mod source;
 #[doc(hidden)]
 pub mod stages;
@@ -60,7 +62,7 @@ pub use crate::source::Source;
 
 /// Compiles a program. The same source and options always give the same object.
 pub fn compile(source: &Source, options: &Options) -> Result<Compiled, Diagnostics> {
-    let (object, warnings) = run_stages(|reporter| {
+    let (object, warnings) = script::run_on(source, options, |source, reporter| {
         let mut module = to_module(source, options, reporter)?;
         let mut image = reporter.accept(bpf::generate(&module, options.build))?;
         module.interface.losses.append(&mut image.losses);

@@ -10,7 +10,7 @@ use aeonix_bpf::config::{ConfigError, follow_configs, set_config};
 use aeonix_bpf::flags::RunFlags;
 use aeonix_bpf::inspect::Part;
 use aeonix_bpf::stages::{self, Intermediate, Stage};
-use aeonix_bpf::{Diagnostics, Options};
+use aeonix_bpf::{Diagnostics, Options, script};
 use aeonix_format::Trigger;
 use aeonix_runtime::{Settings, Style};
 use clap::{CommandFactory, Parser};
@@ -59,6 +59,7 @@ fn main() -> ExitCode {
             has_passed.map(|has_passed| ExitCode::from(u8::from(!has_passed))).map_err(Failure::Report)
         }
         Command::Check { input, code } => check(&input, &code),
+        Command::Translate { input, output, target } => translate(&input, &target.options(), output),
         Command::Fmt { files, check } => Ok(ExitCode::from(u8::from(!command::fmt::run(&files, check)))),
         Command::Lsp { libraries, target } => command::lsp::serve(libraries.directories, target.options())
             .map(|()| ExitCode::SUCCESS)
@@ -81,7 +82,8 @@ fn main() -> ExitCode {
 }
 
 fn compile(input: &Input, code: &Code, path: Option<PathBuf>) -> Result<ExitCode, Failure> {
-    let compiled = aeonix_bpf::compile(&input.source(), &code.options())?;
+    let options = code.options();
+    let compiled = aeonix_bpf::compile(&input.source(&options)?, &options)?;
     compiled.warnings.report();
     let path = path.unwrap_or_else(|| input.file.with_extension("o"));
     output::refuse_terminal(&path)?;
@@ -90,14 +92,25 @@ fn compile(input: &Input, code: &Code, path: Option<PathBuf>) -> Result<ExitCode
 }
 
 fn emit(input: &Input, code: &Code, path: Option<PathBuf>, stage: Stage) -> Result<ExitCode, Failure> {
-    let (text, warnings) = stages::print(&input.source(), &code.options(), stage)?;
+    let options = code.options();
+    let (text, warnings) = stages::print(&input.source(&options)?, &options, stage)?;
     warnings.report();
     output::write(path.as_deref().unwrap_or(Path::new(output::STANDARD)), text.as_bytes(), &input.file)?;
     Ok(ExitCode::SUCCESS)
 }
 
 fn check(input: &Input, code: &Code) -> Result<ExitCode, Failure> {
-    aeonix_bpf::check(&input.source(), &code.options())?.report();
+    let options = code.options();
+    aeonix_bpf::check(&input.source(&options)?, &options)?.report();
+    Ok(ExitCode::SUCCESS)
+}
+
+/// What it writes is known to compile.
+fn translate(input: &Input, options: &Options, path: Option<PathBuf>) -> Result<ExitCode, Failure> {
+    let source = input.translation(options, true)?;
+    aeonix_bpf::check(&source, options)?;
+    let text = aeonix_bpf::format(&source)?;
+    output::write(path.as_deref().unwrap_or(Path::new(output::STANDARD)), text.as_bytes(), &input.file)?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -107,7 +120,8 @@ fn inspect(object: &Path, parts: &[Part]) -> Result<ExitCode, Failure> {
 }
 
 fn run(input: &Input, options: &Options, flags: &RunFlags) -> Result<ExitCode, Failure> {
-    let Intermediate { mut module, files, warnings } = stages::intermediate(&input.source(), options)?;
+    let Intermediate { mut module, files, warnings } =
+        stages::intermediate(&input.source(options)?, options)?;
     warnings.report();
     for (name, value) in &flags.settings(&module.interface)? {
         set_config(&module.interface.configs, &mut module.constants, name, value)?;
@@ -118,6 +132,8 @@ fn run(input: &Input, options: &Options, flags: &RunFlags) -> Result<ExitCode, F
     if module.entries.iter().any(|entry| matches!(entry.trigger, Trigger::Timer { .. })) {
         signals::end_trace_on_signal(settings.shutdown_deadline.clone()).map_err(Failure::Signals)?;
     }
-    let mut sink = flags.format.sink(stdout(), stderr(), NAME, &module.interface, Style::of(&stdout()));
+    let script = script::output::is_wanted(&files).then(Default::default);
+    let mut sink =
+        flags.format.sink(stdout(), stderr(), NAME, &module.interface, Style::of(&stdout()), script);
     Ok(aeonix_bpf::interp::run(&module, files, settings, &mut *sink)?.into())
 }

@@ -4,18 +4,20 @@ use aeonix_format::SourceFile;
 use aeonix_grammar::limits::STACK_SIZE;
 
 use crate::diagnostics::Reporter;
+use crate::script::run_on;
 use crate::{Diagnostics, Options, Source, bpf, check, ir, to_module};
 
 /// Compiles as far as the IR, which is optimised if the options say so.
 pub fn intermediate(source: &Source, options: &Options) -> Result<Intermediate, Diagnostics> {
-    let ((module, files), warnings) =
-        run_stages(|reporter| Some((to_module(source, options, reporter)?, reporter.files().to_vec())))?;
+    let ((module, files), warnings) = run_on(source, options, |source, reporter| {
+        Some((to_module(source, options, reporter)?, reporter.files().to_vec()))
+    })?;
     Ok(Intermediate { module, files, warnings })
 }
 
 /// Prints what a stage makes of a program, and gives that with the warnings.
 pub fn print(source: &Source, options: &Options, stage: Stage) -> Result<(String, Diagnostics), Diagnostics> {
-    run_stages(|reporter| match stage {
+    run_on(source, options, |source, reporter| match stage {
         Stage::Ast => {
             let file = check::resolve::modules::parse(source.root(), "", None, reporter)?;
             (!reporter.has_errors()).then(|| file.to_string())

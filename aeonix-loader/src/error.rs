@@ -114,6 +114,12 @@ pub enum Error {
         /// The file and line.
         at: String,
     },
+    /// The program runs a shell, which needs the same.
+    #[error("{at}: a shell can be made to run anything, so running one needs --unsafe")]
+    Shell {
+        /// The file and line.
+        at: String,
+    },
     /// The cgroup or the container cannot be traced.
     #[error("cannot trace {name}: {reason}")]
     Scope {
@@ -230,7 +236,7 @@ pub enum ErrorCode {
     MissingHook = 7,
     /// [`Error::Refused`]
     Refused = 8,
-    /// [`Error::Unsafe`] and [`Error::Signal`]
+    /// [`Error::Unsafe`], [`Error::Signal`] and [`Error::Shell`]
     Unsafe = 9,
     /// [`Error::Command`]
     Command = 10,
@@ -286,7 +292,7 @@ impl Error {
             Error::User { .. } => ErrorCode::User,
             Error::Refused { .. } => ErrorCode::Refused,
             Error::Internal { .. } => ErrorCode::Internal,
-            Error::Unsafe { .. } | Error::Signal { .. } => ErrorCode::Unsafe,
+            Error::Unsafe { .. } | Error::Signal { .. } | Error::Shell { .. } => ErrorCode::Unsafe,
             Error::Command { .. } => ErrorCode::Command,
             Error::Process { .. } | Error::Scope { .. } => ErrorCode::Process,
             Error::Unanswered { .. } => ErrorCode::Unanswered,
@@ -341,7 +347,7 @@ impl Error {
                 "this is a compiler bug, not a mistake in the program; please report it with the verifier's log"
             }
             ErrorCode::Internal => "this is a compiler bug, not a mistake in the program; please report it",
-            ErrorCode::Unsafe if matches!(self, Error::Signal { .. }) => return None,
+            ErrorCode::Unsafe if matches!(self, Error::Signal { .. } | Error::Shell { .. }) => return None,
             ErrorCode::Unsafe => "name the program with a constant or a `config`, or pass --unsafe",
             ErrorCode::Unanswered => "run it from a program that embeds the loader and answers the unit",
             ErrorCode::MapFull => "#capacity makes it larger",
@@ -365,6 +371,7 @@ impl From<RuntimeError> for Error {
         match error {
             RuntimeError::Unsafe { at } => Error::Unsafe { at },
             RuntimeError::Signal { at } => Error::Signal { at },
+            RuntimeError::Shell { at } => Error::Shell { at },
             RuntimeError::Output(cause) => Error::Output(cause),
             RuntimeError::Machine(cause) => {
                 Error::System { action: "read the program's state".into(), cause }

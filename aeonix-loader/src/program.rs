@@ -144,6 +144,11 @@ impl Program {
         self.entries().any(|entry| matches!(entry.trigger, Trigger::Timer { .. }))
     }
 
+    /// Whether any unit runs on SIGUSR1, which only the command catches.
+    pub(crate) fn takes_signals(&self) -> bool {
+        self.entries().any(|entry| entry.trigger == Trigger::Signal)
+    }
+
     pub(crate) fn entries(&self) -> impl Iterator<Item = &Entry> {
         self.manifest.plans[self.plan].entries.iter().map(|&entry| &self.manifest.entries[entry as usize])
     }

@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use object::Object;
 
@@ -16,6 +16,13 @@ use crate::reader::Elf;
 const DEBUG_FOLDER: &str = "/usr/lib/debug";
 /// A checksum reads the whole file.
 const MOST_SUMMED: u64 = 4 << 30;
+
+static OTHER_FOLDERS: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
+
+/// Where this process also looks for `NAME.debug`. A relative path starts at the stripped file's folder.
+pub fn set_debug_folders(folders: Vec<PathBuf>) {
+    *OTHER_FOLDERS.lock().unwrap_or_else(PoisonError::into_inner) = folders;
+}
 
 /// What a file says of its debug file.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -50,7 +57,16 @@ impl DebugLinks {
             let mirrored = Path::new(DEBUG_FOLDER).join(folder.strip_prefix("/").unwrap_or(folder));
             [folder.join(name), folder.join(".debug").join(name), mirrored.join(name)]
         });
-        let paths = by_build_id(&self.build_id).into_iter().chain(linked.filter(|path| *path != place.path));
+        // Nothing would tell the right file for one that has neither.
+        let name = place.path.file_name().filter(|_| !self.build_id.is_empty() || self.link.is_some());
+        let others = OTHER_FOLDERS.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let others = others.into_iter().filter_map(|folder| {
+            Some(place.path.parent()?.join(folder).join(name?).with_added_extension("debug"))
+        });
+        let paths = by_build_id(&self.build_id)
+            .into_iter()
+            .chain(linked.filter(|path| *path != place.path))
+            .chain(others);
         paths.flat_map(|path| place.open_all(path)).find_map(|file| match &self.link {
             Some((_, sum)) if self.build_id.is_empty() => {
                 (checksum(&file).ok()? == *sum).then(|| Elf::of_file(file))

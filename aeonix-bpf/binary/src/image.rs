@@ -141,6 +141,13 @@ impl Image {
         BinaryError::Unsuitable { path: self.source.path.clone(), flaw: flaw.into() }
     }
 
+    /// The address and the size of what a symbol names. An exported one comes before any other.
+    pub fn symbol(&self, name: &str) -> Option<(u64, u64)> {
+        let all = self.contents.symbols.iter();
+        let named = all.filter(|symbol| symbol.name == name && symbol.kind != crate::elf::Kind::Imported);
+        named.min_by_key(|symbol| symbol.is_local).map(|symbol| (symbol.address, symbol.size))
+    }
+
     /// Tells its builds apart.
     pub fn fingerprint(&self) -> String {
         debug_files::fingerprint(self.source.file.clone())

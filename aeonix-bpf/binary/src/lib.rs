@@ -38,7 +38,7 @@ use copies::Lineage;
 use places::Place;
 use x86_64::operands::Argument;
 
-pub use debug_files::{DebugLinks, Whereabouts, fingerprint};
+pub use debug_files::{DebugLinks, Whereabouts, fingerprint, set_debug_folders};
 pub use dwarf::{DebugInfo, Item, Location, Signature, SourceFrame, Unavailable};
 pub use functions::demangle;
 pub use image::{Convention, FileId, Image, Images, Source};

@@ -142,6 +142,10 @@ fn check_output(output: &Output, interface: &Interface) -> Result<(), Flaw> {
     };
     let wanted = match &output.action {
         Action::Line(pieces) => count_values(pieces)?,
+        Action::Text { pieces, loss, .. } => {
+            require(loss.index() < interface.losses.len(), "an output names a loss that is not there")?;
+            count_values(pieces)?
+        }
         Action::Redraw => 0,
         Action::Row => {
             require(matches!(output.values.first(), Some(Layout::Record { .. })), "a row has no record")?;

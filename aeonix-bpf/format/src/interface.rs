@@ -109,6 +109,15 @@ pub struct Output {
 pub enum Action {
     /// Print the pieces as one line.
     Line(Vec<Piece>),
+    /// Do something else with the text that the pieces make.
+    Text {
+        /// Its parts.
+        pieces: Vec<Piece>,
+        /// What.
+        channel: Channel,
+        /// Where the loader counts a failure.
+        loss: LossId,
+    },
     /// Print the only value, a record or struct, as a row of a table.
     Row,
     /// Start a new screen, on a terminal.
@@ -131,6 +140,22 @@ pub enum Action {
         /// Whether to empty it in the same step.
         drain: bool,
     },
+}
+
+/// What becomes of a text that is no line of `emitln`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Channel {
+    /// It is printed without a line end.
+    Plain,
+    /// It is reported as a warning.
+    Warning,
+    /// It is reported as an error.
+    Error,
+    /// It is the path of a file to print, or to print so many bytes of.
+    File(Option<u32>),
+    /// It is a command line, whose output is printed.
+    Shell,
 }
 
 /// A part of a line or of a command.
@@ -334,7 +359,7 @@ pub enum LossKind {
 /// One top-level `state`, or the state behind one `count(...)` or its kin.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct State {
-    /// The name in output.
+    /// The name in the source.
     pub name: String,
     /// Where it is declared.
     pub location: Location,
@@ -349,11 +374,40 @@ pub struct State {
     /// Whether it is a histogram of nothing but `probe.duration`.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_duration: bool,
+    /// How it is printed.
+    #[serde(default, skip_serializing_if = "Presentation::is_plain")]
+    pub presentation: Presentation,
     /// The parts of an exposed state that the program only adds to and never empties, each as the positions of
     /// the fields that lead to it. An array's elements share one. A `stats` or `hist` is one part.
     /// `None` if it is not exposed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub growing: Option<Vec<Vec<u32>>>,
+}
+
+/// What `#label` and `#figure` say of a state.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Presentation {
+    /// What output calls it.
+    pub label: Option<String>,
+    /// The only figure of its `stats` that is printed.
+    pub figure: Option<Figure>,
+}
+
+impl Presentation {
+    fn is_plain(&self) -> bool {
+        *self == Presentation::default()
+    }
+}
+
+/// One number that a summary gives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Figure {
+    Count,
+    Sum,
+    Mean,
+    Minimum,
+    Maximum,
 }
 
 /// The keys of a map.
@@ -400,6 +454,11 @@ pub struct Config {
 }
 
 impl State {
+    /// What output calls it.
+    pub fn label(&self) -> &str {
+        self.presentation.label.as_ref().unwrap_or(&self.name)
+    }
+
     fn contains(&self, is_wanted: fn(TextKind) -> bool) -> bool {
         self.keys.as_ref().is_some_and(|keys| keys.layout.contains(is_wanted))
             || matches!(&self.content, Content::Value(layout) if layout.contains(is_wanted))

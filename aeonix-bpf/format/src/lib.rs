@@ -30,17 +30,17 @@ pub use crate::arch::Architecture;
 pub use crate::breakpoints::{Breakpoints, breakpoint, call_record};
 pub use crate::hook_kinds::HookKind;
 pub use crate::interface::{
-    Action, Align, BinaryBuild, Config, ConfigId, Counted, DEFAULT_CAPACITY, Format, HostCall, Interface,
-    Keys, LossId, LossKind, LossSite, Origin, Output, OutputId, Piece, Radix, Request, RequestId, Selection,
-    State, StateId, ThreadIds, Variable, WholeSystem,
+    Action, Align, BinaryBuild, Channel, Config, ConfigId, Counted, DEFAULT_CAPACITY, Figure, Format,
+    HostCall, Interface, Keys, LossId, LossKind, LossSite, Origin, Output, OutputId, Piece, Presentation,
+    Radix, Request, RequestId, Selection, State, StateId, ThreadIds, Variable, WholeSystem,
 };
 pub use crate::layout::{
     Buckets, CUT_MARK, Content, FULL_CAPACITY, IntegerType, Layout, MOST_FRAMES, SHORT_CAPACITY, TEXT_LIMIT,
     TextKind, WORD, frame, process_mark, start_result, summary, word_at, wraps_of_sum,
 };
 pub use crate::manifest::{
-    Build, Entry, Location, MANIFEST_SECTION, MANIFEST_VERSION, Manifest, Plan, Recipe, Side, SourceFile,
-    Spares, Storage, TIMER_PERIODS, Tier, TierKind, TimerConfig, Trigger,
+    Build, Entry, Location, MANIFEST_SECTION, MANIFEST_VERSION, Manifest, Mark, Original, Plan, Recipe, Side,
+    SourceFile, Spares, Storage, TIMER_PERIODS, Tier, TierKind, TimerConfig, Trigger,
 };
 pub use crate::maps::{Map, MapKind};
 pub use crate::object::{CHECKSUM_SECTION, ObjectError, find_function, find_section, is_elf};

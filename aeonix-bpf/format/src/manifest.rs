@@ -55,6 +55,41 @@ pub struct SourceFile {
     /// Objects of version 1 may lack it.
     #[serde(default)]
     pub is_in_package: bool,
+    /// The files that it is a translation of. Messages point into those.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub originals: Vec<Original>,
+    /// In the order of the text.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub marks: Vec<Mark>,
+}
+
+/// A file in another language, of which a [`SourceFile`] is the translation.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Original {
+    /// The name in messages.
+    pub name: String,
+    /// The decoded text.
+    pub text: String,
+}
+
+/// Says where a translation's text comes from, up to the next mark.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Mark {
+    /// The line and the column in the translation.
+    pub at: (u32, u32),
+    /// The place in one of [`SourceFile::originals`].
+    pub origin: Location,
+    /// How many bytes there it stands for.
+    pub length: u32,
+}
+
+impl SourceFile {
+    /// What the text at a location was translated from, if anything.
+    pub fn origin(&self, location: Location) -> Option<(&Original, Mark)> {
+        let before = self.marks.partition_point(|mark| mark.at <= (location.line, location.column));
+        let mark = *self.marks.get(before.saturating_sub(1))?;
+        Some((self.originals.get(mark.origin.file as usize)?, mark))
+    }
 }
 
 /// The options that shape the code.
@@ -207,6 +242,8 @@ pub enum Trigger {
     },
     /// After each batch of records, other than its own.
     Update,
+    /// On each SIGUSR1 that the loader gets.
+    Signal,
     /// Once, after the hooks are detached and their output is drained.
     Final,
     /// On every hit of a place in the kernel.

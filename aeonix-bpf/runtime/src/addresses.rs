@@ -1,6 +1,7 @@
 //! Stacks and symbols: addresses that print as the names of what lies there.
 
 use std::fmt::Debug;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use aeonix_format::{LossKind, TextKind, frame, process_mark, word_at};
@@ -11,8 +12,33 @@ pub trait Symboliser: Debug + Send + Sync {
     /// if it is the tracer's own.
     fn names(&self, addresses: &Addresses<'_>) -> Vec<String>;
 
+    /// All that is known of the same frames.
+    fn frames(&self, addresses: &Addresses<'_>) -> Vec<Frame> {
+        addresses.iter().map(Frame::at).collect()
+    }
+
     /// What has kept names from being known since the last call: a kind, a count and a cause for each.
     fn take_losses(&self) -> Vec<(LossKind, u64, String)>;
+}
+
+/// A function that an address lies in, or an inlined copy of one.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Frame {
+    pub address: u64,
+    pub name: Option<String>,
+    /// From the function's start to the address.
+    pub distance: Option<u64>,
+    pub is_inlined: bool,
+    pub line: Option<(PathBuf, u32)>,
+    /// The mapped file, and the offset in it.
+    pub file: Option<(PathBuf, u64)>,
+}
+
+impl Frame {
+    /// One of which nothing else is known.
+    pub fn at(address: u64) -> Frame {
+        Frame { address, ..Frame::default() }
+    }
 }
 
 /// A symboliser behind a thin reference, since every value that is being read carries one.
@@ -71,6 +97,14 @@ impl<'a> Addresses<'a> {
         match self.names {
             Some(Names(symboliser)) if self.words().len() > 0 => symboliser.names(self),
             _ => self.iter().map(|address| format!("{address:#x}")).collect(),
+        }
+    }
+
+    /// All that is known of each frame. Its texts need escaping too.
+    pub fn frames(&self) -> Vec<Frame> {
+        match self.names {
+            Some(Names(symboliser)) if self.words().len() > 0 => symboliser.frames(self),
+            _ => self.iter().map(Frame::at).collect(),
         }
     }
 

@@ -1,6 +1,6 @@
 //! What a `stats` or `hist` value says.
 
-use aeonix_format::{Buckets, WORD, summary, word_at};
+use aeonix_format::{Buckets, Figure, WORD, summary, word_at};
 
 /// A `stats` or `hist` value. Every figure of an empty one is zero.
 #[derive(Clone, Copy, Debug)]
@@ -69,6 +69,17 @@ impl<'a> Summary<'a> {
     /// The greatest value.
     pub fn maximum(&self) -> i64 {
         if self.count() == 0 { 0 } else { self.word(summary::MAXIMUM) as i64 ^ summary::MAXIMUM_MASK }
+    }
+
+    /// One of those, as the method of its name gives it to a program.
+    pub fn figure(&self, figure: Figure) -> i64 {
+        match figure {
+            Figure::Count => self.count() as i64,
+            Figure::Sum => self.sum(),
+            Figure::Mean => (self.exact_sum() / i128::from(self.count().max(1))) as i64,
+            Figure::Minimum => self.minimum(),
+            Figure::Maximum => self.maximum(),
+        }
     }
 
     /// All of a histogram's buckets, from the lowest up.

@@ -17,15 +17,15 @@ mod tests;
 mod text;
 mod value;
 
-pub use crate::addresses::{Addresses, ProcessMark, Symboliser};
+pub use crate::addresses::{Addresses, Frame, ProcessMark, Symboliser};
 pub use crate::escaping::{escaped, push_escaped};
 pub use crate::figures::{Bucket, Summary};
 pub use crate::host::{
-    Callback, Callbacks, Due, Failure, LossCount, LossTotal, MOST_OPEN_FILES, Machine, Observer, Prepare,
-    REPORT_PERIOD, Reading, Reply, Runtime, RuntimeError, Schedule, Settings, ShutdownDeadline, SystemCall,
-    Take, terminate,
+    Assume, Callback, Callbacks, Due, Failure, LossCount, LossTotal, MOST_OPEN_FILES, Machine, Observer,
+    Prepare, REPORT_PERIOD, Reading, Reply, Runtime, RuntimeError, Schedule, Settings, ShutdownDeadline,
+    SystemCall, Take, terminate,
 };
-pub use crate::sink::{Loss, Sink, SourceLine};
+pub use crate::sink::{Loss, Sink, SourceLine, Stage};
 pub use crate::sinks::{CsvSink, FoldedSink, Folder, JsonSink, Style, TextSink};
 pub use crate::snapshot::{Held, Snapshot};
 pub use crate::text::Line;

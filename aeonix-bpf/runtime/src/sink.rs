@@ -2,7 +2,7 @@
 
 use std::{fmt, io};
 
-use aeonix_format::{Location, LossKind, SourceFile};
+use aeonix_format::{Channel, Location, LossKind, SourceFile};
 
 use crate::{Fields, Line, Snapshot};
 
@@ -10,6 +10,26 @@ use crate::{Fields, Line, Snapshot};
 pub trait Sink {
     /// A line from `emitln`.
     fn line(&mut self, line: &Line<'_>) -> io::Result<()>;
+
+    /// What `emit`, `emit_warning` or `emit_error` at that place says, or what `emit_file` or `shell` has got.
+    fn text(&mut self, text: &Line<'_>, channel: Channel, at: SourceLine<'_>) -> io::Result<()> {
+        match text.as_report(channel, at) {
+            Some(report) => self.notice(&report),
+            None => self.line(text),
+        }
+    }
+
+    /// Appends a path or a command line, with its values as this sink would print them.
+    #[doc(hidden)]
+    fn spell(&mut self, text: &Line<'_>, out: &mut Vec<u8>) {
+        text.render_unescaped(out);
+    }
+
+    /// Tells how far the trace has come.
+    #[doc(hidden)]
+    fn reach(&mut self, _stage: Stage) -> io::Result<()> {
+        Ok(())
+    }
 
     /// A record or struct from `emitln`.
     fn row(&mut self, fields: &Fields<'_>) -> io::Result<()>;
@@ -34,6 +54,15 @@ pub trait Sink {
     fn flush(&mut self) -> io::Result<()>;
 }
 
+/// See [`Sink::reach`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    /// `#init` has run, and the hooks are live unless it has ended the trace.
+    Started,
+    /// `#final` has run, and the exposed state comes next.
+    Ended,
+}
+
 /// A file and a line, which displays as `probe.ax:7`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SourceLine<'a> {
@@ -41,15 +70,20 @@ pub struct SourceLine<'a> {
     pub file: &'a str,
     /// From 1.
     pub line: u32,
+    /// From 1: the first byte's column, and in a translated file the one past the last.
+    #[doc(hidden)]
+    pub columns: (u32, u32),
 }
 
 impl<'a> SourceLine<'a> {
     /// Looks a location up among a manifest's files.
     pub fn new(location: Location, files: &'a [SourceFile]) -> Self {
-        SourceLine {
-            file: files.get(location.file as usize).map_or("?", |file| &file.name),
-            line: location.line,
-        }
+        let file = files.get(location.file as usize);
+        let (file, at, length) = match file.and_then(|file| file.origin(location)) {
+            Some((original, mark)) => (original.name.as_str(), mark.origin, mark.length),
+            None => (file.map_or("?", |file| &file.name), location, 0),
+        };
+        SourceLine { file, line: at.line, columns: (at.column, at.column.saturating_add(length)) }
     }
 }
 

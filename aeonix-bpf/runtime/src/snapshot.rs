@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use aeonix_format::{Content, Layout, Packing, State, TextKind};
+use aeonix_format::{Content, Figure, Layout, Packing, State, TextKind};
 use rustc_hash::FxHashMap;
 
 use crate::addresses::Names;
@@ -25,6 +25,8 @@ pub struct Snapshot<'a> {
     order: Vec<(u64, usize)>,
     is_one_key: bool,
     pub(crate) is_drained: bool,
+    /// What stands for each `stats`, where the state is being printed.
+    pub(crate) figure: Option<Figure>,
     names: Option<&'a Names>,
 }
 
@@ -70,6 +72,11 @@ impl<'a> Snapshot<'a> {
         self.is_drained
     }
 
+    /// Whether it is no map, and holds nothing but zeros.
+    pub fn is_blank(&self) -> bool {
+        self.key.is_none() && self.value_bytes().is_none_or(|value| value.iter().all(|&byte| byte == 0))
+    }
+
     /// A map's keys with what they hold, the largest first. Any other state has one entry, without a key.
     pub fn entries(&self) -> impl ExactSizeIterator<Item = (Option<Value<'_>>, Held<'_>)> + Clone {
         self.order.iter().map(|&(_, start)| (self.key_at(start), self.held_at(start)))
@@ -94,6 +101,7 @@ impl<'a> Snapshot<'a> {
             order: Vec::new(),
             is_one_key: false,
             is_drained: false,
+            figure: None,
             names: None,
         }
     }
@@ -258,6 +266,9 @@ impl<'a> Snapshot<'a> {
         let bytes = &self.bytes[start..][..self.value_size];
         match &self.state.content {
             Content::Value(layout) => Held::Value(self.read(layout, bytes)),
+            Content::Stats if let Some(figure) = self.figure => {
+                Held::Value(Value::Int(Summary::new(bytes, None).figure(figure)))
+            }
             Content::Stats => Held::Summary(Summary::new(bytes, None)),
             Content::Histogram(buckets) => Held::Summary(Summary::new(bytes, Some(*buckets))),
         }

@@ -5,10 +5,10 @@ use aeonix_format::Origin;
 use std::io::Write;
 use std::iter;
 
-use aeonix_format::{Align, CUT_MARK, Format, Piece, Radix, TEXT_LIMIT};
+use aeonix_format::{Align, CUT_MARK, Channel, Format, Piece, Radix, TEXT_LIMIT};
 
 use crate::cursor::Simple;
-use crate::{Addresses, Value, Values, float, push_escaped};
+use crate::{Addresses, SourceLine, Value, Values, float, push_escaped};
 
 /// One line of output, not yet rendered.
 #[derive(Clone, Debug)]
@@ -30,6 +30,18 @@ impl Line<'_> {
     #[inline]
     pub fn render_unescaped(&self, out: &mut Vec<u8>) {
         self.render_from(Origin::Source, out);
+    }
+
+    /// The message, if the channel is one for those.
+    pub(crate) fn as_report(&self, channel: Channel, at: SourceLine<'_>) -> Option<String> {
+        let severity = match channel {
+            Channel::Warning => "warning",
+            Channel::Error => "error",
+            Channel::Plain | Channel::File(_) | Channel::Shell => return None,
+        };
+        let mut text = Vec::new();
+        self.render(&mut text);
+        Some(format!("{at}: {severity}: {}", String::from_utf8_lossy(text.trim_ascii_end())))
     }
 
     fn render_from(&self, worst: Origin, out: &mut Vec<u8>) {

@@ -8,7 +8,7 @@ mod consteval;
 mod desugar;
 mod editing;
 mod expr;
-mod hooks;
+pub(crate) mod hooks;
 pub(crate) mod resolve;
 mod stmt;
 mod testing;

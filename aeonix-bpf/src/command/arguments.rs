@@ -1,13 +1,17 @@
 //! The command line.
 
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 use aeonix_bpf::flags::RunFlags;
 use aeonix_bpf::inspect::Part;
+use aeonix_bpf::script::{self, Invocation};
 use aeonix_bpf::stages::Stage;
-use aeonix_bpf::{Kernel, Options, Source};
+use aeonix_bpf::{Diagnostics, Kernel, Options, Source};
 use aeonix_format::Build;
-use clap::{Args, Parser, ValueEnum};
+use clap::error::ErrorKind;
+use clap::{Args, CommandFactory, Parser, ValueEnum};
 
 /// Compiles, checks and interprets Aeonix programs
 #[derive(Parser)]
@@ -52,6 +56,16 @@ pub enum Command {
         #[command(flatten)]
         target: CodeOptions,
     },
+    /// Print a bpftrace script as Aeonix
+    Translate {
+        #[command(flatten)]
+        input: Input,
+        /// Where to write [default: standard output]
+        #[arg(short, long, value_name = "OUT")]
+        output: Option<PathBuf>,
+        #[command(flatten)]
+        target: CodeOptions,
+    },
     /// Rewrite source files in the one style
     Fmt {
         /// The files, or `-` to filter standard input
@@ -80,8 +94,11 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Input {
-    /// The program's root file
+    /// The program's root file, or a bpftrace script (.bt)
     pub file: PathBuf,
+    /// A bpftrace script's $1, $2 and so on
+    #[arg(value_name = "PARAMETER")]
+    parameters: Vec<OsString>,
     #[command(flatten)]
     libraries: Libraries,
 }
@@ -133,8 +150,33 @@ enum Dispatch {
 }
 
 impl Input {
-    pub fn source(&self) -> Source {
-        Source::file(&self.file, &self.libraries.directories)
+    pub fn source(&self, options: &Options) -> Result<Source, Diagnostics> {
+        let source = Source::file(&self.file, &self.libraries.directories);
+        match self.parameters.first() {
+            _ if script::is_script(&source) => self.translation(options, false),
+            Some(word) => {
+                let message = format!(
+                    "unexpected argument '{}': only a bpftrace script takes parameters",
+                    word.display()
+                );
+                Command::command().error(ErrorKind::UnknownArgument, message).exit()
+            }
+            None => Ok(source),
+        }
+    }
+
+    /// Takes the file for a bpftrace script, and reports the warnings. Its headers are looked for where modules are.
+    pub fn translation(&self, options: &Options, is_kept: bool) -> Result<Source, Diagnostics> {
+        let invocation = Invocation {
+            positional: self.parameters.iter().cloned().map(OsString::into_vec).collect(),
+            directories: self.libraries.directories.clone(),
+            environment: script::environment(),
+            is_kept,
+            ..Invocation::default()
+        };
+        let (source, warnings) = script::translate(&Source::file(&self.file, &[]), &invocation, options)?;
+        warnings.report();
+        Ok(source)
     }
 }
 

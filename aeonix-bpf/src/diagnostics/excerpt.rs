@@ -15,8 +15,8 @@ pub(super) struct Excerpt {
     /// From 1.
     pub line: u32,
     /// From 0, in characters.
-    column: usize,
-    text: String,
+    pub column: usize,
+    pub text: String,
     pub mark: Range<usize>,
 }
 

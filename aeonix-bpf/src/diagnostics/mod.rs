@@ -110,6 +110,12 @@ impl Diagnostic {
         self.span.map(|span| known(span).range())
     }
 
+    /// Its column, from 1, the part of its line that is shown, and the bytes of that which are marked.
+    #[doc(hidden)]
+    pub fn excerpt(&self) -> Option<(usize, &str, std::ops::Range<usize>)> {
+        self.excerpt.as_ref().map(|excerpt| (excerpt.column + 1, excerpt.text.as_str(), excerpt.mark.clone()))
+    }
+
     /// Whether the parser has found it, and so has skipped some text.
     pub fn is_of_syntax(&self) -> bool {
         self.is_of_syntax

@@ -76,7 +76,11 @@ impl Reporter {
         self.errors.push(Problem { site, message: message.into(), help: help.into() });
     }
 
+    /// A translation's style is nothing that its user could mend, so that gets none.
     pub fn warn(&mut self, site: Site, message: impl Into<String>, help: impl Into<String>) {
+        if !self.files[site.file as usize].originals.is_empty() {
+            return;
+        }
         self.warnings.push(Problem { site: Some(site), message: message.into(), help: help.into() });
     }
 
@@ -154,6 +158,11 @@ impl Reporter {
 
     fn excerpt(&self, site: Site) -> Excerpt {
         let file = &self.files[site.file as usize];
+        if let Some((original, mark)) = file.origin(self.location(site)) {
+            let text = original.text.lines().nth(mark.origin.line.saturating_sub(1) as usize).unwrap_or("");
+            let start = mark.origin.column.saturating_sub(1) as usize;
+            return Excerpt::new(&original.name, mark.origin.line, text, start..start + mark.length as usize);
+        }
         let line = self.location(site).line;
         let line_start = self.line_starts[site.file as usize][line as usize - 1] as usize;
         let text = file.text[line_start..].lines().next().unwrap_or("");

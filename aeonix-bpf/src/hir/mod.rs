@@ -14,8 +14,8 @@ use std::rc::Rc;
 use aeonix_format::Architecture;
 use aeonix_format::arch::syscall_table::{CompatArgument, CompatWidth};
 use aeonix_format::{
-    AttachPolicy, Buckets, ConfigId, Format, Location, Relocation, RelocationId, StateId, Trigger,
-    WholeSystem, define_index,
+    AttachPolicy, Buckets, Channel, ConfigId, Format, Location, Presentation, Relocation, RelocationId,
+    StateId, Trigger, WholeSystem, define_index,
 };
 use aeonix_grammar::Span;
 
@@ -24,6 +24,7 @@ use self::testing::Testing;
 use self::types::Type;
 use crate::ir::{Arithmetic, Comparison, Intrinsic};
 
+pub use aeonix_format::Figure;
 pub use aeonix_grammar::ast::{BinaryOperator, CompareOperator, UnaryOperator};
 
 define_index!(UnitId);
@@ -127,6 +128,7 @@ pub struct State {
     pub initial: Option<Expression>,
     /// See [`aeonix_format::State::is_duration`].
     pub is_duration: bool,
+    pub presentation: Presentation,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -249,6 +251,8 @@ pub enum ExpressionKind {
     Exit(Option<Box<Expression>>),
     /// Prints one line. The spaces between several values are parts too.
     Emit(Vec<Part>),
+    /// `emit` or one of its kin.
+    EmitText(Vec<Part>, Channel),
     /// Prints a record or struct as a row.
     EmitRow(Box<Expression>),
     /// Prints a state: one entry if there is a key, else all of it or its `top` entries.
@@ -349,15 +353,6 @@ pub enum Access {
     Copy,
     /// A figure of a `stats` or `hist`, as an `int`; 0 while it is empty.
     Figure(Figure),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Figure {
-    Count,
-    Sum,
-    Mean,
-    Minimum,
-    Maximum,
 }
 
 /// An operation that lowering knows by name. Optional arguments are filled in, and a method's receiver is first.

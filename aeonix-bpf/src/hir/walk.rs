@@ -54,7 +54,7 @@ macro_rules! visit_children {
                     $visit(field);
                 }
             }
-            Kind::Interpolate(parts) | Kind::Emit(parts) | Kind::Spawn { words: parts, .. } => {
+            Kind::Interpolate(parts) | Kind::Emit(parts) | Kind::EmitText(parts, _) | Kind::Spawn { words: parts, .. } => {
                 for part in parts {
                     if let Part::Value(value, _) = part {
                         $visit(value);
@@ -137,9 +137,10 @@ impl Expression {
     pub fn is_pure_itself(&self) -> bool {
         use ExpressionKind as Kind;
         match &self.kind {
-            Kind::Intrinsic(intrinsic) => {
-                !matches!(intrinsic, Intrinsic::Now | Intrinsic::AtomicTime | Intrinsic::Random)
-            }
+            Kind::Intrinsic(intrinsic) => !matches!(
+                intrinsic,
+                Intrinsic::Now | Intrinsic::SinceBoot | Intrinsic::AtomicTime | Intrinsic::Random
+            ),
             Kind::Builtin(builtin, _) => {
                 use Builtin::{
                     Assert, Close, Extern, Open, Read, Redraw, SendSignal, Stop, Test, Write, Zone,

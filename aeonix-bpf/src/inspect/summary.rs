@@ -6,8 +6,8 @@ use std::time::Duration;
 use aeonix_format::Origin;
 use aeonix_format::object::reader::Contents;
 use aeonix_format::{
-    Action, AttachPolicy, Config, Content, Entry, Format, HostCall, IntegerType, Layout, Location, Manifest,
-    Output, Piece, Relocation, Request, State, Subject, TextKind, Trigger,
+    Action, AttachPolicy, Channel, Config, Content, Entry, Format, HostCall, IntegerType, Layout, Location,
+    Manifest, Output, Piece, Relocation, Request, State, Subject, TextKind, Trigger,
 };
 use aeonix_runtime::Value;
 
@@ -32,16 +32,20 @@ pub fn describe(manifest: &Manifest, contents: &Contents<'_>) -> String {
         hooks.push(("those of --attach and of the source, which the loader compiles first".into(), None));
     }
     let helpers = contents.code.helpers.iter().map(|helper| (format!("bpf_{}", snake_case(helper)), None));
+    let is_file = |output: &&Output| matches!(output.action, Action::Text { channel: Channel::File(_), .. });
+    let files = interface.outputs.iter().filter(is_file);
+    let files =
+        files.map(|output| ("emit_file: prints any file that the code names".into(), Some(output.location)));
     let sections: [(&str, Vec<Item>); _] = [
         ("Hooks", hooks),
         ("Hooks as the source names them", hooks::written(&manifest.files)),
         ("Timers", entries(|trigger| matches!(trigger, Trigger::Timer { .. }))),
-        ("Runs after events", entries(|trigger| *trigger == Trigger::Update)),
+        ("Runs after events", entries(|trigger| matches!(trigger, Trigger::Update | Trigger::Signal))),
         ("Runs once", entries(|trigger| matches!(trigger, Trigger::Init | Trigger::Main | Trigger::Final))),
         ("Configs", interface.configs.iter().map(|each| config(each, contents.constants)).collect()),
         ("State", interface.states.iter().filter(|state| !state.is_internal).map(state).collect()),
         ("Commands that it may spawn", interface.outputs.iter().filter_map(command).collect()),
-        ("Host calls", interface.requests.iter().filter_map(host_call).collect()),
+        ("Host calls", interface.requests.iter().filter_map(host_call).chain(files).collect()),
         ("Extern units", interface.requests.iter().filter_map(|each| extern_unit(each, manifest)).collect()),
         ("Kernel data", kernel_data(&interface.relocations, contents)),
         ("Kernel helpers that the code calls", helpers.collect()),
@@ -71,6 +75,7 @@ fn entry(number: u32, entry: &Entry, manifest: &Manifest) -> Vec<Item> {
         Trigger::Init => vec!["#init".into()],
         Trigger::Main => vec!["main".into()],
         Trigger::Update => vec!["#update".into()],
+        Trigger::Signal => vec!["#signal".into()],
         Trigger::Final => vec!["#final".into()],
         Trigger::Timer { period, config } => {
             let config = config.map(|timer| &manifest.interface.configs[timer.config.index()].name);
@@ -132,7 +137,11 @@ fn state(state: &State) -> Item {
 }
 
 fn command(output: &Output) -> Option<Item> {
-    let Action::Spawn { words, computed, .. } = &output.action else { return None };
+    let (words, computed) = match &output.action {
+        Action::Spawn { words, computed, .. } => (words, computed),
+        Action::Text { pieces, channel: Channel::Shell, .. } => (pieces, &true),
+        _ => return None,
+    };
     let mut values = output.values.iter();
     let word = |word: &Piece| match word {
         Piece::Literal(text) => quoted(text),

@@ -71,6 +71,7 @@ fn trace(
             units.run(entry, &mut interpreter, host)?;
         }
     }
+    host.sink.reach(aeonix_runtime::Stage::Started).map_err(RuntimeError::Output)?;
     let mut timers = Schedule::start(entries.iter().map(|entry| &entry.trigger));
     for entry in on(Trigger::Main) {
         if units.goes_on(&interpreter) {

@@ -43,6 +43,7 @@ impl ThisProcess {
             Intrinsic::ParentId => std::os::unix::process::parent_id().into(),
             Intrinsic::UserId => rustix::process::getuid().as_raw().into(),
             Intrinsic::GroupId => rustix::process::getgid().as_raw().into(),
+            Intrinsic::SinceBoot => nanoseconds(ClockId::Boottime),
             // Programs see only the sum of these two.
             Intrinsic::AtomicTime => nanoseconds(ClockId::Realtime),
             Intrinsic::WallOffset => 0,
@@ -108,7 +109,7 @@ impl Intrinsics for Event {
             Intrinsic::SyscallNumber => self.syscall_number,
             Intrinsic::TaskName(word) => name_word(&self.task_name, word),
             Intrinsic::Cpu => self.cpu,
-            Intrinsic::Now | Intrinsic::AtomicTime => self.now,
+            Intrinsic::Now | Intrinsic::SinceBoot | Intrinsic::AtomicTime => self.now,
             Intrinsic::Started => self.started,
             Intrinsic::Random => self.random.into(),
             Intrinsic::InScope => (self.other_intrinsics.get(&intrinsic) != Some(&0)).into(),

@@ -21,6 +21,7 @@ pub fn refuse_what_needs_a_kernel(
             Trigger::Probe(Probe::RawTracepoint(name)) => {
                 return refuse(location, &format!("the hook `{name}`"));
             }
+            Trigger::Signal => return refuse(location, "a `#signal` unit"),
             Trigger::Probe(_) => return refuse(location, "a hook"),
             _ => reached[entry.function.index()] = true,
         }

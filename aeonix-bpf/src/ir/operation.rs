@@ -231,6 +231,8 @@ pub enum Intrinsic {
     Cpu,
     /// The monotonic clock, in nanoseconds.
     Now,
+    /// The same with the time that the machine was suspended.
+    SinceBoot,
     /// International Atomic Time, the only clock for programs that follows when the time of day is set.
     AtomicTime,
     /// The monotonic clock at the start of the trace.
@@ -242,7 +244,14 @@ pub enum Intrinsic {
 impl Intrinsic {
     /// Whether it has the same value whenever one run asks. A unit that waits may wake on another CPU.
     pub fn is_steady(self) -> bool {
-        !matches!(self, Intrinsic::Cpu | Intrinsic::Now | Intrinsic::AtomicTime | Intrinsic::Random)
+        !matches!(
+            self,
+            Intrinsic::Cpu
+                | Intrinsic::Now
+                | Intrinsic::SinceBoot
+                | Intrinsic::AtomicTime
+                | Intrinsic::Random
+        )
     }
 }
 

@@ -143,6 +143,7 @@ impl<'a> Context<'a> {
                 exposed,
                 is_internal: state.is_reg,
                 is_duration: state.is_duration,
+                presentation: state.presentation.clone(),
                 keys,
                 content,
                 growing,
@@ -223,6 +224,7 @@ impl<'a> Context<'a> {
             let content = aeonix_format::Content::Value(words(size / WORD));
             let state = aeonix_format::State {
                 is_duration: false,
+                presentation: Default::default(),
                 name: "hook".into(),
                 location,
                 exposed: false,

@@ -151,6 +151,7 @@ impl Lowerer<'_, '_> {
                 return None;
             }
             ExpressionKind::Emit(parts) => nothing(self.emit_line(parts))?,
+            ExpressionKind::EmitText(parts, channel) => nothing(self.emit_text(parts, *channel))?,
             ExpressionKind::EmitRow(row) => nothing(self.emit_row(row))?,
             ExpressionKind::Show { entry, top, drain } => nothing(self.show(entry, top.as_ref(), *drain))?,
             ExpressionKind::Spawn { words, computed } => nothing(self.spawn(words, *computed))?,

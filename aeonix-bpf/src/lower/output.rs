@@ -1,8 +1,8 @@
 //! Records for the loader, and requests to it.
 
 use aeonix_format::{
-    Action, Format, HostCall, LossKind, Output, OutputId, Piece, Request, RequestId, Selection, TextKind,
-    WORD,
+    Action, Channel, Format, HostCall, LossKind, Output, OutputId, Piece, Request, RequestId, Selection,
+    TextKind, WORD,
 };
 
 use super::builder::Lowerer;
@@ -22,6 +22,18 @@ impl Lowerer<'_, '_> {
     pub fn emit_line(&mut self, parts: &[Part]) -> Option<()> {
         let (pieces, values) = self.pieces(parts)?;
         self.send(Action::Line(pieces), &values);
+        Some(())
+    }
+
+    pub fn emit_text(&mut self, parts: &[Part], channel: Channel) -> Option<()> {
+        let (pieces, values) = self.pieces(parts)?;
+        let kind = match channel {
+            Channel::File(_) => LossKind::Unreadable,
+            Channel::Shell => LossKind::Spawn,
+            Channel::Plain | Channel::Warning | Channel::Error => LossKind::Events,
+        };
+        let loss = self.loss_site(kind, "");
+        self.send(Action::Text { pieces, channel, loss }, &values);
         Some(())
     }
 

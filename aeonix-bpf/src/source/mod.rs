@@ -7,7 +7,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use aeonix_format::{Manifest, Recipe, SourceFile};
+use aeonix_format::{Manifest, Mark, Original, Recipe, SourceFile};
 use aeonix_grammar::ast;
 use aeonix_grammar::limits::SOURCE_SIZE;
 
@@ -53,6 +53,8 @@ pub(crate) struct Found {
     pub name: String,
     pub bytes: io::Result<Vec<u8>>,
     pub is_in_package: bool,
+    /// See [`SourceFile::originals`].
+    pub origins: (Vec<Original>, Vec<Mark>),
     /// The syntax tree of a standard module.
     pub tree: Option<ast::File>,
 }
@@ -110,6 +112,26 @@ impl Source {
 
     pub(crate) fn packages(&self) -> Result<Packages, Flaw> {
         if let Origin::File(path) = &self.origin { Packages::of(path) } else { Ok(Packages::default()) }
+    }
+
+    /// The name of a root that is in no object, and its first line. A pipe is left unread.
+    pub(crate) fn heading(&self) -> (String, String) {
+        const LONGEST: usize = 256;
+        let mut start = Vec::new();
+        let name = match &self.origin {
+            Origin::File(path) if path.is_file() => {
+                // Whoever reads all of it reports an error.
+                _ = File::open(path).and_then(|file| file.take(LONGEST as u64).read_to_end(&mut start));
+                path.display().to_string()
+            }
+            Origin::File(path) => path.display().to_string(),
+            Origin::Text { name, bytes } => {
+                start.extend(bytes.iter().take(LONGEST));
+                name.clone()
+            }
+            Origin::Embedded(_) => String::new(),
+        };
+        (name, String::from_utf8_lossy(&start).lines().next().unwrap_or_default().to_owned())
     }
 
     pub(crate) fn root(&self) -> Found {
@@ -193,7 +215,7 @@ impl Source {
 
 impl Found {
     fn new(name: String, bytes: io::Result<Vec<u8>>) -> Found {
-        Found { name, bytes, is_in_package: false, tree: None }
+        Found { name, bytes, is_in_package: false, origins: Default::default(), tree: None }
     }
 
     fn is_absent(&self) -> bool {
@@ -208,6 +230,7 @@ impl From<&SourceFile> for Found {
             name: file.name.clone(),
             bytes: Ok(file.text.clone().into_bytes()),
             is_in_package: file.is_in_package,
+            origins: (file.originals.clone(), file.marks.clone()),
             tree: None,
         }
     }

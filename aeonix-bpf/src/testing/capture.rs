@@ -24,14 +24,14 @@ impl<'a> Capture<'a> {
 
     /// The output since the last call, without its last line end.
     pub fn take_output(&mut self) -> Vec<u8> {
-        self.output.pop();
+        self.output.pop_if(|last| *last == b'\n');
         std::mem::take(&mut self.output)
     }
 
     /// Stands in for starting the command.
-    pub fn command(&mut self, words: &[Piece], values: Values) {
+    pub fn command(&mut self, name: &str, words: &[Piece], values: Values) {
         let spaced = words.iter().flat_map(|word| [Piece::Literal(b" ".into()), word.clone()]);
-        self.output.extend(b"spawn");
+        self.output.extend(name.as_bytes());
         Line { pieces: &spaced.collect::<Vec<_>>(), values }.render(&mut self.output);
         self.output.push(b'\n');
     }
@@ -41,6 +41,19 @@ impl Sink for Capture<'_> {
     fn line(&mut self, line: &Line<'_>) -> io::Result<()> {
         line.render(&mut self.output);
         self.output.push(b'\n');
+        Ok(())
+    }
+
+    fn text(
+        &mut self,
+        text: &Line<'_>,
+        channel: aeonix_format::Channel,
+        at: aeonix_runtime::SourceLine<'_>,
+    ) -> io::Result<()> {
+        let (mut printed, mut reported) = (Vec::new(), Vec::new());
+        let mut sink = TextSink::new(&mut printed, &mut reported, "report");
+        sink.text(text, channel, at).and_then(|()| sink.flush())?;
+        self.output.extend([printed, reported].concat());
         Ok(())
     }
 

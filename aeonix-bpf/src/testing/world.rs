@@ -32,11 +32,15 @@ impl Output<'_, '_> {
 impl Host for Output<'_, '_> {
     fn record(&mut self, record: &[u8], memory: &mut Memory) -> Result<(), RuntimeError> {
         let output = word_at(record, 0).and_then(|number| self.module.interface.outputs.get(number as usize));
-        let Some(aeonix_format::Output { action: Action::Spawn { words, .. }, values, .. }) = output else {
-            return self.runtime.record(record, memory, self.capture);
+        let (name, words, values) = match output.map(|output| (&output.action, &output.values)) {
+            Some((Action::Spawn { words, .. }, values)) => ("spawn", words, values),
+            Some((Action::Text { pieces, channel: aeonix_format::Channel::Shell, .. }, values)) => {
+                ("shell", pieces, values)
+            }
+            _ => return self.runtime.record(record, memory, self.capture),
         };
         let values = Values::unpack(values, &record[WORD as usize..]);
-        self.capture.command(words, values.ok_or(RuntimeError::Mismatch("a record's size"))?);
+        self.capture.command(name, words, values.ok_or(RuntimeError::Mismatch("a record's size"))?);
         Ok(())
     }
 

@@ -85,9 +85,9 @@ fn exercise(manifest: Manifest, format: OutputFormat, noise: &mut Noise) -> usiz
     let settings = Settings { allow_unsafe: true, ..Settings::default() };
     let Ok(mut runtime) = Runtime::new(manifest.interface, manifest.files, settings) else { return 0 };
     let (mut sink, mut decoded) =
-        (format.sink(io::sink(), io::sink(), "ax", &interface, Style::default()), 0);
+        (format.sink(io::sink(), io::sink(), "ax", &interface, Style::default(), None), 0);
     for (number, output) in (0..).zip(&interface.outputs) {
-        if !matches!(output.action, Action::Spawn { .. }) {
+        if !matches!(output.action, Action::Spawn { .. } | Action::Text { .. }) {
             let record = [words(&[number]), noise.bytes(24), vec![0; 600 * noise.below(3)]].concat();
             decoded += usize::from(runtime.record(&record, noise, &mut *sink).is_ok());
         }

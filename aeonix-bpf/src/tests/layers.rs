@@ -4,7 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// As in docs/architecture.md. Each may use those before it.
-const LAYERS: [&str; 14] = [
+const LAYERS: [&str; 15] = [
     "diagnostics",
     "source",
     "kernel",
@@ -19,6 +19,7 @@ const LAYERS: [&str; 14] = [
     "check",
     "testing",
     "inspect",
+    "script",
 ];
 
 /// Tests may use the whole compiler, so they are left out.

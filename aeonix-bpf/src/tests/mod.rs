@@ -7,3 +7,4 @@ mod filetests;
 mod garbling;
 mod kernel_modules;
 mod layers;
+mod scripts;

@@ -2,15 +2,19 @@
 
 use std::ffi::OsString;
 use std::net::SocketAddr;
+use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use aeonix_bpf::Source;
 use aeonix_bpf::flags::{RunFlags, split};
+use aeonix_bpf::script::{self, Invocation};
 use aeonix_format::Build;
 use aeonix_format::HookKind;
 use clap::error::ErrorKind;
 use clap::{ArgGroup, Parser, ValueEnum};
 
+use super::bpftrace::Compatibility;
 use crate::scope::Tasks;
 use crate::{FrameStyle, Options, Scope};
 
@@ -24,11 +28,11 @@ const EXIT_STATUS: &str = "Exit status: 0 success, 1 error, 2 usage, 3 losses un
 #[command(group(ArgGroup::new("scope").args(["command", "trailing", "processes", "cgroups", "container"])))]
 #[command(after_help = format!("{}\n\n{EXIT_STATUS}", HookKind::help()))]
 pub struct Arguments {
-    /// An object from `aeonix-bpf compile`, or a source file (.ax)
+    /// An object from `aeonix-bpf compile`, a source file (.ax), or a bpftrace script (.bt)
     #[arg(conflicts_with_all = ["list", "tools", "doctor"], required_unless_present_any = ["input", "help"])]
     pub file: Option<PathBuf>,
 
-    /// The same as --set
+    /// The same as --set; after a bpftrace script, its $1, $2 and so on
     #[arg(value_name = "NAME=VALUE")]
     settings: Vec<OsString>,
 
@@ -147,6 +151,16 @@ pub struct Arguments {
     /// -O0 turns the optimiser off
     #[arg(short = 'O', value_name = "LEVEL", value_parser = clap::value_parser!(u8).range(..=3), help_heading = "Compiling source")]
     level: Option<u8>,
+
+    /// As the first argument: the rest is bpftrace's own command line
+    #[arg(long)]
+    bpftrace: bool,
+
+    #[arg(skip)]
+    pub invocation: Invocation,
+
+    #[arg(skip)]
+    pub compatibility: Option<Compatibility>,
 }
 
 #[derive(Clone, Debug)]
@@ -161,7 +175,14 @@ enum Dispatch {
 impl Arguments {
     pub fn read(words: impl IntoIterator<Item = OsString>) -> Result<Arguments, clap::Error> {
         let mut arguments = Arguments::try_parse_from(words)?;
-        if arguments.source.is_some() || arguments.tool.is_some() {
+        if arguments.bpftrace {
+            return Err(super::definition()
+                .error(ErrorKind::ArgumentConflict, "--bpftrace must be the first argument"));
+        }
+        if arguments.file.as_ref().is_some_and(|path| script::is_script(&Source::file(path, &[]))) {
+            arguments.invocation.positional = arguments.settings.drain(..).map(OsString::into_vec).collect();
+            arguments.invocation.directories = arguments.libraries.clone();
+        } else if arguments.source.is_some() || arguments.tool.is_some() {
             arguments.settings.splice(0..0, arguments.file.take().map(PathBuf::into_os_string));
         }
         for word in std::mem::take(&mut arguments.settings) {
@@ -202,6 +223,7 @@ impl Arguments {
 
     pub fn options(&self) -> Options {
         let scope = match (&self.command, &self.container) {
+            _ if let Some(child) = self.invocation.child => Scope::Processes(vec![child]),
             (Some(Words(words)), _) => Scope::Command(words.clone()),
             (_, Some(id)) => Scope::Container(id.clone()),
             _ if !self.trailing.is_empty() => Scope::Command(self.trailing.clone()),

@@ -5,20 +5,70 @@ use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use aeonix_bpf::Source;
+use aeonix_bpf::{Source, script};
 use aeonix_format::{ObjectError, Recipe, is_elf};
 
 use super::Failure;
 use super::arguments::Arguments;
+use super::bpftrace::Compatibility;
+use super::paused::Paused;
 use crate::error::Doing;
-use crate::{Error, Program};
+use crate::kernel::running_kernel;
+use crate::{Error, Program, Scope};
 
 /// Far above any object or source file. It keeps a device that never ends from taking all memory.
 const LARGEST_FILE: u64 = 256 << 20;
 
-pub fn read_program(arguments: &Arguments) -> Result<Program, Failure> {
+/// What has been read, with the `-c` command if that has had to start first.
+pub struct Prepared {
+    pub program: Program,
+    pub command: Option<Paused>,
+}
+
+pub fn read_program(arguments: &mut Arguments) -> Result<Prepared, Failure> {
+    match read(arguments)? {
+        Input::Source(source) if arguments.compatibility.is_some() || script::is_script(&source) => {
+            compile_script(&source, arguments)
+        }
+        input => Ok(Prepared { program: compile(input, arguments)?, command: None }),
+    }
+}
+
+pub fn options(arguments: &Arguments) -> Result<aeonix_bpf::Options, Error> {
+    let mut options = aeonix_bpf::Options::default().with_kernel(running_kernel());
+    options.process = arguments.viewer()?;
+    Ok(options)
+}
+
+fn compile_script(source: &Source, arguments: &mut Arguments) -> Result<Prepared, Failure> {
+    let (options, own) = (options(arguments)?, arguments.options());
+    let command = match own.scope {
+        Scope::Command(_) if own.user.is_some() && script::needs_child(source) => {
+            return Err(Failure::Usage(
+                "a script that reads `cpid` cannot run its command under --user".into(),
+            ));
+        }
+        Scope::Command(words) if script::needs_child(source) => Some(Paused::start(&words)?),
+        _ => None,
+    };
+    arguments.invocation.child = command.as_ref().map(Paused::id);
+    arguments.invocation.environment = script::environment();
+    let (source, warnings) =
+        script::translate(source, &arguments.invocation, &options).map_err(Error::Compile)?;
+    match &arguments.compatibility {
+        Some(Compatibility { hides_warnings: true, .. }) => {}
+        Some(_) => super::bpftrace::report(&warnings),
+        None => warnings.report(),
+    }
+    Ok(Prepared {
+        program: Program::compile_for(&source, arguments.build(), &arguments.attach, options.process)?,
+        command,
+    })
+}
+
+fn compile(input: Input, arguments: &Arguments) -> Result<Program, Failure> {
     let process = arguments.viewer()?;
-    let object = match read(arguments)? {
+    let object = match input {
         Input::Source(source) => {
             return Ok(Program::compile_for(&source, arguments.build(), &arguments.attach, process)?);
         }
@@ -37,6 +87,9 @@ pub fn read_program(arguments: &Arguments) -> Result<Program, Failure> {
 /// What `--help` says of the program.
 pub fn synopsis(arguments: &Arguments) -> Result<String, Failure> {
     let source = match read(arguments)? {
+        Input::Source(source) if script::is_script(&source) => {
+            script::translate(&source, &arguments.invocation, &options(arguments)?).map_err(Error::Compile)?.0
+        }
         Input::Source(source) => source,
         Input::Object(object) => Source::upgraded(&Recipe::from_object(&object).map_err(Error::from)?),
     };
@@ -45,6 +98,9 @@ pub fn synopsis(arguments: &Arguments) -> Result<String, Failure> {
 
 fn read(arguments: &Arguments) -> Result<Input, Failure> {
     Ok(match (&arguments.file, &arguments.tool) {
+        _ if let Some(Compatibility { source, .. }) = &arguments.compatibility => {
+            Input::Source(source.clone())
+        }
         (Some(path), _) => read_file(path, arguments)?,
         (_, Some(tool)) => Input::Source(super::tools::source(tool).map_err(Failure::Usage)?),
         _ => {
@@ -59,7 +115,7 @@ enum Input {
     Source(Source),
 }
 
-/// Source is a file that ends in `.ax`, a script that starts with `#!`, or text from a pipe. Taking any other
+/// Source is a file that ends in `.ax` or `.bt`, a script that starts with `#!`, or text from a pipe. Taking any other
 /// file for source would answer a slip of the hand with a page of syntax errors.
 fn read_file(path: &Path, arguments: &Arguments) -> Result<Input, Error> {
     let action = format!("read {}", path.display());
@@ -69,8 +125,8 @@ fn read_file(path: &Path, arguments: &Arguments) -> Result<Input, Error> {
     (&file).take(4).read_to_end(&mut content).doing(&action)?;
 
     if is_regular && !is_elf(&content) {
-        let is_source =
-            path.extension().is_some_and(|extension| extension == "ax") || content.starts_with(b"#!");
+        let is_source = path.extension().is_some_and(|extension| extension == "ax" || extension == "bt")
+            || content.starts_with(b"#!");
         let source = is_source.then(|| Input::Source(Source::file(path, &arguments.libraries)));
         return source.ok_or(ObjectError::NotElf.into());
     }

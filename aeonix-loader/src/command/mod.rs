@@ -1,10 +1,12 @@
 //! The `aeonix-load` command. Unlike the rest of the crate, it prints and handles signals.
 
 mod arguments;
+mod bpftrace;
 mod doctor;
 mod flame_graph;
 mod input;
 mod metrics;
+mod paused;
 mod pprof;
 mod profile;
 mod stream;
@@ -21,15 +23,17 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use aeonix_bpf::flags::OutputFormat;
+use aeonix_bpf::script::{self, output::Manner};
 use aeonix_format::Origin;
-use aeonix_runtime::push_escaped;
+use aeonix_runtime::{Stage, push_escaped};
 use rustix::io::Errno;
 use rustix::stdio;
 
 use crate::error::Doing;
 use crate::sys::signals;
-use crate::{Error, Loader, Outcome, Program, Scope, Skipped, Trace};
+use crate::{Error, FrameStyle, Loader, Outcome, Scope, Skipped, Trace};
 use arguments::Arguments;
+use input::Prepared;
 use metrics::Metrics;
 use profile::Profile;
 use stream::Stream;
@@ -62,14 +66,18 @@ impl From<Error> for Failure {
 /// Runs the command and gives its exit status. The first argument is the command's name. It may be called again
 /// in the same process, though not from two threads at once.
 pub fn run(loader: &mut Loader, arguments: impl IntoIterator<Item = OsString>) -> u8 {
-    let arguments = match Arguments::read(arguments) {
+    let words: Vec<OsString> = arguments.into_iter().collect();
+    if let Some(words) = bpftrace::words(&words) {
+        return bpftrace::run(loader, words);
+    }
+    let mut arguments = match Arguments::read(words) {
         Ok(arguments) => arguments,
         Err(error) => {
             _ = error.print().and_then(|()| io::stdout().flush());
             return if error.use_stderr() { STATUS_USAGE } else { 0 };
         }
     };
-    match inform(loader, &arguments).unwrap_or_else(|| load_and_trace(loader, &arguments)) {
+    match inform(loader, &arguments).unwrap_or_else(|| load_and_trace(loader, &mut arguments)) {
         Ok(status) => status,
         Err(Failure::Usage(message)) => {
             say(io::stderr(), &format!("error: {message}"));
@@ -118,46 +126,62 @@ fn inform(loader: &mut Loader, arguments: &Arguments) -> Option<Result<u8, Failu
         None => return None,
     };
     let print = |(lines, is_success): (Vec<String>, bool)| {
-        let mut output = io::BufWriter::new(io::stdout());
-        match lines.iter().try_for_each(|line| writeln!(output, "{line}")).and_then(|()| output.flush()) {
-            Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(Error::Output(error)),
-            _ => Ok(if is_success { 0 } else { STATUS_ERROR }),
-        }
+        print(&lines).map(|()| if is_success { 0 } else { STATUS_ERROR })
     };
     Some(report.and_then(print).map_err(Failure::Error))
 }
 
-fn load_and_trace(loader: &mut Loader, arguments: &Arguments) -> Result<u8, Failure> {
-    let mut program = input::read_program(arguments)?;
+fn print(lines: &[String]) -> Result<(), Error> {
+    let mut output = io::BufWriter::new(io::stdout());
+    match lines.iter().try_for_each(|line| writeln!(output, "{line}")).and_then(|()| output.flush()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(Error::Output(error)),
+        _ => Ok(()),
+    }
+}
+
+fn load_and_trace(loader: &mut Loader, arguments: &mut Arguments) -> Result<u8, Failure> {
+    let mut prepared = input::read_program(arguments)?;
+    let (program, arguments) = (&mut prepared.program, &*arguments);
     program.warnings().inspect(|warnings| warnings.report());
     let settings = arguments.run.settings(&program.manifest.interface);
     for (name, value) in &settings.map_err(|error| Failure::Usage(error.to_string()))? {
         program.set(name, value).map_err(|error| Failure::Usage(error.to_string()))?;
     }
-    profile::check(&program, arguments)?;
-    let options = arguments.options();
-    if options.scope != Scope::System && !program.has_hooks() && !program.has_timers() {
+    let program = &prepared.program;
+    profile::check(program, arguments)?;
+    let mut options = arguments.options();
+    let is_profile = arguments.flamegraph.is_some() || arguments.pprof.is_some();
+    let is_script = script::output::is_wanted(&program.manifest.files);
+    if is_script && !is_profile && matches!(arguments.run.format, OutputFormat::Text | OutputFormat::Json) {
+        // Stacks that print alike are one key, and a script's stacks print with offsets.
+        options.frames = FrameStyle::Offset;
+    }
+    if options.scope != Scope::System && !program.has_hooks() && !program.has_timers() && !is_script {
         say(
             io::stderr(),
             "warning: the program has no hook, so nothing is traced; --attach puts `main` on one",
         );
     }
     let metrics =
-        arguments.metrics.map(|address| Metrics::prepare(&program, address, arguments.quiet)).transpose()?;
-    let mut trace = loader.load(&program, &options)?;
+        arguments.metrics.map(|address| Metrics::prepare(program, address, arguments.quiet)).transpose()?;
+    let mut trace = loader.load(program, &options)?;
+    if arguments.compatibility.as_ref().is_some_and(|compatibility| compatibility.is_dry_run) {
+        return Ok(0);
+    }
+    let _user_signal = program.takes_signals().then(signals::Handlers::install_user_signal);
     trace.stopper().allow_lingering();
     let _server = metrics.map(|metrics| metrics.serve(&mut trace)).transpose()?;
 
     // The file is emptied only now that the program is known to load.
     let file = arguments.output.as_ref().map(|path| create_file("-o", path, arguments)).transpose()?;
     let descriptor = file.as_ref().map_or(stdio::stdout(), AsFd::as_fd);
-    let mut profile = Profile::create(&program, arguments, descriptor)?;
+    let mut profile = Profile::create(program, arguments, descriptor)?;
     let pipe = (program.has_hooks() && stream::is_pipe(descriptor)).then(|| descriptor.try_clone_to_owned());
     let watch = Watch::start(trace.stopper(), pipe.transpose().doing("copy a descriptor")?)?;
     let output = Stream::new(descriptor, &watch, true);
     let reports = Stream::new(stdio::stderr(), &watch, false);
 
-    let outcome = follow(trace, &program, arguments, &watch, &output, &reports, profile.as_mut());
+    let outcome = follow(trace, &prepared, arguments, &watch, &output, &reports, profile.as_mut());
     // What a trace recorded before it failed is written too.
     let profile = profile.filter(|profile| outcome.is_ok() || !profile.is_empty());
     let written = profile.map_or(Ok(()), |profile| profile.write(&reports, arguments.quiet));
@@ -179,14 +203,17 @@ fn load_and_trace(loader: &mut Loader, arguments: &Arguments) -> Result<u8, Fail
     }
     // Ctrl-C and a closed pipe reach the traced command too, and which of the two ends first is chance.
     let interrupted = signals::caught() || watch.ending().is_some_and(|(cause, _)| cause == Cause::Output);
-    let status = outcome.command_status.filter(|_| !interrupted).unwrap_or(outcome.status);
+    let status = outcome
+        .command_status
+        .filter(|_| !interrupted && arguments.compatibility.is_none())
+        .unwrap_or(outcome.status);
     let lost = outcome.lost > 0 || unwritten > 0;
     Ok(if status == 0 && arguments.strict && lost { STATUS_LOST } else { status })
 }
 
 fn follow(
     mut trace: Trace,
-    program: &Program,
+    Prepared { program, command }: &Prepared,
     arguments: &Arguments,
     watch: &Watch,
     output: &Stream<'_>,
@@ -194,7 +221,17 @@ fn follow(
     profile: Option<&mut Profile>,
 ) -> Result<Outcome, Error> {
     let (format, interface) = (arguments.run.format, &program.manifest.interface);
-    let sink = format.sink(output, Reports { reports, output }, NAME, interface, output.style());
+    let (files, hides_warnings) =
+        (&program.manifest.files, arguments.compatibility.as_ref().is_some_and(|it| it.hides_warnings));
+    let script = script::output::is_wanted(files).then(|| Manner {
+        is_quiet: arguments.quiet,
+        hides_warnings,
+        ..Manner::default()
+    });
+    // A script announces its probes itself.
+    let announces = files.first().is_some_and(|root| !root.originals.is_empty())
+        && matches!(format, OutputFormat::Text | OutputFormat::Json);
+    let sink = format.sink(output, Reports { reports, output }, NAME, interface, output.style(), script);
     let sink = &mut *match profile {
         Some(profile) => profile.before(sink),
         None => sink,
@@ -213,10 +250,16 @@ fn follow(
             say(reports, &format!("attaching: {attached} of {total}"));
         }
     };
-    if trace.start_with_progress(sink, &mut show_progress)? {
+    let is_live = trace.start_with_progress(sink, &mut show_progress)?;
+    sink.reach(Stage::Started).map_err(Error::Output)?;
+    if is_live {
+        command.iter().try_for_each(|command| command.resume())?;
         report_skipped(trace.skipped(), reports);
         watch.end_after(arguments.duration);
-        if !arguments.quiet && (program.has_hooks() || program.has_timers()) {
+        if !arguments.quiet
+            && !announces
+            && (program.has_hooks() || program.has_timers() || program.takes_signals())
+        {
             say(reports, "ready");
         }
         trace.wait(sink)?;

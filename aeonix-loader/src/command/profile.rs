@@ -7,8 +7,8 @@ use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use aeonix_bpf::flags::OutputFormat;
-use aeonix_format::{Content, Probe, Trigger};
-use aeonix_runtime::{Fields, Folder, Line, Loss, Sink, Snapshot};
+use aeonix_format::{Channel, Content, Probe, Trigger};
+use aeonix_runtime::{Fields, Folder, Line, Loss, Sink, Snapshot, SourceLine, Stage};
 use rustc_hash::FxHashMap;
 
 use super::arguments::Arguments;
@@ -186,6 +186,19 @@ impl Sink for Collector<'_> {
     fn line(&mut self, line: &Line<'_>) -> io::Result<()> {
         self.profile.folder.line(line).into_iter().for_each(|stack| self.profile.add(stack, 1));
         self.next.line(line)
+    }
+
+    fn text(&mut self, text: &Line<'_>, channel: Channel, at: SourceLine<'_>) -> io::Result<()> {
+        self.profile.folder.line(text).into_iter().for_each(|stack| self.profile.add(stack, 1));
+        self.next.text(text, channel, at)
+    }
+
+    fn spell(&mut self, text: &Line<'_>, out: &mut Vec<u8>) {
+        self.next.spell(text, out);
+    }
+
+    fn reach(&mut self, stage: Stage) -> io::Result<()> {
+        self.next.reach(stage)
     }
 
     fn row(&mut self, fields: &Fields<'_>) -> io::Result<()> {

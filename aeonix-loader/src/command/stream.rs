@@ -62,7 +62,8 @@ impl<'a> Stream<'a> {
     pub fn end_backlog(&self) {
         let mut state = self.state.borrow_mut();
         state.past_backlog = true;
-        let was_cut = state.mid_line;
+        // `emit` may leave a line open on purpose.
+        let was_cut = state.mid_line && state.unwritten_lines > 0;
         drop(state);
         if was_cut {
             self.send_uncounted(b"\n");

@@ -28,7 +28,7 @@ pub fn source(name: &str) -> Result<Source, String> {
 
 fn module(&(path, text): &(&str, &str)) -> SourceFile {
     let name = format!("packages/{}.ax", path.replace('.', "/"));
-    SourceFile { name, module: path.into(), text: text.into(), is_in_package: true }
+    SourceFile { name, module: path.into(), text: text.into(), is_in_package: true, ..SourceFile::default() }
 }
 
 /// A line for each tool, with what it does.

@@ -8,9 +8,10 @@ use rustc_hash::FxHashMap;
 
 use super::MOST_NAMES;
 use super::binary::Binary;
-use super::frames::Frame;
+use super::frames::within;
 use super::numbers::live_number_of;
 use super::tables::Tables;
+use aeonix_runtime::Frame;
 
 /// The most memory that debug information takes. What was read last stays, however large it is.
 const BUDGET: usize = 512 << 20;
@@ -43,19 +44,25 @@ impl DebugFiles {
         let place = || Whereabouts { path: binary.path.clone(), process: live_number_of(process) };
         let symbol =
             own.name_at(address).or_else(|| self.table(&own.links, tables, &place)?.name_at(address));
-        let symbol = symbol.map(|(name, distance)| Frame::at(demangle(&name).unwrap_or(name), distance));
+        let symbol = symbol.map(|(name, distance)| within(demangle(&name).unwrap_or(name), distance));
         let mut scopes =
             self.info(binary, process, &place).map_or(Vec::new(), |info| info.frames_at(address));
         let outermost = scopes.pop();
         // A symbol has the name that callers know, such as `malloc` for `__libc_malloc`.
         let function = match (symbol, outermost) {
             (Some(symbol), scope) => Some(Frame { line: scope.and_then(|scope| scope.line), ..symbol }),
-            (None, scope) => scope
-                .and_then(|scope| Some(Frame { name: scope.function?, distance: None, line: scope.line })),
+            (None, scope) => scope.and_then(|scope| {
+                Some(Frame { name: Some(scope.function?), line: scope.line, ..Frame::default() })
+            }),
         };
-        let inlined = scopes
-            .into_iter()
-            .filter_map(|scope| Some(Frame { name: scope.function?, distance: None, line: scope.line }));
+        let inlined = scopes.into_iter().filter_map(|scope| {
+            Some(Frame {
+                name: Some(scope.function?),
+                line: scope.line,
+                is_inlined: true,
+                ..Frame::default()
+            })
+        });
         function.map_or(Vec::new(), |function| inlined.chain([function]).collect())
     }
 

@@ -1,8 +1,6 @@
 //! The frames that an address stands for, and how each prints.
 
-use std::path::PathBuf;
-
-use aeonix_runtime::escaped;
+use aeonix_runtime::{Frame, escaped};
 
 /// How the frames of a stack, and symbols, print.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -17,30 +15,33 @@ pub enum FrameStyle {
     Line,
 }
 
-/// A function, or an inlined copy of one.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Frame {
-    pub name: String,
-    /// From the function's start to the address that was looked up. An inlined copy has none.
-    pub distance: Option<u64>,
-    pub line: Option<(PathBuf, u32)>,
-}
-
-impl Frame {
-    pub fn at(name: String, distance: u64) -> Frame {
-        Frame { name, distance: Some(distance), line: None }
+impl FrameStyle {
+    pub(super) fn texts(self, frames: Vec<Frame>) -> Vec<String> {
+        frames.into_iter().map(|frame| self.text(frame)).collect()
     }
 
-    /// `beyond` is how far the frame's own address lies past the one that was looked up.
-    pub fn text(&self, style: FrameStyle, beyond: u64) -> String {
-        match (style, &self.line, self.distance) {
+    pub(super) fn text(self, Frame { address, name, distance, line, file, .. }: Frame) -> String {
+        let Some(name) = name else {
+            let in_file = file.as_ref().and_then(|(path, offset)| Some((path.file_name()?, offset)));
+            return in_file
+                .map_or(format!("{address:#x}"), |(file, offset)| format!("{}+{offset:#x}", file.display()));
+        };
+        match (self, line, distance) {
             (FrameStyle::Line, Some((path, line)), _) => {
-                format!("{} ({}:{line})", self.name, escaped(path.as_os_str().as_encoded_bytes()))
+                format!("{name} ({}:{line})", escaped(path.as_os_str().as_encoded_bytes()))
             }
-            (FrameStyle::Offset | FrameStyle::Line, _, Some(distance)) => {
-                format!("{}+{:#x}", self.name, distance + beyond)
-            }
-            _ => self.name.clone(),
+            (FrameStyle::Offset | FrameStyle::Line, _, Some(distance)) => format!("{name}+{distance:#x}"),
+            _ => name,
         }
     }
+}
+
+/// What lies that far into a function.
+pub(super) fn within(name: String, distance: u64) -> Frame {
+    Frame { name: Some(name), distance: Some(distance), ..Frame::default() }
+}
+
+/// The frame for an address, from that for the `site` which was looked up in its place.
+pub(super) fn moved(frame: Frame, site: u64, address: u64) -> Frame {
+    Frame { address, distance: frame.distance.map(|distance| distance + (address - site)), ..frame }
 }

@@ -7,13 +7,15 @@ use std::time::Instant;
 
 use aeonix_binary::matches;
 use aeonix_format::{LossKind, frame};
+use aeonix_runtime::Frame;
 use rustc_hash::FxHashMap;
 
 use super::follower::Follower;
+use super::frames::{moved, within};
 use super::history::History;
 use super::kallsyms::{Listing, Table};
 use super::loaded::Loaded;
-use super::{FrameStyle, MOST_NAMES, frames, hex, lock};
+use super::{MOST_NAMES, lock};
 
 /// Above this lie modules, and the code that the kernel makes while it runs.
 const MODULE_SPACE: u64 = 0xffff_ffff_a000_0000;
@@ -42,21 +44,20 @@ pub struct KernelNames {
 /// What addresses have been found to mean, in one revision of the history.
 #[derive(Debug, Default)]
 pub(super) struct Frames {
-    known: FxHashMap<u64, Frame>,
+    known: FxHashMap<u64, Meaning>,
     revision: u64,
-    style: FrameStyle,
 }
 
 #[derive(Debug)]
-struct Frame {
-    name: Option<frames::Frame>,
+struct Meaning {
+    frame: Option<Frame>,
     is_tracer: bool,
 }
 
 impl KernelNames {
-    pub fn new(style: FrameStyle) -> KernelNames {
+    pub fn new() -> KernelNames {
         let loaded = Arc::new(Mutex::new(Loaded::new()));
-        KernelNames { loaded, follower: None, frames: Frames { style, ..Frames::default() }, horizon: None }
+        KernelNames { loaded, follower: None, frames: Frames::default(), horizon: None }
     }
 
     /// Reads the symbols on another thread, and then keeps them up to date.
@@ -70,13 +71,13 @@ impl KernelNames {
         lock(&self.loaded).stop();
     }
 
-    pub fn names(&mut self, addresses: &[u64], is_stack: bool) -> Vec<String> {
+    pub fn frames(&mut self, addresses: &[u64], is_stack: bool) -> Vec<Frame> {
         let mut loaded = lock(&self.loaded);
         if loaded.kernel().is_none() || addresses.iter().any(|&word| frame::split(word).0 >= MODULE_SPACE) {
             loaded.update();
         }
         self.horizon.into_iter().for_each(|horizon| loaded.history.drop_before(horizon));
-        self.frames.names(loaded.kernel().unwrap_or(&Table::default()), &loaded.history, addresses, is_stack)
+        self.frames.of(loaded.kernel().unwrap_or(&Table::default()), &loaded.history, addresses, is_stack)
     }
 
     /// Until an address has been printed, no name has been missed.
@@ -86,13 +87,7 @@ impl KernelNames {
 }
 
 impl Frames {
-    pub fn names(
-        &mut self,
-        kernel: &Table,
-        history: &History,
-        addresses: &[u64],
-        is_stack: bool,
-    ) -> Vec<String> {
+    pub fn of(&mut self, kernel: &Table, history: &History, addresses: &[u64], is_stack: bool) -> Vec<Frame> {
         if self.known.len() >= MOST_NAMES || self.revision != history.revision {
             self.known.clear();
             self.revision = history.revision;
@@ -106,13 +101,15 @@ impl Frames {
             // A call may be the last instruction of its function, so a return address counts as the byte before it.
             let (address, is_marked) = frame::split(word);
             let site = address.saturating_sub((is_marked || depth > 0).into());
-            let frame = self.known.entry(site).or_insert_with(|| Frame::at(site, kernel, history));
-            if !(starts_at_hook && frame.is_tracer && names.is_empty()) {
+            let meaning = self.known.entry(site).or_insert_with(|| Meaning::at(site, kernel, history));
+            if !(starts_at_hook && meaning.is_tracer && names.is_empty()) {
                 let is_doubtful = history.may_be_start_up_code(site) && addresses.iter().any(starts_a_module);
-                names.push(match frame.name.as_ref().map(|name| name.text(self.style, address - site)) {
-                    Some(name) if is_doubtful => format!("{name} or {START_UP_CODE}"),
-                    Some(name) => name,
-                    None => hex(if is_stack { address } else { word }),
+                names.push(match meaning.frame.clone() {
+                    Some(Frame { name: Some(name), .. }) if is_doubtful => {
+                        Frame { name: Some(format!("{name} or {START_UP_CODE}")), ..Frame::at(address) }
+                    }
+                    Some(frame) => moved(frame, site, address),
+                    None => Frame::at(if is_stack { address } else { word }),
                 });
             }
         }
@@ -120,11 +117,11 @@ impl Frames {
     }
 }
 
-impl Frame {
-    fn at(address: u64, kernel: &Table, history: &History) -> Frame {
+impl Meaning {
+    fn at(address: u64, kernel: &Table, history: &History) -> Meaning {
         if let Some((start, name)) = kernel.find(address) {
-            return Frame {
-                name: Some(frames::Frame::at(name.into(), address - start)),
+            return Meaning {
+                frame: Some(within(name.into(), address - start)),
                 is_tracer: matches(TRACER, name),
             };
         }
@@ -133,9 +130,9 @@ impl Frame {
         let is_tracer = found.iter().all(|&(name, is_generated)| is_generated || matches(TRACER, name));
         let names: Vec<_> = found.into_iter().map(|(name, _)| name).collect();
         let distance = history.distance_in_live(address).filter(|_| names.len() == 1);
-        let name = frames::Frame { name: names.join(" or "), distance, line: None };
-        Frame {
-            name: (1..=MOST_ALTERNATIVES).contains(&names.len()).then_some(name),
+        let frame = Frame { name: Some(names.join(" or ")), distance, ..Frame::default() };
+        Meaning {
+            frame: (1..=MOST_ALTERNATIVES).contains(&names.len()).then_some(frame),
             is_tracer: is_tracer && address >= MODULE_SPACE && !kernel.is_empty(),
         }
     }

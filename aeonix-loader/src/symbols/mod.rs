@@ -33,7 +33,7 @@ use std::time::{Duration, Instant};
 use aeonix_binary::Images;
 use aeonix_binary::mappings::open_regular;
 use aeonix_format::{Interface, LossKind, TextKind, frame};
-use aeonix_runtime::{Addresses, Runtime, Symboliser};
+use aeonix_runtime::{Addresses, Frame, Runtime, Symboliser};
 
 use crate::Options;
 use crate::error::{Doing, Result};
@@ -63,6 +63,7 @@ pub struct Symbols {
     user: Option<Arc<UserSpace>>,
     /// Whether a state holds kernel addresses, which may then be printed at any later time.
     stores_kernel_addresses: bool,
+    style: FrameStyle,
 }
 
 #[derive(Debug)]
@@ -82,14 +83,14 @@ impl Symbols {
         instance: &mut Instance,
         runtime: &mut Runtime,
     ) -> Result<Symbols> {
-        let kernel =
-            interface.first_printed(TextKind::is_in_kernel).map(|_| KernelNames::new(options.frames));
+        let kernel = interface.first_printed(TextKind::is_in_kernel).map(|_| KernelNames::new());
         let needs_user =
             instance.walks_user_stacks() || interface.first_printed(TextKind::is_in_user_space).is_some();
         let symbols = Symbols {
             kernel: kernel.map(|names| Arc::new(names.into())),
             user: needs_user.then(|| UserSpace::new((options, tasks), instance)).transpose()?.map(Arc::new),
             stores_kernel_addresses: interface.stores(TextKind::is_in_kernel),
+            style: options.frames,
         };
         if symbols.kernel.is_some() || symbols.user.is_some() {
             runtime.use_symboliser(Box::new(symbols.clone()));
@@ -176,9 +177,13 @@ impl UserSpace {
 
 impl Symboliser for Symbols {
     fn names(&self, addresses: &Addresses<'_>) -> Vec<String> {
+        self.style.texts(self.frames(addresses))
+    }
+
+    fn frames(&self, addresses: &Addresses<'_>) -> Vec<Frame> {
         let mut words: Vec<u64> = addresses.words().collect();
         match (addresses.owner(), &self.kernel, &self.user) {
-            (None, Some(names), _) => lock(names).names(&words, addresses.is_stack()),
+            (None, Some(names), _) => lock(names).frames(&words, addresses.is_stack()),
             (Some(owner), _, Some(user)) => {
                 if let (Some((serial, range)), Some(unwinder)) =
                     (words.last().and_then(|&last| frame::as_deferred(last)), &user.unwinder)
@@ -186,9 +191,9 @@ impl Symboliser for Symbols {
                     words.pop();
                     words.extend(lock(unwinder).further_frames(serial, range));
                 }
-                lock(&user.names).names(owner, &words, addresses.is_stack())
+                lock(&user.names).frames(owner, &words, addresses.is_stack())
             }
-            _ => addresses.iter().map(hex).collect(),
+            _ => addresses.iter().map(Frame::at).collect(),
         }
     }
 
@@ -200,10 +205,6 @@ impl Symboliser for Symbols {
         }
         all
     }
-}
-
-fn hex(address: u64) -> String {
-    format!("{address:#x}")
 }
 
 /// Names are no reason to end a trace, so a panic that left the lock behind is not passed on.

@@ -36,7 +36,7 @@ fn kernel_names(offsets: &[u32], is_stack: bool) -> Vec<String> {
     let (listing, mut history) = (Listing::parse(SYMBOLS.as_bytes()).unwrap(), History::default());
     listing.modules.into_iter().for_each(|(name, table)| history.add(Code { module: Some(name), table }));
     listing.generated.into_iter().for_each(|table| history.add(Code { module: None, table }));
-    Frames::default().names(&listing.kernel, &history, &addresses, is_stack)
+    FrameStyle::Name.texts(Frames::default().of(&listing.kernel, &history, &addresses, is_stack))
 }
 
 #[test]
@@ -78,7 +78,7 @@ fn what_may_have_replaced_start_up_code_is_marked_under_a_module_s_start() {
     history.add(module(0x1000, "first"));
     history.note_start_up_code();
     history.add(module(0x2000, "second"));
-    let names = |stack: &[u64]| Frames::default().names(&kernel, &history, stack, true);
+    let names = |stack: &[u64]| FrameStyle::Name.texts(Frames::default().of(&kernel, &history, stack, true));
     assert_eq!(names(&[0x1008, 0x2008, 0x108]), ["first", "second or [start-up code]", "do_init_module"]);
     assert_eq!(names(&[0x1008, 0x2008]), ["first", "second"]);
 }
@@ -171,8 +171,9 @@ fn addresses_of_this_process_get_their_names() {
     let program = fs::metadata("/proc/self/exe").unwrap().ino();
     let owner = ProcessMark { process: std::process::id(), program };
     let addresses = [kernel_names as *const () as u64, libc::getppid as *const () as u64, 0x10];
-    let names = UserNames::new(Watcher::new().unwrap().watched, None, FrameStyle::Name)
-        .names(owner, &addresses, false);
+    let frames = UserNames::new(Watcher::new().unwrap().watched, None, FrameStyle::Name)
+        .frames(owner, &addresses, false);
+    let names = FrameStyle::Name.texts(frames);
     assert_eq!(names[0], "aeonix_loader::symbols::tests::kernel_names");
     assert!(names[1].ends_with("getppid") && names[2] == "0x10", "{names:?}");
 }

@@ -3,16 +3,16 @@
 use std::sync::{Arc, Mutex};
 
 use aeonix_format::{LossKind, frame};
-use aeonix_runtime::ProcessMark;
+use aeonix_runtime::{Frame, ProcessMark};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::binary::{Binary, Origin};
 use super::debug_files::DebugFiles;
-use super::frames::{Frame, FrameStyle};
+use super::frames::{FrameStyle, moved, within};
 use super::processes::Image;
 use super::tables::Tables;
 use super::watcher::Watched;
-use super::{MOST_NAMES, hex, lock};
+use super::{MOST_NAMES, lock};
 
 const INCOMPLETE: &str = "[incomplete]";
 
@@ -60,7 +60,7 @@ impl UserNames {
     }
 
     /// `words` are as [`frame`] has them. In a stack, inlined functions are frames of their own.
-    pub fn names(&mut self, owner: ProcessMark, words: &[u64], is_stack: bool) -> Vec<String> {
+    pub fn frames(&mut self, owner: ProcessMark, words: &[u64], is_stack: bool) -> Vec<Frame> {
         let site = |&word: &u64| frame::split(word).0.saturating_sub(frame::split(word).1.into());
         let sites: Vec<_> = words.iter().filter(|&&word| word != frame::INCOMPLETE).map(site).collect();
         let image = {
@@ -71,9 +71,9 @@ impl UserNames {
         let mut names = Vec::with_capacity(words.len());
         for word in words {
             match *word {
-                frame::INCOMPLETE => names.push(INCOMPLETE.into()),
+                frame::INCOMPLETE => names.push(Frame { name: Some(INCOMPLETE.into()), ..Frame::default() }),
                 _ => {
-                    let frames = self.frames(&image, owner.process, frame::split(*word).0, site(word));
+                    let frames = self.frames_at(&image, owner.process, frame::split(*word).0, site(word));
                     let inlined = if is_stack { 0 } else { frames.len() - 1 };
                     names.extend(frames.into_iter().skip(inlined));
                 }
@@ -84,32 +84,34 @@ impl UserNames {
     }
 
     /// At least one. Addresses carry no time, so one that has been in several libraries gets each name, the latest first.
-    fn frames(&mut self, image: &Image, process: u32, address: u64, site: u64) -> Vec<String> {
-        let (mut meanings, style) = (Vec::<Vec<String>>::new(), self.style);
-        let text = |frame: &Frame| frame.text(style, address - site);
+    fn frames_at(&mut self, image: &Image, process: u32, address: u64, site: u64) -> Vec<Frame> {
+        let (mut meanings, style) = (Vec::<(Vec<String>, Vec<Frame>)>::new(), self.style);
         let generated = || {
-            image.perf_map.as_ref()?.name_at(site).map(|(name, distance)| text(&Frame::at(name, distance)))
+            let found = image.perf_map.as_ref().and_then(|map| map.name_at(site));
+            moved(found.map_or_else(Frame::default, |(name, distance)| within(name, distance)), site, address)
         };
         for region in image.regions.iter().rev().filter(|region| region.addresses.contains(&site)) {
             let offset = |address: u64| (address - region.addresses.start).wrapping_add(region.offset);
-            let mut frames: Vec<String> =
-                self.in_binary(&region.binary, process, offset(site)).iter().map(text).collect();
-            if frames.is_empty() {
-                frames.push(generated().unwrap_or_else(|| match region.binary.path.file_name() {
-                    Some(module) => format!("{}+{:#x}", module.display(), offset(address)),
-                    None => hex(address),
-                }));
-            }
-            if !meanings.contains(&frames) {
-                meanings.push(frames);
+            let known = self.in_binary(&region.binary, process, offset(site));
+            let mut frames: Vec<Frame> =
+                known.iter().map(|frame| moved(frame.clone(), site, address)).collect();
+            frames.extend(known.is_empty().then(generated));
+            frames
+                .iter_mut()
+                .for_each(|frame| frame.file = Some((region.binary.path.clone(), offset(address))));
+            let texts = style.texts(frames.clone());
+            if meanings.iter().all(|(other, _)| *other != texts) {
+                meanings.push((texts, frames));
             }
         }
         match meanings.len() {
-            0 => vec![generated().unwrap_or_else(|| hex(address))],
-            1 => meanings.remove(0),
-            _ => vec![
-                meanings.into_iter().filter_map(|mut frames| frames.pop()).collect::<Vec<_>>().join(" or "),
-            ],
+            0 => vec![generated()],
+            1 => meanings.remove(0).1,
+            _ => {
+                let outermost: Vec<_> =
+                    meanings.into_iter().filter_map(|(mut texts, _)| texts.pop()).collect();
+                vec![Frame { name: Some(outermost.join(" or ")), ..Frame::at(address) }]
+            }
         }
     }
 

@@ -15,6 +15,7 @@ use rustix::process::Pid;
 const NUDGE: c_int = libc::SIGURG;
 
 static CAUGHT: AtomicBool = AtomicBool::new(false);
+static USER_SIGNAL: AtomicBool = AtomicBool::new(false);
 static BELL: OnceLock<OwnedFd> = OnceLock::new();
 
 /// A descriptor that becomes readable when a signal is caught or [`ring`] is called.
@@ -40,6 +41,15 @@ extern "C" fn on_end(_: c_int) {
     ring();
 }
 
+/// Whether SIGUSR1 has come since the last call.
+pub fn take_user_signal() -> bool {
+    USER_SIGNAL.swap(false, Ordering::SeqCst)
+}
+
+extern "C" fn on_user_signal(_: c_int) {
+    USER_SIGNAL.store(true, Ordering::SeqCst);
+}
+
 extern "C" fn on_nudge(_: c_int) {}
 
 /// Handlers that last until this is dropped.
@@ -50,6 +60,11 @@ impl Handlers {
     pub fn install() -> Handlers {
         CAUGHT.store(false, Ordering::SeqCst);
         Handlers(vec![handle(libc::SIGINT, on_end), handle(libc::SIGTERM, on_end)])
+    }
+
+    /// Catches SIGUSR1.
+    pub fn install_user_signal() -> Handlers {
+        Handlers(vec![handle(libc::SIGUSR1, on_user_signal)])
     }
 
     /// Makes [`nudge`] take effect.
@@ -68,7 +83,7 @@ impl Drop for Handlers {
 }
 
 fn handle(signal: c_int, handler: extern "C" fn(c_int)) -> (c_int, libc::sigaction) {
-    // SAFETY: zeros are a valid action with an empty mask, and both handlers are safe to run at any point.
+    // SAFETY: zeros are a valid action with an empty mask, and all handlers are safe to run at any point.
     unsafe {
         let (mut action, mut before): (libc::sigaction, libc::sigaction) = (mem::zeroed(), mem::zeroed());
         action.sa_sigaction = handler as libc::sighandler_t;

@@ -4,6 +4,8 @@ use std::process::Command;
 use std::sync::Arc;
 use std::{io, thread};
 
+use aeonix_runtime::Assume;
+
 use crate::error::{Doing, Error, Result};
 use crate::sys::account::Account;
 use crate::sys::process;
@@ -31,6 +33,11 @@ impl Identity {
     /// Gives the calling thread this identity for good.
     pub fn assume(&self) -> io::Result<()> {
         self.0.as_deref().map_or(Ok(()), Account::assume)
+    }
+
+    /// The same for another thread, unless there is nothing to change.
+    pub fn for_threads(&self) -> Option<Assume> {
+        self.0.clone().map(|account| Assume(Arc::new(move || account.assume())))
     }
 
     /// Sets a command up to start as if the loader had changed nothing but the user.

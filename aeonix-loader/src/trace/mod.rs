@@ -89,8 +89,11 @@ impl Trace {
             return Ok(());
         }
         let mut timers = Schedule::start(self.entries.iter().map(|entry| &entry.trigger));
-        let lasts =
-            self.has_hooks() || !timers.is_empty() || self.target.as_ref().is_some_and(Tracee::is_command);
+        let takes_signals = self.entries.iter().any(|entry| entry.trigger == Trigger::Signal);
+        let lasts = self.has_hooks()
+            || !timers.is_empty()
+            || takes_signals
+            || self.target.as_ref().is_some_and(Tracee::is_command);
 
         if self.iterate(sink)? && self.run_units(&Trigger::Main, sink)? && lasts {
             while !self.is_over()? {
@@ -99,7 +102,8 @@ impl Trace {
                 let removed = self.target.iter_mut().flat_map(Tracee::take_removed);
                 removed.into_iter().try_for_each(|text| sink.notice(&text)).map_err(Error::Output)?;
                 self.memory.store.states.refill_spares().doing("set memory aside for a map")?;
-                if !self.update(sink)? {
+                let is_signalled = takes_signals && crate::sys::signals::take_user_signal();
+                if is_signalled && !self.run_units(&Trigger::Signal, sink)? || !self.update(sink)? {
                     break;
                 }
                 match timers.take_due() {
@@ -109,6 +113,10 @@ impl Trace {
                     }
                     Err(until_due) => self.sleep(pause.min(until_due))?,
                 }
+            }
+            // A command that is run just before `stop` may want to look at the traced one, which detaching ends.
+            if self.runtime.runs_shells() && self.instance.stop_status()?.is_some() {
+                self.drain(sink)?;
             }
         }
         self.phase = Phase::Waited;

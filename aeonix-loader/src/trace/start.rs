@@ -37,6 +37,7 @@ impl Trace {
             allow_unsafe: options.allow_unsafe,
             shutdown_deadline: shutdown_deadline.clone(),
             prepare: Some(Prepare(Arc::new(move |command| spawner.prepare(command)))),
+            assume: identity.for_threads(),
         };
         let mut runtime = Runtime::new(manifest.interface.clone(), manifest.files.clone(), settings)?;
         options.callbacks.refuse_unanswered(&manifest.interface, &manifest.files)?;

@@ -88,7 +88,9 @@ impl Trace {
         Ok(match self.entries[entry].trigger {
             Trigger::Final => is_blocked && is_late,
             // Half a report would leave state printed but not cleared, or cleared but not printed.
-            Trigger::Timer { .. } | Trigger::Update => (is_blocked || is_late) && self.is_over()?,
+            Trigger::Timer { .. } | Trigger::Update | Trigger::Signal => {
+                (is_blocked || is_late) && self.is_over()?
+            }
             _ => self.is_over()?,
         })
     }

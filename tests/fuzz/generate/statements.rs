@@ -120,7 +120,11 @@ impl Generator {
             let ty = this.any_type();
             this.typed(&ty, 2)
         });
-        format!("emitln {values}")
+        if self.dice.one_in(12) {
+            format!("{{ emit({values}); emitln }}")
+        } else {
+            format!("emitln {values}")
+        }
     }
 
     /// Prints the variables from `first` on, so that no value goes unseen.

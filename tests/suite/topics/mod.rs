@@ -53,6 +53,7 @@ mod privileges;
 mod probe_tests;
 mod recipes;
 mod scope;
+mod scripts;
 mod source_limits;
 mod stacks;
 mod starting;
@@ -107,6 +108,7 @@ pub fn tests() -> Vec<Test> {
         probe_tests::tests(),
         recipes::tests(),
         scope::tests(),
+        scripts::tests(),
         source_limits::tests(),
         stacks::tests(),
         starting::tests(),

@@ -63,17 +63,20 @@ impl Bpftrace {
         command
     }
 
-    pub fn command(&self, job: &Job, traced: &[String]) -> Command {
+    pub fn script(&self, job: &Job, traced: &[String]) -> String {
         let (kind, number, argument) = match self.has_raw_tracepoints {
             true => ("rawtracepoint", "arg1", "args.regs->di"),
             false => ("tracepoint:raw_syscalls", "args.id", "args.args[0]"),
         };
-        let script = (job.bpftrace.replace("NUMBER", number).replace("ARGUMENT", argument))
+        (job.bpftrace.replace("NUMBER", number).replace("ARGUMENT", argument))
             .replace("ENTER", &format!("{kind}:sys_enter"))
             .replace("EXIT", &format!("{kind}:sys_exit"))
-            .replace("WORKLOAD", &traced[0]);
+            .replace("WORKLOAD", &traced[0])
+    }
+
+    pub fn command(&self, job: &Job, traced: &[String]) -> Command {
         let mut command = self.bare();
-        command.args(["-q", "-e", &script, "-c", &traced.join(" ")]);
+        command.args(["-q", "-e", &self.script(job, traced), "-c", &traced.join(" ")]);
         if matches!(job.answer, Answer::Lines(_)) {
             // A larger buffer would lose less, but each event that fits wakes the reader and slows the workload.
             command.args(["-B", "full"]);

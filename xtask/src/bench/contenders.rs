@@ -52,6 +52,16 @@ impl Contenders {
         command
     }
 
+    /// Aeonix, on the very script that bpftrace gets.
+    pub fn script(&self, bpftrace: &Bpftrace, job: &Job, traced: &[String]) -> Command {
+        let path = self.scratch.path("script.bt");
+        // If it cannot be written, the command says that it is not there.
+        _ = std::fs::write(&path, bpftrace.script(job, traced));
+        let mut command = Command::new(self.program("aeonix-load"));
+        command.arg(path).args(["-q", "-c", &shell_words::join(traced)]);
+        command
+    }
+
     pub fn baseline(&self, job: &str, traced: &[String]) -> Command {
         let mut command = Command::new(self.baseline.join("driver"));
         command.arg(job).args(traced);

@@ -46,6 +46,13 @@ pub enum Answer {
     Silence,
 }
 
+/// Those whose bpftrace script Aeonix runs too.
+pub const SCRIPTS: [Job; 3] = [
+    Job { name: "a script that counts", ..COUNT },
+    Job { name: "a script that times", ..LATENCY },
+    Job { name: "a script that prints", ..PRINT },
+];
+
 pub const COUNT: Job = Job {
     name: "count by number",
     operation: "getppid",

@@ -86,6 +86,11 @@ pub fn comparisons(contenders: &Contenders) -> Vec<Comparison<'_>> {
         on_two_cpus(jobs::COUNT, "count on two CPUs", None),
         on_two_cpus(jobs::PRINT, "print on two CPUs", Some(TARGET_FOR_TWO_CPUS)),
     ];
+    for (bpftrace, job) in contenders.bpftrace.iter().flat_map(|it| jobs::SCRIPTS.map(|job| (it, job))) {
+        let ours = entrant("Aeonix", None, |job, traced| contenders.script(bpftrace, job, traced));
+        let theirs = entrant(&bpftrace.name, Some(1.0), |job, traced| bpftrace.command(job, traced));
+        all.push(compare(contenders, job, vec![ours, theirs]));
+    }
     match contenders.scratch.run(&mut contenders.baseline(jobs::POINTERS.baseline, &["/bin/true".into()])) {
         Ok(_) => all.push(against(jobs::POINTERS, TARGET, None)),
         Err(_) => {

@@ -2,6 +2,7 @@
 
 use std::cell::OnceCell;
 use std::fs;
+use std::io::BufRead;
 use std::path::PathBuf;
 use std::process::Command;
 use std::thread;
@@ -11,7 +12,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::comparison::{Comparison, Sample};
 use super::contenders::Contenders;
-use super::jobs::{Answer, COUNT};
+use super::jobs::{Answer, COUNT, SCRIPTS};
 use super::running::Finished;
 use crate::{baseline, host};
 
@@ -42,7 +43,25 @@ pub fn comparisons(contenders: &Contenders) -> Vec<Comparison<'_>> {
         peaks = peaks.side(&bpftrace.name, move || memory(theirs()));
     }
     let sizes = Comparison::new("stripped size of aeonix-load", "MB").most_rounds(1);
-    vec![times, peaks, compiling(contenders), sizes.side("Aeonix", move || size(contenders)).at_most(10.0)]
+    let sizes = sizes.side("Aeonix", move || size(contenders)).at_most(10.0);
+    [times, peaks].into_iter().chain(scripts(contenders)).chain([compiling(contenders), sizes]).collect()
+}
+
+fn scripts(contenders: &Contenders) -> impl Iterator<Item = Comparison<'_>> {
+    let time = move |mut command: Command| {
+        thread::sleep(PAUSE);
+        let finished = contenders.scratch.run(&mut command)?;
+        let milliseconds = finished.milliseconds;
+        ensure!(finished.output().fill_buf()?.trim_ascii().len() > 1, "it printed nothing");
+        Ok(milliseconds)
+    };
+    let traced = || ["/bin/true".to_owned()];
+    contenders.bpftrace.iter().flat_map(|it| SCRIPTS.map(|job| (it, job))).map(move |(bpftrace, job)| {
+        Comparison::new(format!("start to finish: {}", job.name), "ms")
+            .side("Aeonix", move || time(contenders.script(bpftrace, &job, &traced())))
+            .side(&bpftrace.name, move || time(bpftrace.command(&job, &traced())))
+            .at_most(1.0 / 15.0)
+    })
 }
 
 fn saw_the_end(finished: Finished) -> Result<()> {

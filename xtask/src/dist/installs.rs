@@ -104,8 +104,15 @@ fn install_crates(prefix: &Path, debug: bool) -> Result<()> {
     host::run(cargo::command(&["package", "--workspace", "--allow-dirty", "--target-dir"]).arg(&target))?;
     let sources = tempfile::tempdir()?;
     // Each depends on those before it.
-    let crates =
-        ["aeonix-grammar", "aeonix-format", "aeonix-runtime", "aeonix-binary", "aeonix-bpf", "aeonix-loader"];
+    let crates = [
+        "aeonix-grammar",
+        "aeonix-format",
+        "aeonix-runtime",
+        "aeonix-binary",
+        "aeonix-bpftrace",
+        "aeonix-bpf",
+        "aeonix-loader",
+    ];
     for name in crates {
         unpack(&target.join(format!("package/{name}-{VERSION}.crate")), &sources.path().join(name))?;
     }

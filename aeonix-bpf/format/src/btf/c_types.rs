@@ -86,6 +86,18 @@ pub struct Structure {
     pub is_union: bool,
 }
 
+impl Structure {
+    /// A member that is a struct. One without a name is known by the way to it.
+    pub fn around(&self, name: String, inner: Structure) -> Structure {
+        if inner.root.is_some() {
+            return inner;
+        }
+        let kind = CType::Structure(inner.clone()).member_kind();
+        let path = self.path.iter().cloned().chain([Member { name, kind }]).collect();
+        Structure { root: self.root.clone(), path, ..inner }
+    }
+}
+
 impl CType {
     pub const INT: CType = CType::Integer(IntegerType::INT);
     pub const BYTE: IntegerType = IntegerType { bits: 8, signed: false };

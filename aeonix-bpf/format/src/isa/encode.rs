@@ -168,7 +168,7 @@ numbered! {
     MapKind: Hash Array ProgramArray PerCpuHash PerCpuArray RingBuffer TaskStorage;
     Size: Bits8 Bits16 Bits32 Bits64;
     Atomic: Add Or And Xor FetchAdd Exchange CompareExchange;
-    Helper: MapLookupElem MapUpdateElem MapDeleteElem KtimeGetNs KtimeGetTaiNs
+    Helper: MapLookupElem MapUpdateElem MapDeleteElem KtimeGetNs KtimeGetBootNs KtimeGetTaiNs
         GetPrandomU32 GetSmpProcessorId TailCall
         GetCurrentPidTgid GetCurrentComm ProbeReadKernel RingbufOutput RingbufReserve RingbufSubmit
         TaskStorageGet TaskStorageDelete GetCurrentTaskBtf ForEachMapElem Loop GetCurrentUidGid

@@ -168,6 +168,7 @@ pub enum Helper {
     ProbeReadUser = 112,
     SendSignalThread = 117,
     GetCurrentAncestorCgroupId = 123,
+    KtimeGetBootNs = 125,
     RingbufQuery = 134,
     ProbeReadKernel = 113,
     ProbeReadUserStr = 114,

@@ -1,12 +1,14 @@
-//! The processes that `spawn` starts.
+//! The processes that `spawn` and `shell` start.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
+use std::io::{self, Read};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::process::{Child, Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use aeonix_format::{Format, Piece};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::losses::Cause;
@@ -26,7 +28,7 @@ const DECLINED: u32 = u32::MAX - 2;
 
 #[derive(Debug)]
 pub(super) struct Children {
-    settings: Settings,
+    pub settings: Settings,
     running: Vec<Child>,
     /// When all were last found running. A flood of refused records must not cost 64 system calls each.
     found_full: Option<Instant>,
@@ -79,6 +81,31 @@ impl Children {
         Ok(())
     }
 
+    /// Runs a command line and takes its output, until it closes that or the trace has no more time for it.
+    pub fn run_shell(&mut self, line: &OsStr, output: &mut Vec<u8>) -> io::Result<()> {
+        const PAUSE: Timespec = Timespec { tv_sec: 0, tv_nsec: 50_000_000 };
+        self.reap();
+        let deadline = &self.settings.shutdown_deadline;
+        let go_on =
+            || if deadline.is_spent() { Err(io::Error::other("the trace was ending")) } else { Ok(()) };
+        go_on()?;
+        let mut command = Command::new("/bin/sh");
+        command.arg("-c").arg(line).stdin(Stdio::null()).stdout(Stdio::piped());
+        self.settings.prepare.iter().for_each(|Prepare(prepare)| prepare(&mut command));
+        let mut child = command.spawn()?;
+        let (mut pipe, mut chunk) = (child.stdout.take().expect("it is piped"), [0; 4096]);
+        self.running.push(child);
+        loop {
+            if poll(&mut [PollFd::new(&pipe, PollFlags::IN)], Some(&PAUSE)).is_ok_and(|ready| ready > 0) {
+                match pipe.read(&mut chunk)? {
+                    0 => return Ok(()),
+                    length => output.extend_from_slice(&chunk[..length]),
+                }
+            }
+            super::outside::cut(output).and_then(|()| go_on())?;
+        }
+    }
+
     /// Forgets the children that have ended.
     pub fn reap(&mut self) {
         self.running.retain_mut(is_running);
@@ -96,13 +123,13 @@ impl Children {
     }
 
     fn is_full(&mut self) -> bool {
-        if self.running.len() == MOST_AT_ONCE
+        if self.running.len() >= MOST_AT_ONCE
             && self.found_full.is_none_or(|then| then.elapsed() > Duration::from_millis(1))
         {
             self.reap();
-            self.found_full = (self.running.len() == MOST_AT_ONCE).then(Instant::now);
+            self.found_full = (self.running.len() >= MOST_AT_ONCE).then(Instant::now);
         }
-        self.running.len() == MOST_AT_ONCE
+        self.running.len() >= MOST_AT_ONCE
     }
 }
 

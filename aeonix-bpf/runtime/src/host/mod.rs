@@ -9,6 +9,7 @@ mod deadline;
 mod files;
 mod losses;
 mod observer;
+mod outside;
 mod schedule;
 mod states;
 mod zone;
@@ -19,8 +20,8 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use aeonix_format::{
-    Action, HostCall, Interface, Layout, Location, LossId, LossKind, Output, Request, RequestId, Selection,
-    SourceFile, StateId, TextKind, WORD, word_at,
+    Action, Channel, HostCall, Interface, Layout, Location, LossId, LossKind, Output, Request, RequestId,
+    Selection, SourceFile, StateId, TextKind, WORD, word_at,
 };
 use rustc_hash::FxHashMap;
 
@@ -29,7 +30,7 @@ use self::files::Files;
 use self::losses::Ledger;
 use crate::addresses::Names;
 use crate::cursor::Cursor;
-use crate::{Line, Loss, Sink, SourceLine, Symboliser, Value, Values};
+use crate::{Line, Loss, Sink, SourceLine, Stage, Symboliser, Value, Values};
 
 pub use self::callbacks::{Callback, Callbacks, Failure};
 pub use self::children::terminate;
@@ -69,6 +70,8 @@ pub struct Settings {
     pub shutdown_deadline: ShutdownDeadline,
     /// Adjusts each command before it is spawned.
     pub prepare: Option<Prepare>,
+    /// Makes a thread the user who reads files, if that is not the process's own.
+    pub assume: Option<Assume>,
 }
 
 /// See [`Settings::prepare`].
@@ -78,6 +81,16 @@ pub struct Prepare(pub Arc<dyn Fn(&mut Command) + Send + Sync>);
 impl fmt::Debug for Prepare {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str("Prepare")
+    }
+}
+
+/// See [`Settings::assume`].
+#[derive(Clone)]
+pub struct Assume(pub Arc<dyn Fn() -> io::Result<()> + Send + Sync>);
+
+impl fmt::Debug for Assume {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("Assume")
     }
 }
 
@@ -93,6 +106,12 @@ pub enum RuntimeError {
     /// So does a `send_signal`.
     #[error("{at}: `send_signal` needs --unsafe")]
     Signal {
+        /// The file and line.
+        at: String,
+    },
+    /// So does a `shell`.
+    #[error("{at}: running a shell needs --unsafe")]
+    Shell {
         /// The file and line.
         at: String,
     },
@@ -158,7 +177,9 @@ impl Runtime {
         let at = |location| SourceLine::new(location, &sources).to_string();
         let spawn = interface.outputs.iter().find(|output| computed(&output.action));
         let refusal = spawn.map(|spawn| RuntimeError::Unsafe { at: at(spawn.location) });
+        let shell = interface.outputs.iter().find(|output| is_shell(output));
         let refusal = refusal.or(interface.signal.map(|signal| RuntimeError::Signal { at: at(signal) }));
+        let refusal = refusal.or(shell.map(|shell| RuntimeError::Shell { at: at(shell.location) }));
         refusal.filter(|_| !settings.allow_unsafe).map_or(Ok(()), Err)?;
         let ledger = Ledger::new(&interface.losses);
         Ok(Runtime {
@@ -198,6 +219,14 @@ impl Runtime {
                 let values = cursor.take_all(&output.values).ok_or_else(too_short)?;
                 sink.line(&Line { pieces, values }).map_err(RuntimeError::Output)
             }
+            &Action::Text { ref pieces, channel, loss } => {
+                let text = Line { pieces, values: cursor.take_all(&output.values).ok_or_else(too_short)? };
+                let at = SourceLine::new(output.location, &self.sources);
+                let failure = outside::deliver(&text, channel, at, &mut self.children, sink);
+                let failure = failure.map_err(RuntimeError::Output)?;
+                failure.into_iter().for_each(|cause| self.ledger.count(loss, 1, cause));
+                Ok(())
+            }
             Action::Spawn { words, loss, .. } => {
                 let values = cursor.take_all(&output.values).ok_or_else(too_short)?;
                 sink.flush().map_err(RuntimeError::Output)?;
@@ -216,6 +245,7 @@ impl Runtime {
                         let declared = &self.interface.states[state.index()];
                         let mut snapshot =
                             states::read_key(state, declared, (key, &output.values[0]), machine)?;
+                        snapshot.figure = declared.presentation.figure;
                         snapshot.name(self.names.as_ref());
                         return sink.state(&snapshot).map_err(RuntimeError::Output);
                     }
@@ -388,9 +418,15 @@ impl Runtime {
         self.ledger.total()
     }
 
+    /// Whether the program has a `shell`.
+    pub fn runs_shells(&self) -> bool {
+        self.interface.outputs.iter().any(is_shell)
+    }
+
     /// Ends the trace, after `#final`: prints exposed state, reports the last losses, flushes the sink, closes
     /// the program's files and waits for its children.
     pub fn finish(&mut self, machine: &mut dyn Machine, sink: &mut dyn Sink) -> Result {
+        sink.reach(Stage::Ended).map_err(RuntimeError::Output)?;
         for (position, state) in self.interface.states.iter().enumerate() {
             if state.exposed {
                 self.show(StateId::new(position), Reading::All, ALL, machine, sink)?;
@@ -416,6 +452,7 @@ impl Runtime {
     ) -> Result {
         let state = &self.interface.states[id.index()];
         let mut snapshot = states::read(id, state, reading, machine)?;
+        snapshot.figure = state.presentation.figure;
         snapshot.name(self.names.as_ref());
         if state.keys.is_some() {
             snapshot.sort_by_value(most, field);
@@ -431,6 +468,7 @@ impl Runtime {
         machine: &mut dyn Machine,
     ) -> Result {
         let mut snapshot = states::read(id, &self.interface.states[id.index()], Reading::All, machine)?;
+        snapshot.figure = snapshot.state().presentation.figure;
         top.into_iter().for_each(|(most, field)| snapshot.sort_by_value(most, field));
         let count = buffer.first_chunk_mut().ok_or(RuntimeError::Mismatch("a host call's buffer"))?;
         *count = (snapshot.entries().len() as u64).to_le_bytes();
@@ -448,4 +486,8 @@ impl Runtime {
 
 fn find_request(interface: &Interface, request: RequestId) -> Result<&Request> {
     interface.requests.get(request.index()).ok_or(RuntimeError::Mismatch("a request's number"))
+}
+
+fn is_shell(output: &Output) -> bool {
+    matches!(output.action, Action::Text { channel: Channel::Shell, .. })
 }

@@ -124,6 +124,7 @@ impl<O: Write, R: Write> Sink for CsvSink<O, R> {
         state.keys.iter().for_each(|keys| name_whole("key", &keys.layout, &mut names));
         match &state.content {
             Content::Value(layout) => name_whole("value", layout, &mut names),
+            Content::Stats if snapshot.figure.is_some() => name_whole("value", &Layout::INT, &mut names),
             Content::Stats => names.extend(Summary::column_names(None).iter().map(ToString::to_string)),
             Content::Histogram(buckets) => {
                 let all = Summary::column_names(Some(*buckets)).iter().chain(&["lo", "hi", "in_bucket"]);
@@ -133,7 +134,7 @@ impl<O: Write, R: Write> Sink for CsvSink<O, R> {
         self.use_columns(names)?;
 
         for (key, held) in snapshot.entries() {
-            self.row.push_text(state.name.as_bytes());
+            self.row.push_text(state.label().as_bytes());
             print.into_iter().for_each(|print| self.row.push_number(print));
             key.into_iter().for_each(|key| self.row.spread(key));
             match held {

@@ -40,7 +40,8 @@ impl Folder {
             interface.states.iter().enumerate().filter(|&(at, state)| state.exposed || is_shown(at));
         let weighed: Vec<_> = printed.map(|(_, state)| state).filter(|state| has_weights(state)).collect();
         let has_events = interface.outputs.iter().any(|output| {
-            matches!(output.action, Action::Line(_) | Action::Row) && output.values.iter().any(holds_stack)
+            matches!(output.action, Action::Line(_) | Action::Text { .. } | Action::Row)
+                && output.values.iter().any(holds_stack)
         });
         let has_stack_key = |state: &&State| state.keys.iter().any(|keys| holds_stack(&keys.layout));
         let has_stacks = has_events || weighed.iter().any(has_stack_key);

@@ -10,8 +10,8 @@ use aeonix_format::Format;
 use super::Lines;
 use crate::cursor::Simple;
 use crate::escaping::{is_deceptive, is_plain};
-use crate::{Fields, Line, Loss, Sink, Snapshot, Summary, Value};
-use aeonix_format::Origin;
+use crate::{Fields, Line, Loss, Sink, Snapshot, SourceLine, Summary, Value};
+use aeonix_format::{Channel, Origin};
 
 /// Prints output and losses as JSON to one writer, and the losses also as text to another.
 #[derive(Debug)]
@@ -49,6 +49,17 @@ impl<O: Write, R: Write> Sink for JsonSink<O, R> {
         self.end_object()
     }
 
+    fn text(&mut self, text: &Line<'_>, channel: Channel, at: SourceLine<'_>) -> io::Result<()> {
+        if let Some(report) = text.as_report(channel, at) {
+            return self.lines.report(report);
+        }
+        self.text.clear();
+        text.render_unescaped(&mut self.text);
+        self.lines.pending.extend_from_slice(br#"{"type":"text","text":"#);
+        push_string(&self.text, &mut self.lines.pending)?;
+        self.end_object()
+    }
+
     fn row(&mut self, fields: &Fields<'_>) -> io::Result<()> {
         self.lines.pending.extend_from_slice(br#"{"type":"record","fields":"#);
         push_fields(fields.clone(), &mut self.lines.pending)?;
@@ -58,7 +69,7 @@ impl<O: Write, R: Write> Sink for JsonSink<O, R> {
     fn state(&mut self, snapshot: &Snapshot<'_>) -> io::Result<()> {
         let out = &mut self.lines.pending;
         out.extend_from_slice(br#"{"type":"state","name":"#);
-        push_string(snapshot.state().name.as_bytes(), out)?;
+        push_string(snapshot.state().label().as_bytes(), out)?;
         if snapshot.state().keys.is_none() {
             out.extend_from_slice(br#","value":"#);
             snapshot.entries().try_for_each(|(_, held)| push_value(held.into(), out))?;

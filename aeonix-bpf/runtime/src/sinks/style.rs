@@ -11,6 +11,7 @@ pub struct Style {
     pub colour: bool,
     pub unicode: bool,
     pub can_redraw: bool,
+    pub is_terminal: bool,
 }
 
 /// The parts of the output that stand out, by their escape sequences.
@@ -29,7 +30,7 @@ impl Style {
     pub fn of(output: &impl IsTerminal) -> Style {
         let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
         if !output.is_terminal() || variable("TERM").is_some_and(|name| name == "dumb") {
-            return Style::default();
+            return Style { is_terminal: output.is_terminal(), ..Style::default() };
         }
         let is_utf8 = |locale: OsString| {
             let locale = String::from_utf8_lossy(locale.as_bytes()).to_ascii_lowercase();
@@ -38,6 +39,7 @@ impl Style {
         Style {
             colour: variable("NO_COLOR").is_none(),
             can_redraw: true,
+            is_terminal: true,
             unicode: ["LC_ALL", "LC_CTYPE", "LANG"].into_iter().find_map(variable).is_some_and(is_utf8),
         }
     }

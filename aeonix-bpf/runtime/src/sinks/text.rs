@@ -3,12 +3,12 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 
-use aeonix_format::{Content, Format, State};
+use aeonix_format::{Channel, Content, Format, State};
 
 use super::columns::{Cells, Columns};
 use super::style::{Paint, Style};
 use super::{Lines, bars};
-use crate::{Fields, Held, Line, Loss, Sink, Snapshot, Value};
+use crate::{Fields, Held, Line, Loss, Sink, Snapshot, SourceLine, Value};
 
 /// Rows are printed as they come, so their columns cannot wait for the widest. These hold a duration of seconds
 /// in nanoseconds, and a task's name.
@@ -57,7 +57,7 @@ impl<O: Write, R: Write> TextSink<O, R> {
     /// Prints an entry on a line of its own, with its stacks and a histogram's bars below.
     fn entry(&mut self, state: &State, key: Option<Value<'_>>, held: &Held<'_>) -> io::Result<()> {
         let out = &mut self.lines.pending;
-        self.style.paint_text(Paint::NAME, &state.name, out);
+        self.style.paint_text(Paint::NAME, state.label(), out);
         self.cells.clear();
         key.into_iter().for_each(|key| self.cells.spread(key));
         if !self.cells.is_empty() {
@@ -104,7 +104,7 @@ impl<O: Write, R: Write> TextSink<O, R> {
             columns.fit(&self.cells);
         }
 
-        self.style.paint_text(Paint::NAME, &snapshot.state().name, &mut self.lines.pending);
+        self.style.paint_text(Paint::NAME, snapshot.state().label(), &mut self.lines.pending);
         self.lines.pending.push(b':');
         self.lines.end_line()?;
         let mut print = |cells: &Cells, style: Style| {
@@ -124,6 +124,14 @@ impl<O: Write, R: Write> Sink for TextSink<O, R> {
     fn line(&mut self, line: &Line<'_>) -> io::Result<()> {
         line.render(&mut self.lines.pending);
         self.lines.end_line()
+    }
+
+    fn text(&mut self, text: &Line<'_>, channel: Channel, at: SourceLine<'_>) -> io::Result<()> {
+        if let Some(report) = text.as_report(channel, at) {
+            return self.lines.report(report);
+        }
+        text.render(&mut self.lines.pending);
+        self.lines.flush_if_full()
     }
 
     fn row(&mut self, fields: &Fields<'_>) -> io::Result<()> {
@@ -154,7 +162,7 @@ impl<O: Write, R: Write> Sink for TextSink<O, R> {
     fn state(&mut self, snapshot: &Snapshot<'_>) -> io::Result<()> {
         let state = snapshot.state();
         if snapshot.entries().len() == 0 {
-            self.style.paint_text(Paint::NAME, &state.name, &mut self.lines.pending);
+            self.style.paint_text(Paint::NAME, state.label(), &mut self.lines.pending);
             self.lines.pending.extend_from_slice(b": empty");
             self.lines.end_line()
         } else if state.keys.is_none()

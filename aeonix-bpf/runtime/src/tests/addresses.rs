@@ -74,6 +74,7 @@ fn map(layout: Layout, content: Content, is_assigned: bool) -> Interface {
     let keys = Some(Keys { layout, size_classes: Vec::new(), capacity: 9, is_assigned, per_thread: None });
     let state = State {
         is_duration: false,
+        presentation: Default::default(),
         name: "m".into(),
         location: HERE,
         exposed: false,

@@ -40,6 +40,7 @@ fn interface() -> Interface {
     };
     let state = |name: &str, exposed| State {
         is_duration: false,
+        presentation: Default::default(),
         name: name.into(),
         location: HERE,
         exposed,

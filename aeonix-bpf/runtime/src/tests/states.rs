@@ -13,6 +13,7 @@ fn declare(key: Option<Layout>, content: Content) -> State {
     });
     State {
         is_duration: false,
+        presentation: Default::default(),
         name: "m".into(),
         location: HERE,
         exposed: true,

@@ -84,6 +84,7 @@ fn add_exiting_map(module: &mut Module, location: Location) -> StateId {
     };
     module.interface.states.push(State {
         is_duration: false,
+        presentation: Default::default(),
         name: "exiting".into(),
         location,
         exposed: false,

@@ -101,7 +101,11 @@ impl<'a> Checker<'a> {
             | Kind::ContextValue(_)
             | Kind::KernelField(..)
             | Kind::Access(..) => false,
-            Kind::Emit(_) | Kind::EmitRow(_) | Kind::Show { .. } | Kind::Spawn { .. } => false,
+            Kind::Emit(_)
+            | Kind::EmitText(..)
+            | Kind::EmitRow(_)
+            | Kind::Show { .. }
+            | Kind::Spawn { .. } => false,
             _ => true,
         }
     }

@@ -80,6 +80,7 @@ impl<'a> Checker<'a> {
                     (Operation::CompileTime(which), _) => {
                         self.compile_time_builtin(builtin, which, call, span)
                     }
+                    (Operation::Emit(channel), _) => self.emit_text(channel, call, span),
                     (Operation::Feed(feed), _) => self.one_liner(builtin, feed, call, span),
                     (Operation::Fire, _) => {
                         self.note_use(builtin, span);

@@ -8,7 +8,7 @@ use super::distinct::conversion_help;
 use super::operators::is_written_out;
 use crate::check::Checker;
 use crate::hir::types::Type;
-use crate::hir::{Builtin, Expression, ExpressionKind};
+use crate::hir::{Builtin, ContextValue, Expression, ExpressionKind};
 
 impl<'a> Checker<'a> {
     pub fn cast(&mut self, syntax: &'a ast::Expression, ty: &'a ast::Type, span: Span) -> Expression {
@@ -21,6 +21,19 @@ impl<'a> Checker<'a> {
         );
         if value.ty != ty && ty != Type::Never && (ty.is_dynamic() || value.ty.is_dynamic()) {
             return if ty.is_dynamic() { self.pack(value, span) } else { self.unpack(value, &ty, span) };
+        }
+        if let (
+            ExpressionKind::ContextValue(
+                ContextValue::SyscallString { position } | ContextValue::SyscallList { position },
+            ),
+            Type::Integer(_) | Type::Pointer(_),
+        ) = (&value.kind, &ty)
+        {
+            value = self.node(
+                ExpressionKind::ContextValue(ContextValue::raw_syscall_argument(*position)),
+                Type::INT,
+                span,
+            );
         }
         let written = value.ty.clone();
         while value.ty != ty && Some(&value.ty) != ty.content() && value.ty.is_distinct() {

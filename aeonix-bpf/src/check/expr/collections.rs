@@ -64,7 +64,7 @@ impl<'a> Checker<'a> {
                 None
             }
             _ => {
-                self.refuse_attributes(declaration, "a `state`");
+                self.refuse_map_attributes(declaration);
                 Some((None, self.content(syntax)?))
             }
         }

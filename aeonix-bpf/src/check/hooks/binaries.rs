@@ -99,6 +99,17 @@ impl Binaries {
         Ok(image)
     }
 
+    /// A symbol's address and size.
+    pub fn symbol(&self, binary: u32, name: &str) -> Result<(u64, u64), Error> {
+        self.rely_on(binary);
+        self.image(binary).symbol(name).ok_or_else(|| {
+            Error::new(
+                format!("{} has no symbol `{name}`", self.name(binary)),
+                "`nm` lists those that it has",
+            )
+        })
+    }
+
     pub fn rely_on(&self, binary: u32) {
         self.relied_on.borrow_mut().push(binary);
     }

@@ -7,12 +7,34 @@ use crate::check::hooks::Start;
 use crate::check::{Checker, did_you_mean, listed};
 use crate::hir::limits::CAPACITY;
 use crate::hir::types::Type;
-use crate::hir::{ExpressionKind, UnitId};
+use crate::hir::{Content, ExpressionKind, Figure, UnitId};
 
-const UNIT_ATTRIBUTES: [&str; 9] =
-    ["#attach", "#init", "#timer", "#update", "#final", "#test", "#budget", "#unscoped", "#whole_system"];
+const UNIT_ATTRIBUTES: [&str; 10] = [
+    "#attach",
+    "#init",
+    "#timer",
+    "#update",
+    "#signal",
+    "#final",
+    "#test",
+    "#budget",
+    "#unscoped",
+    "#whole_system",
+];
 
 const SECOND: i64 = 1_000_000_000;
+
+const FIGURES: [(&str, Figure); 5] = [
+    ("count", Figure::Count),
+    ("sum", Figure::Sum),
+    ("mean", Figure::Mean),
+    ("min", Figure::Minimum),
+    ("max", Figure::Maximum),
+];
+
+fn is_of_presentation(attribute: &ast::Attribute) -> bool {
+    matches!(attribute.name.text.as_str(), "label" | "figure")
+}
 
 impl<'a> Checker<'a> {
     pub fn attributes(&mut self, id: UnitId, declaration: &'a ast::Declaration, unit: &ast::Unit) {
@@ -25,6 +47,9 @@ impl<'a> Checker<'a> {
                 }
                 ("update", AttributeArgument::None) => {
                     starts.push(Start::without_hook(Trigger::Update, "an `#update` unit"))
+                }
+                ("signal", AttributeArgument::None) => {
+                    starts.push(Start::without_hook(Trigger::Signal, "a `#signal` unit"))
                 }
                 ("final", AttributeArgument::None) => {
                     starts.push(Start::without_hook(Trigger::Final, "a `#final` unit"))
@@ -140,6 +165,7 @@ impl<'a> Checker<'a> {
                     capacity = self.constant_within(value, "a capacity", 1..=CAPACITY.into());
                 }
                 ("per_thread", AttributeArgument::None) => is_per_thread = true,
+                _ if is_of_presentation(attribute) => {}
                 _ => self.refuse_attribute(attribute, "a `state`"),
             }
         }
@@ -189,20 +215,39 @@ impl<'a> Checker<'a> {
                 let help = "write `#per_thread` above `state m: map<int, V>`, whose keys are thread ids";
                 self.error(span, "`#per_thread` takes no argument, and stands before a map", help)
             }
+            "#label" => {
+                let help = "write `#label \"Bytes read\"` above `expose state bytes = 0`";
+                self.error(
+                    span,
+                    "`#label` takes a constant text, and stands before one top-level `state`",
+                    help,
+                )
+            }
+            "#figure" => {
+                let help =
+                    format!("write `#figure \"max\"`; there are {}", listed(FIGURES.map(|(name, _)| name)));
+                self.error(
+                    span,
+                    "`#figure` names a figure, and stands before a `stats` or a map of them",
+                    help,
+                )
+            }
             "#c" => self.error(
                 span,
                 "`#c` takes no argument, and stands before a struct",
                 "write `#c struct Name { id: u64 }`",
             ),
-            "#init" | "#update" | "#final" | "#unscoped" => {
+            "#init" | "#update" | "#signal" | "#final" | "#unscoped" => {
                 self.error(span, format!("`{name}` takes no argument"), "remove what follows it")
             }
             _ => {
-                let help =
-                    did_you_mean(&name, UNIT_ATTRIBUTES.into_iter().chain(["#capacity", "#per_thread"]))
-                        .unwrap_or_else(|| {
-                            format!("a unit takes {}; a comment starts with `//`", listed(UNIT_ATTRIBUTES))
-                        });
+                let help = did_you_mean(
+                    &name,
+                    UNIT_ATTRIBUTES.into_iter().chain(["#capacity", "#per_thread", "#label", "#figure"]),
+                )
+                .unwrap_or_else(|| {
+                    format!("a unit takes {}; a comment starts with `//`", listed(UNIT_ATTRIBUTES))
+                });
                 self.error(span, format!("unknown attribute `{name}`"), help)
             }
         };
@@ -211,6 +256,41 @@ impl<'a> Checker<'a> {
     /// For a declaration that takes none. `what` names its kind.
     pub fn refuse_attributes(&mut self, declaration: &ast::Declaration, what: &str) {
         declaration.attributes.iter().for_each(|attribute| self.refuse_attribute(attribute, what));
+    }
+
+    /// For a top-level `state` that is no map.
+    pub fn refuse_map_attributes(&mut self, declaration: &ast::Declaration) {
+        let others = declaration.attributes.iter().filter(|attribute| !is_of_presentation(attribute));
+        others.for_each(|attribute| self.refuse_attribute(attribute, "a `state`"));
+    }
+
+    /// Applies `#label` and `#figure` to the states from this position on, which the declaration has made.
+    pub fn present(&mut self, declaration: &'a ast::Declaration, first: usize) {
+        for attribute in declaration.attributes.iter().filter(|attribute| is_of_presentation(attribute)) {
+            let (AttributeArgument::Value(syntax), true) =
+                (&attribute.argument, self.states.len() == first + 1)
+            else {
+                if !self.reporter.has_errors() {
+                    self.bad_attribute(attribute);
+                }
+                continue;
+            };
+            let value = self.value_of(syntax, &Type::STRING);
+            let text = match self.constant(&value).map(|text| text.kind) {
+                Some(ExpressionKind::Text(text)) => String::from_utf8(text.to_vec()).ok(),
+                _ if value.diverges() => continue,
+                _ => None,
+            };
+            let state = &mut self.states[first];
+            let figure = FIGURES.iter().find(|(name, _)| Some(*name) == text.as_deref());
+            match (attribute.name.text.as_str(), figure) {
+                ("label", _) if text.is_some() => state.presentation.label = text,
+                ("figure", Some(&(_, figure))) if state.content == Content::Stats => {
+                    state.presentation.figure = Some(figure);
+                }
+                _ => self.bad_attribute(attribute),
+            }
+        }
     }
 
     fn refuse_attribute(&mut self, attribute: &ast::Attribute, what: &str) {

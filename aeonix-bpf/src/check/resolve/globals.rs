@@ -176,6 +176,7 @@ impl<'a> Checker<'a> {
         self.declarations.push(StateDeclaration { site: self.site(span), is_constant_at_load: false });
         self.states.push(State {
             is_duration: false,
+            presentation: Default::default(),
             name,
             location: self.location(span),
             exposed,

@@ -66,7 +66,7 @@ fn report(Flaw { name, text, span, message, help }: Flaw, reporter: &mut Reporte
 
 /// Adds a file to the reporter's, and gives its tree. `link` is the statement that asked for it.
 pub fn parse(found: Found, module: &str, link: Option<Site>, reporter: &mut Reporter) -> Option<ast::File> {
-    let Found { name, bytes, is_in_package, tree } = found;
+    let Found { name, bytes, is_in_package, origins: (originals, marks), tree } = found;
     let decoded = match bytes {
         Ok(bytes) => aeonix_grammar::decode(&bytes),
         Err(error) => {
@@ -91,7 +91,14 @@ pub fn parse(found: Found, module: &str, link: Option<Site>, reporter: &mut Repo
         }
         Err(Undecodable { error, text }) => (text, None, vec![error]),
     };
-    let file = reporter.add_file(SourceFile { name, module: module.to_owned(), text, is_in_package });
+    let file = reporter.add_file(SourceFile {
+        name,
+        module: module.to_owned(),
+        text,
+        is_in_package,
+        originals,
+        marks,
+    });
     for SyntaxError { span, message, help } in errors {
         reporter.syntax_errors.insert(Site { file, span });
         reporter.error(Some(Site { file, span }), message, help);

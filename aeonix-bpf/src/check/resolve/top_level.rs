@@ -125,14 +125,30 @@ impl<'a> Checker<'a> {
         span: Span,
         script: &mut Option<Script<'a>>,
     ) {
+        let first = self.states.len();
+        self.declare_variable(declaration, variable, span, script);
+        if variable.kind == VariableKind::State {
+            self.present(declaration, first);
+        }
+    }
+
+    fn declare_variable(
+        &mut self,
+        declaration: &'a ast::Declaration,
+        variable: &'a ast::Variable,
+        span: Span,
+        script: &mut Option<Script<'a>>,
+    ) {
         let exposed =
             declaration.exposed.is_some() && self.body.file == ROOT && variable.kind == VariableKind::State;
         let collection = variable
             .ty
             .as_ref()
             .filter(|ty| variable.kind == VariableKind::State && self.state_type_word(ty).is_some());
-        if collection.is_none() {
-            self.refuse_attributes(declaration, &format!("a `{}`", variable.kind.spelling()));
+        match variable.kind {
+            _ if collection.is_some() => {}
+            VariableKind::State => self.refuse_map_attributes(declaration),
+            kind => self.refuse_attributes(declaration, &format!("a `{}`", kind.spelling())),
         }
         let names = global_patterns::names(&variable.pattern);
         let name = &match &variable.pattern.kind {

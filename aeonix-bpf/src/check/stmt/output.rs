@@ -1,6 +1,6 @@
-//! `emitln` and `spawn`.
+//! `emitln`, its kin, and `spawn`.
 
-use aeonix_format::Format;
+use aeonix_format::{Channel, Format};
 use aeonix_grammar::Span;
 use aeonix_grammar::ast::{self, ExpressionKind as Syntax};
 
@@ -22,8 +22,32 @@ impl<'a> Checker<'a> {
         {
             return self.emit_alone(only, span);
         }
+        let parts = self.spaced_parts(values.iter());
+        self.output(parts, ExpressionKind::Emit, span)
+    }
+
+    /// `emit(...)` and the other builtins that take what `emitln` does.
+    pub fn emit_text(&mut self, channel: Channel, call: &'a ast::Call, span: Span) -> Expression {
+        let (channel, values) = match (channel, &call.arguments[..]) {
+            (Channel::File(_), [_, limit]) => {
+                let limit = self.constant_within(&limit.value, "a limit", 0..=u32::MAX.into());
+                (Channel::File(limit.map(|limit| limit as u32)), &call.arguments[..1])
+            }
+            (Channel::File(_) | Channel::Shell, [] | [_, _, ..]) => {
+                return self.error(span, "this takes one text", "join the parts in an f-string");
+            }
+            (_, values) => (channel, values),
+        };
+        if let Some(label) = call.arguments.iter().find_map(|argument| argument.label.as_ref()) {
+            return self.error(label.span, "these values take no names", "`emitln (a: 1)` prints a row");
+        }
+        let parts = self.spaced_parts(values.iter().map(|argument| &argument.value));
+        self.output(parts, |parts| ExpressionKind::EmitText(parts, channel), span)
+    }
+
+    fn spaced_parts(&mut self, values: impl Iterator<Item = &'a ast::Expression>) -> Vec<Part> {
         let mut parts = Vec::new();
-        for (position, value) in values.iter().enumerate() {
+        for (position, value) in values.enumerate() {
             if position > 0 {
                 append(&mut parts, Part::Literal(b" ".to_vec()));
             }
@@ -35,7 +59,7 @@ impl<'a> Checker<'a> {
                 _ => append(&mut parts, self.part(value)),
             }
         }
-        self.output(parts, ExpressionKind::Emit, span)
+        parts
     }
 
     /// A lone value may be a state to print as a table, or a record to print as a row.

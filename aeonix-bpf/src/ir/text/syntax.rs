@@ -113,6 +113,7 @@ spell! {
         WallOffset = ["wall_offset"]
         Cpu = ["cpu"]
         Now = ["now"]
+        SinceBoot = ["since_boot"]
         AtomicTime = ["atomic_time"]
         Started = ["started"]
         Random = ["random"]

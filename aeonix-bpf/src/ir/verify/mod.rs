@@ -82,7 +82,7 @@ fn verify_interface(module: &Module) -> Result<(), String> {
         require!(end <= module.constants.len(), "`{}` lies outside the constants", config.name);
     }
     for output in &interface.outputs {
-        if let Action::Spawn { loss, .. } = output.action {
+        if let Action::Spawn { loss, .. } | Action::Text { loss, .. } = output.action {
             find(&interface.losses, "loss", loss.index())?;
         } else if let Action::Show { state, .. } = output.action {
             find(&interface.states, "state", state.index())?;

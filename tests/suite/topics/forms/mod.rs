@@ -182,7 +182,7 @@ fn every_flag_of_the_compiler_exists(tools: &Tools) {
 fn every_flag_and_listing_of_the_loader_works(vm: &Vm) {
     let help = run(vm.loader(&["--help"])).stdout;
     assert_flags_exist("commands.md", &["aeonix-load"], 0, &help);
-    assert_flags_exist("from-bpftrace.md", &["The command"], 1, &help);
+    assert_flags_exist("side-by-side.md", &["The command"], 1, &help);
     let all = [read("commands.md"), read("binaries.md")];
     let listings = all.iter().flatten().filter_map(|code| code.text.strip_prefix("aeonix-load --list "));
     let listings: Vec<_> = listings.map(|words| shell_words::split(words).unwrap()).collect();

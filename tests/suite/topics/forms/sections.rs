@@ -1,6 +1,6 @@
 //! What the forms of each section take for granted.
 
-pub const PAGES: [&str; 5] = ["language.md", "hooks.md", "binaries.md", "from-bpftrace.md", "tools.md"];
+pub const PAGES: [&str; 5] = ["language.md", "hooks.md", "binaries.md", "side-by-side.md", "tools.md"];
 
 pub struct Section {
     pub page: &'static str,
@@ -77,7 +77,7 @@ pub const PLACEHOLDERS: &[(&str, &str)] = &[
 const LANGUAGE: Section = Section { page: "language.md", ..USUAL };
 const HOOKS: Section = Section { page: "hooks.md", ..USUAL };
 const BINARIES: Section = Section { page: "binaries.md", ..USUAL };
-const BPFTRACE: Section = Section { page: "from-bpftrace.md", columns: &[1], ..USUAL };
+const BPFTRACE: Section = Section { page: "side-by-side.md", columns: &[1], ..USUAL };
 const TOOLS: Section = Section { page: "tools.md", ..USUAL };
 
 #[rustfmt::skip]

@@ -110,6 +110,7 @@ impl<'a> Emitter<'a, '_> {
             Intrinsic::Cpu => self.low_half_of(Helper::GetSmpProcessorId),
             Intrinsic::Random => self.low_half_of(Helper::GetPrandomU32),
             Intrinsic::Now => self.code.helper(Helper::KtimeGetNs),
+            Intrinsic::SinceBoot => self.code.helper(Helper::KtimeGetBootNs),
             Intrinsic::AtomicTime => self.code.helper(Helper::KtimeGetTaiNs),
             Intrinsic::IsCompat => {
                 self.current_task(R0);

@@ -89,6 +89,7 @@ impl<'a> Checker<'a> {
             | Operation::Extreme(_)
             | Operation::Fire
             | Operation::Feed(_)
+            | Operation::Emit(_)
             | Operation::Collection(_)
             | Operation::Search(_)
             | Operation::CompileTime(_)

@@ -93,6 +93,7 @@ pub enum Operation {
     /// In a literal table.
     Search(Side),
     Feed(Feed),
+    Emit(aeonix_format::Channel),
     ContextValue(ContextValue),
     CompileTime(CompileTimeBuiltin),
     /// `args`
@@ -155,6 +156,7 @@ pub enum CompileTimeBuiltin {
     Container,
     EnumName,
     Address,
+    UserAddress,
     Read,
     ReadString,
     Path,

@@ -1,6 +1,6 @@
 //! Every builtin. The language reference must list each, which a test checks.
 
-use aeonix_format::TextKind;
+use aeonix_format::{Channel, TextKind};
 
 use super::Operation::{self, Collection};
 use super::{CollectionMethod, CompileTimeBuiltin, Description, Feed, Parameter, Shape};
@@ -24,6 +24,8 @@ const NUMBER: Parameter = required("x", Shape::Integer);
 const FLOAT: Parameter = required("x", Shape::Float);
 const SUMMARY: Parameter = required("summary", Shape::Summary);
 
+const VALUE: Parameter = required("value", Shape::Any);
+
 const CODE_ADDRESSES: Operation = Operation::Builtin(Builtin::CodeAddresses);
 
 #[rustfmt::skip]
@@ -45,6 +47,8 @@ pub static BUILTINS: &[Description] = &[
     value("task.ustack", Shape::Kind(TextKind::UserStack), CODE_ADDRESSES, "is the program's stack").needing(Need::Hook),
     intrinsic("cpu.id", Intrinsic::Cpu, "is the number of the current CPU"),
     intrinsic("time.now", Intrinsic::Now, "is the monotonic clock, in nanoseconds"),
+    intrinsic("time.boot", Intrinsic::SinceBoot, "is the same with the time that the machine was suspended"),
+    intrinsic("time.tai", Intrinsic::AtomicTime, "is International Atomic Time, in nanoseconds"),
     value("time.elapsed", Shape::Int, Operation::Elapsed, "is the nanoseconds since the trace began"),
     value("time.wall", Shape::Int, Operation::Wall, "is the nanoseconds since 1970 began, in UTC"),
     function("time.zone", &[required("wall", Shape::Int)], Shape::Any, Operation::Standard("zone", "at"),
@@ -75,6 +79,8 @@ pub static BUILTINS: &[Description] = &[
     compile_time("enum_name", &[required("value", Shape::Any), optional("type", Shape::Any)], CompileTimeBuiltin::EnumName,
         "gives the name that a C enum has for the value"),
     compile_time("kernel_address", &[required("name", Shape::String)], CompileTimeBuiltin::Address, "gives a kernel symbol's address"),
+    compile_time("user_address", &[required("name", Shape::String)], CompileTimeBuiltin::UserAddress,
+        "gives the address of a symbol in the hook's program"),
     compile_time("path", &[required("file", Shape::Any)], CompileTimeBuiltin::Path, "gives a file's full path"),
     function("kernel_symbol", &[ADDRESS], Shape::Kind(TextKind::KernelSymbol), CODE_ADDRESSES,
         "prints as the name of what lies there in the kernel"),
@@ -88,6 +94,12 @@ pub static BUILTINS: &[Description] = &[
         Operation::Assert, "ends the run in a fault unless the condition holds"),
     direct("send_signal", &[required("number", Shape::Int)], Shape::Nothing, Builtin::SendSignal,
         "sends a signal to the current thread").needing(Need::Hook),
+    emitter("emit", &[VALUE], Channel::Plain, "prints as `emitln` does, without the line end"),
+    emitter("emit_warning", &[VALUE], Channel::Warning, "reports a warning, with its line in the source"),
+    emitter("emit_error", &[VALUE], Channel::Error, "reports an error, with its line in the source"),
+    emitter("emit_file", &[required("path", Shape::String), optional("limit", Shape::Int)], Channel::File(None),
+        "has the loader print a file"),
+    emitter("shell", &[required("command", Shape::String)], Channel::Shell, "has the loader run a command line and print its output"),
     direct("redraw", &[], Shape::Nothing, Builtin::Redraw, "has what is printed next replace what a terminal shows"),
     function("min", &[required("a", Shape::Any), required("b", Shape::Any)], Shape::Any,
         Operation::Extreme(CompareOperator::Less), "gives the lesser"),
@@ -230,6 +242,15 @@ const fn compile_time(
     summary: Text,
 ) -> Description {
     function(name, parameters, Shape::Any, Operation::CompileTime(which), summary)
+}
+
+const fn emitter(
+    name: Text,
+    parameters: &'static [Parameter],
+    channel: Channel,
+    summary: Text,
+) -> Description {
+    function(name, parameters, Shape::Nothing, Operation::Emit(channel), summary)
 }
 
 const fn of_float(name: Text, result: Shape, summary: Text) -> Description {

@@ -65,10 +65,8 @@ impl Checker<'_> {
             [(_, Item::Type(ty))] => return Meaning::CType(ty.clone(), 0),
             &[(_, Item::Enumerator(value))] => return self.int(value, span).into(),
             [(_, Item::Variable(ty, address))] => {
-                self.body.effects.uses.push(Use { need: Need::Binary, name: "binary.NAME", span });
-                let bias = self.binaries.variable(Variable { name: None, offset: 0, size: WORD as u8 });
-                let bias = self.context_value(ContextValue::Variable(bias), span);
-                return self.at(self.offset(bias, self.int(*address as i64, span), span), ty, span);
+                let address = self.loaded_address(*address, "binary.NAME", span);
+                return self.at(address, ty, span);
             }
             [(_, Item::Unreadable(reason))] => (
                 format!("`binary.{full}` {reason}"),
@@ -87,6 +85,22 @@ impl Checker<'_> {
             }
         };
         self.error(span, message, help).into()
+    }
+
+    /// Where the current process has what lies at that address in the binary.
+    fn loaded_address(&mut self, address: u64, name: &'static str, span: Span) -> Expression {
+        self.body.effects.uses.push(Use { need: Need::Binary, name, span });
+        let bias = self.binaries.variable(Variable { name: None, offset: 0, size: WORD as u8 });
+        let bias = self.context_value(ContextValue::Variable(bias), span);
+        self.offset(bias, self.int(address as i64, span), span)
+    }
+
+    pub(super) fn user_address(&mut self, name: &str, span: Span) -> Expression {
+        let binary = self.current_binary(span);
+        match binary.and_then(|binary| self.described(self.binaries.symbol(binary, name), span)) {
+            Some((address, _)) => self.loaded_address(address, "user_address", span),
+            None => self.invalid(span),
+        }
     }
 
     /// For a name that leads nowhere.

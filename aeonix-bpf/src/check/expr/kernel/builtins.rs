@@ -48,18 +48,19 @@ impl<'a> Checker<'a> {
                     self.node(ExpressionKind::Builtin(Builtin::ReadString, values), Type::STRING, span)
                 })
             }
-            CompileTimeBuiltin::Address => match self.constant(&values[0]).map(|name| name.kind) {
-                Some(ExpressionKind::Text(name)) => self.relocated_value(
-                    Subject::Symbol(String::from_utf8_lossy(&name).into_owned()),
-                    Type::U64,
-                    span,
-                ),
-                _ => self.error(
-                    span,
-                    "the name of a symbol must be a constant",
-                    "write `kernel_address(\"avenrun\")`",
-                ),
-            },
+            CompileTimeBuiltin::Address | CompileTimeBuiltin::UserAddress => {
+                let Some(ExpressionKind::Text(name)) = self.constant(&values[0]).map(|name| name.kind) else {
+                    let help = format!("write `{}(\"counter\")`", builtin.name);
+                    return self.error(span, "the name of a symbol must be a constant", help);
+                };
+                let name = String::from_utf8_lossy(&name).into_owned();
+                match which {
+                    CompileTimeBuiltin::Address => {
+                        self.relocated_value(Subject::Symbol(name), Type::U64, span)
+                    }
+                    _ => self.user_address(&name, span),
+                }
+            }
             _ => self.path(values.remove(0), span),
         }
     }

@@ -30,16 +30,6 @@ pub enum Length {
     Computed(Vec<Expression>, Expression),
 }
 
-/// A member that is a struct. One without a name is known by the way to it.
-pub(super) fn inside(outer: &Structure, name: String, inner: Structure) -> Structure {
-    if inner.root.is_some() {
-        return inner;
-    }
-    let kind = CType::Structure(inner.clone()).member_kind();
-    let path = outer.path.iter().cloned().chain([Member { name, kind }]).collect();
-    Structure { root: outer.root.clone(), path, ..inner }
-}
-
 impl<'a> Checker<'a> {
     pub(super) fn offset(&self, address: Expression, distance: Expression, span: Span) -> Expression {
         self.word_operation(BinaryOperator::Add, address, distance, span)
@@ -243,10 +233,8 @@ impl<'a> Checker<'a> {
                     return Some(way + wanted);
                 }
                 if let CType::Structure(inner) = member.ty {
-                    pending.push_back((
-                        format!("{way}{}.", member.name),
-                        inside(&structure, member.name, inner),
-                    ));
+                    pending
+                        .push_back((format!("{way}{}.", member.name), structure.around(member.name, inner)));
                 }
             }
         }

@@ -4,7 +4,7 @@ use aeonix_format::TEXT_LIMIT;
 use aeonix_format::btf::CType;
 use aeonix_grammar::{Span, ast};
 
-use super::memory::{MOST_READ, inside};
+use super::memory::MOST_READ;
 use crate::check::Checker;
 use crate::check::resolve::names::Meaning;
 use crate::hir::Expression;
@@ -60,7 +60,7 @@ impl<'a> Checker<'a> {
         };
         let named = all.into_iter().flatten().map(|member| match (ty, member.ty) {
             (CType::Structure(outer), CType::Structure(inner)) => {
-                (member.name.clone(), CType::Structure(inside(outer, member.name, inner)))
+                (member.name.clone(), CType::Structure(outer.around(member.name, inner)))
             }
             (_, other) => (member.name, other),
         });
