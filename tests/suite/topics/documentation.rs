@@ -87,9 +87,10 @@ pub fn loader_commands(block: &str) -> Vec<Vec<String>> {
 }
 
 fn one_liner(words: &[String]) -> Option<Program> {
+    let script = words.iter().any(|word| word == "--bpftrace").then_some("#!bpftrace\n");
     let values = |flags: &'static [&str]| {
         words.windows(2).filter(|pair| flags.contains(&pair[0].as_str())).map(|pair| &pair[1])
     };
     let hooks = values(&["-a", "--attach"]).flat_map(|list| list.split(',')).map(String::from).collect();
-    Some(Program { source: values(&["-e"]).next()?.clone(), hooks })
+    Some(Program { source: format!("{}{}", script.unwrap_or_default(), values(&["-e"]).next()?), hooks })
 }

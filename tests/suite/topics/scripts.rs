@@ -114,6 +114,8 @@ fn the_command_line_is_bpftraces(vm: &Vm) {
     outcome(&["-e", "config = { missing_probes = ignore } k:no_such_thing {} i:ms:1 { exit(); }"])
         .assert_status(0);
     outcome(&["-e", "begin { print(getopt(\"n\", 1)); }", "--", "--n=5"]).assert_stdout(&["5", "", ""]);
+    let namesakes = "begin { $n = 7; print(($n, getopt(\"n\", 1), getopt(\"N\", 2))); }";
+    outcome(&["-e", namesakes, "--", "--n=5"]).assert_stdout(&["(7, 5, 2)", "", ""]);
     outcome(&["-e", "begin {}", "--", "--n=5"]).assert_status(1).assert_stderr_has("options: --n");
     outcome(&["--no-such-flag"]).assert_status(1).assert_stderr_has("USAGE:");
 

@@ -63,7 +63,7 @@ impl<'a> Translator<'a> {
                 }
                 own => own.to_owned(),
             };
-            let own = scopes::unique(&wanted, |own| self.facts.maps.values().any(|map| map.name == own));
+            let own = scopes::unique(&wanted, |own| self.facts.globals().any(|global| global == own));
             self.facts.maps.insert(name.into(), Map { name: own, ..Map::default() });
         }
         self.facts.maps.get_mut(name).expect("it has just been added")

@@ -61,10 +61,19 @@ struct Translator<'a> {
 struct Facts {
     maps: BTreeMap<String, Map>,
     variables: FxHashMap<u64, Variable>,
+    /// The config that stands for each of `getopt`'s options.
+    configs: BTreeMap<String, String>,
     /// Whether `func` is a string, because some probe that reads it has no address for it.
     is_func_text: bool,
     /// Whether what still has no type is taken for an integer, as it is in `@n++`.
     is_settling: bool,
+}
+
+impl Facts {
+    /// The names in Aeonix that every unit sees.
+    fn globals(&self) -> impl Iterator<Item = &String> {
+        self.maps.values().map(|map| &map.name).chain(self.configs.values())
+    }
 }
 
 #[derive(Default)]

@@ -61,11 +61,12 @@ impl<'a> Translator<'a> {
             }
             (Some(text), _) => Value::text(text.ok_or_else(|| invalid("string"))?.as_bytes()),
         };
-        let is_map = |config: &str| self.facts.maps.values().any(|map| map.name == config);
-        let config = scopes::unique(
-            &if name.starts_with(char::is_alphabetic) { name.clone() } else { format!("the_{name}") },
-            is_map,
-        );
+        let config = self.facts.configs.get(&name).cloned().unwrap_or_else(|| {
+            let wanted =
+                if name.starts_with(char::is_alphabetic) { name.clone() } else { format!("the_{name}") };
+            scopes::unique(&wanted, |own| self.facts.globals().any(|global| global == own))
+        });
+        self.facts.configs.insert(name.clone(), config.clone());
         let held = self.spelling(&ty, false);
         let comment = if description.is_empty() { String::new() } else { format!("// {description}\n") };
         self.pass

@@ -63,7 +63,9 @@ pub fn unique(wanted: &str, is_taken: impl Fn(&str) -> bool) -> String {
     let mut base: String =
         wanted.chars().map(|it| if it.is_ascii_alphanumeric() { it } else { '_' }).take(200).collect();
     // A capital would make it a constant in a pattern.
-    base[..1].make_ascii_lowercase();
+    if base.starts_with(char::is_uppercase) {
+        base.make_ascii_lowercase();
+    }
     if RESERVED.split(' ').any(|word| word == base) {
         base = format!("the_{base}");
     }

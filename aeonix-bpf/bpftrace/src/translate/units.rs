@@ -220,7 +220,7 @@ impl<'a> Translator<'a> {
     fn body(&mut self, probe: &'a Probe, point: &Point) -> (String, String) {
         self.unit = Unit { point: point.clone(), ..Unit::default() };
         self.unit.frames[0].id = scopes::identity(0, (probe.points[0].1, &point.hook));
-        self.unit.live.extend(self.facts.maps.values().map(|map| map.name.clone()));
+        self.unit.live.extend(self.facts.globals().cloned());
         let mut lines = Vec::new();
         if let Some(process) =
             self.invocation.process.filter(|_| point.kind.is_hook() && point.kind != Kind::Iter)
