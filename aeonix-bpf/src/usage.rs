@@ -44,6 +44,7 @@ fn describe_argument(argument: &Arg) -> Value {
         "help": argument.get_long_help().or(argument.get_help()).map(ToString::to_string),
         "heading": argument.get_help_heading(),
         "required": argument.is_required_set(),
+        "last": argument.is_last_set(),
         "repeats": matches!(argument.get_action(), ArgAction::Append),
         "counts": counts.map(|counts| [counts.min_values(), counts.max_values()]),
         "value": argument.get_value_names().and_then(<[_]>::first).map(|name| name.as_str()),

@@ -58,7 +58,8 @@ fn argument(description: &'static Value) -> Result<Arg> {
     let mut built = Arg::new(text("id").unwrap_or_default())
         .help(text("help").unwrap_or_default())
         .help_heading(text("heading"))
-        .required(description["required"] == true);
+        .required(description["required"] == true)
+        .last(description["last"] == true);
     if let Some(short) = text("short").and_then(|short| short.chars().next()) {
         built = built.short(short);
     }

@@ -210,7 +210,7 @@ pub fn in_mode(stack: &str, mode: StackMode) -> String {
     if mode == StackMode::Bpftrace { stack.into() } else { format!("({}_stack: {stack})", mode.name()) }
 }
 
-fn part_names(ty: &Type) -> Vec<String> {
+pub fn part_names(ty: &Type) -> Vec<String> {
     match ty {
         Type::Record(fields) => fields.iter().map(|(name, _)| name.clone()).collect(),
         _ => (0..ty.parts().len()).map(|position| position.to_string()).collect(),

@@ -17,14 +17,13 @@ use crate::types::{Int, Type};
 use crate::{Problem, Result, Span, headers};
 
 /// Each with the reason.
-const UNSUPPORTED: [(&str, &str); 7] = [
+const UNSUPPORTED: [(&str, &str); 6] = [
     ("override", "Aeonix never changes what the kernel does"),
     ("write_user", "Aeonix never writes to a traced program's memory"),
     ("debugf", "it writes to a buffer that every tracer shares; use `printf`"),
     ("skboutput", "Aeonix writes no packet captures; `buf` reads a packet's bytes"),
     ("socket_cookie", "use the socket's address as a key"),
     ("unwatch", "a watchpoint lasts as long as the trace"),
-    ("memcmp", "compare the values with `==`"),
 ];
 
 impl<'a> Translator<'a> {
@@ -202,6 +201,7 @@ impl<'a> Translator<'a> {
                 self.arithmetic(Operator::GreaterOrEqual, word, Value::number(-4095, Int::new(64, false)))
             }
             ("bswap", [number]) => self.swap_bytes(number)?,
+            ("memcmp", [left, right, count]) => self.compare_bytes([left, right], count)?,
             ("pton", [text]) => {
                 let address = String::from_utf8_lossy(&self.literal_text(text)?).parse();
                 let octets =
@@ -237,6 +237,32 @@ impl<'a> Translator<'a> {
             swapped = self.arithmetic(Operator::BitOr, moved, swapped);
         }
         self.cast(swapped.after(&statements), &Type::Int(Int::new(int.bits, false)), span)
+    }
+
+    /// The difference of the first two bytes that differ. They have a sign, as in bpftrace.
+    fn compare_bytes(&mut self, sides: [&'a Expression; 2], count: &'a Expression) -> Result<Value> {
+        let (span, count, mut statements, mut values) =
+            (count.span, self.number(count)?, Vec::new(), Vec::new());
+        for side in sides {
+            let value = match self.raw(side)? {
+                pointer @ Value { ty: Type::Pointer(_), .. } => self.as_integer(pointer, side.span)?,
+                value => value,
+            };
+            let size = self.size(&value.ty, side.span)?;
+            if !(0..=size.into()).contains(&count) {
+                return Err(Problem::new(side.span, format!("this has {size} bytes, not {count}")));
+            }
+            values.push(self.keep(value, &mut statements));
+        }
+        self.spend(count as usize, span)?;
+        let difference = self.temporary();
+        statements.push(format!("state {difference} = 0"));
+        for at in 0..count as u64 {
+            let mut byte = |value| Ok(self.bytes_of(value, at, 1, span)?.cast("i8").code);
+            let (left, right) = (byte(&values[0])?, byte(&values[1])?);
+            statements.push(format!("guard {difference} == 0 {{ {difference} = ({left}) - ({right}) }}"));
+        }
+        Ok(Value::int(difference, Int::new(32, true)).after(&statements))
     }
 
     fn inet(&mut self, family: Option<&'a Expression>, address: &'a Expression) -> Result<Value> {

@@ -2,6 +2,7 @@
 
 use aeonix_format::btf::CType;
 
+use super::aggregates::part_names;
 use super::operators::int_of;
 use super::value::{Constant, Value};
 use super::{Translator, mismatch};
@@ -130,6 +131,10 @@ impl Translator<'_> {
                 }
                 (pieces, each)
             }
+            Type::Tuple(_) | Type::Record(_) => {
+                let bytes = (start..start + count).map(|at| self.byte_of_part(value, at, span));
+                (bytes.collect::<Result<_>>()?, 1)
+            }
             other => return Err(mismatch(span, "an integer, an array or a string", other)),
         };
         let mut whole: Option<Value> = None;
@@ -148,6 +153,21 @@ impl Translator<'_> {
             });
         }
         Ok(whole.unwrap_or(Value::number(0, int)))
+    }
+
+    /// The parts lie as in a C struct, with zeros between them.
+    fn byte_of_part(&mut self, whole: &Value, at: u64, span: Span) -> Result<Value> {
+        let mut end = 0_u64;
+        for (name, ty) in part_names(&whole.ty).iter().zip(whole.ty.parts()) {
+            let (size, alignment) = self.measure(ty, span)?;
+            let start = end.next_multiple_of(alignment);
+            end = start + size;
+            if let Some(part) = self.part(whole, name).filter(|_| (start..end).contains(&at)) {
+                let part = if let Type::Pointer(_) = ty { self.as_integer(part, span)? } else { part };
+                return self.bytes_of(&part, at - start, 1, span);
+            }
+        }
+        Ok(Value::literal(0))
     }
 }
 

@@ -155,17 +155,11 @@ impl<'a> Translator<'a> {
             return Ok(Value::truth((one == other) == (operator == Operator::Equal)));
         }
         let (left, right) = (self.load(left, span)?, self.load(right, span)?);
-        let joined = left
-            .ty
-            .join(&right.ty)
-            .filter(|ty| is_equality || matches!(ty, Type::String(_) | Type::Tuple(_) | Type::Record(_)));
+        let joined = left.ty.join(&right.ty).filter(|ty| is_equality || matches!(ty, Type::String(_)));
         let ty = joined.ok_or_else(|| {
             let (operator, left, right) = (operator.spelling(), &left.ty, &right.ty);
             Problem::new(span, format!("Type mismatch for '{operator}': comparing '{left}' with '{right}'"))
         })?;
-        if !is_equality && !matches!(ty, Type::String(_)) {
-            return Err(Problem::unsupported(span, "ordering tuples and records", "compare their fields"));
-        }
         let (left, right) = (self.convert(left, &ty, false), self.convert(right, &ty, false));
         Ok(infix(&left, operator, &right, Type::Bool, "bool"))
     }

@@ -108,7 +108,7 @@ impl<'a> Translator<'a> {
     }
 
     /// The size and the alignment that bpftrace gives it.
-    fn measure(&self, ty: &Type, span: Span) -> Result<(u64, u64)> {
+    pub(super) fn measure(&self, ty: &Type, span: Span) -> Result<(u64, u64)> {
         Ok(match ty {
             Type::Bool => (1, 1),
             Type::Int(int) => ((int.bits / 8).into(), (int.bits / 8).into()),
