@@ -183,7 +183,12 @@ impl Arguments {
             arguments.invocation.positional = arguments.settings.drain(..).map(OsString::into_vec).collect();
             arguments.invocation.directories = arguments.libraries.clone();
         } else if arguments.source.is_some() || arguments.tool.is_some() {
-            arguments.settings.splice(0..0, arguments.file.take().map(PathBuf::into_os_string));
+            let first = arguments.file.take().map(PathBuf::into_os_string);
+            if let Some(file) = first.as_ref().filter(|word| split(word.into()).is_err()) {
+                let message = format!("the file '{}' cannot be used with -e or --tool", file.display());
+                return Err(super::definition().error(ErrorKind::ArgumentConflict, message));
+            }
+            arguments.settings.splice(0..0, first);
         }
         for word in std::mem::take(&mut arguments.settings) {
             let message = format!(

@@ -114,10 +114,11 @@ fn inform(loader: &mut Loader, arguments: &Arguments) -> Option<Result<u8, Failu
             };
             let is_found = !lines.is_empty();
             if !is_found {
-                say(
-                    io::stderr(),
-                    &format!("error: no {what} matches `{pattern}`; `*` stands for any characters"),
-                );
+                let hint = match &types::nearest(pattern)?[..] {
+                    [] => "`*` stands for any characters".into(),
+                    names => format!("did you mean `{}`?", names.join("`, `")),
+                };
+                say(io::stderr(), &format!("error: no {what} matches `{pattern}`; {hint}"));
             }
             Ok((lines, is_found))
         }),

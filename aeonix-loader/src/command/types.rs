@@ -28,6 +28,16 @@ pub fn list(pattern: &str, process: Option<u32>) -> Option<Result<Vec<String>>> 
     Some(in_binary(binary, (keyword, &name.replace("::", ".")), process).map_err(unreadable))
 }
 
+/// The names of the kernel's types that a pattern may have meant.
+pub fn nearest(pattern: &str) -> Result<Vec<String>> {
+    let Some(name) = KEYWORDS.iter().find_map(|keyword| pattern.strip_prefix(keyword)) else {
+        return Ok(Vec::new());
+    };
+    let kernel = Kernel::default();
+    let names = kernel.all_btf()?.flat_map(Btf::type_names);
+    Ok(crate::link::nearest(name.trim(), names))
+}
+
 fn in_kernel(keyword: &str, pattern: &str) -> Result<Vec<String>> {
     let kernel = Kernel::default();
     let keyword_of = |ty: &CType| match ty {

@@ -69,15 +69,15 @@ fn scripts_print_what_bpftrace_does(vm: &Vm) {
 fn objects_and_translations_print_the_same(kernel: &Kernel) {
     for case in CASES.iter().filter(|case| !case.has_hooks()) {
         let script = kernel.write("script.bt", case.script);
-        for (step, product) in [("compile", kernel.path("script.o")), ("translate", kernel.path("script.ax"))]
-        {
+        let [object, translation] = ["o", "ax"].map(|kind| kernel.path(&format!("{}.{kind}", case.name)));
+        for (step, product) in [("compile", &object), ("translate", &translation)] {
             let mut command =
-                kernel.command("aeonix-bpf", &[&[step, &script, "-o", &product], &PARAMETERS[..]].concat());
+                kernel.command("aeonix-bpf", &[&[step, &script, "-o", product], &PARAMETERS[..]].concat());
             command.env("BPFTRACE_DUMMY_TS_MAP", "@clock");
             run(command).assert_status(0);
-            case.check(kernel.loader(&["-q", &product]), case.text);
+            case.check(kernel.loader(&["-q", product]), case.text);
         }
-        run(kernel.command("aeonix-bpf", &["fmt", "--check", &kernel.path("script.ax")])).assert_status(0);
+        run(kernel.command("aeonix-bpf", &["fmt", "--check", &translation])).assert_status(0);
     }
 }
 
