@@ -27,6 +27,6 @@ fn entries(folder: &Path, prefix: &str) -> io::Result<String> {
 fn paths_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
     let mut paths: Vec<_> =
         fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect::<io::Result<_>>()?;
-    paths.sort();
+    paths.sort_by_key(|path| path.with_extension(""));
     Ok(paths)
 }

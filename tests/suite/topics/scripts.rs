@@ -52,8 +52,8 @@ impl Case {
     }
 }
 
-fn bpftrace(kernel: &Kernel, words: &[&str]) -> Command {
-    kernel.command("aeonix-load", &[&["--bpftrace"], words].concat())
+fn bpftrace(vm: &Vm, words: &[&str]) -> Command {
+    vm.loader(&[&["--bpftrace"], words].concat())
 }
 
 fn scripts_print_what_bpftrace_does(vm: &Vm) {
