@@ -155,17 +155,15 @@ impl Translator<'_> {
         Ok(whole.unwrap_or(Value::number(0, int)))
     }
 
-    /// The parts lie as in a C struct, with zeros between them.
+    /// The bytes between the parts are zeros.
     fn byte_of_part(&mut self, whole: &Value, at: u64, span: Span) -> Result<Value> {
-        let mut end = 0_u64;
-        for (name, ty) in part_names(&whole.ty).iter().zip(whole.ty.parts()) {
-            let (size, alignment) = self.measure(ty, span)?;
-            let start = end.next_multiple_of(alignment);
-            end = start + size;
-            if let Some(part) = self.part(whole, name).filter(|_| (start..end).contains(&at)) {
-                let part = if let Type::Pointer(_) = ty { self.as_integer(part, span)? } else { part };
-                return self.bytes_of(&part, at - start, 1, span);
-            }
+        let (places, _) = self.lay_out(&whole.ty, span)?;
+        let found = places.iter().zip(part_names(&whole.ty)).find(|(place, _)| place.contains(&at));
+        if let Some((place, name)) = found
+            && let Some(part) = self.part(whole, &name)
+        {
+            let part = if let Type::Pointer(_) = part.ty { self.as_integer(part, span)? } else { part };
+            return self.bytes_of(&part, at - place.start, 1, span);
         }
         Ok(Value::literal(0))
     }

@@ -1,5 +1,7 @@
 //! Types as a script names them, and what it asks about them.
 
+use std::ops::Range;
+
 use aeonix_format::IntegerType;
 use aeonix_format::btf::CType;
 
@@ -108,7 +110,7 @@ impl<'a> Translator<'a> {
     }
 
     /// The size and the alignment that bpftrace gives it.
-    pub(super) fn measure(&self, ty: &Type, span: Span) -> Result<(u64, u64)> {
+    fn measure(&self, ty: &Type, span: Span) -> Result<(u64, u64)> {
         Ok(match ty {
             Type::Bool => (1, 1),
             Type::Int(int) => ((int.bits / 8).into(), (int.bits / 8).into()),
@@ -116,12 +118,8 @@ impl<'a> Translator<'a> {
             Type::Pointer(_) | Type::Symbol { is_user: false } => (8, 8),
             Type::Memory(ty) => (self.types.size(ty, span)?, self.types.alignment(ty)),
             Type::Array(..) | Type::Tuple(_) | Type::Record(_) => {
-                let (mut end, mut widest) = (0_u64, 1);
-                for part in ty.parts() {
-                    let (size, alignment) = self.measure(part, span)?;
-                    (end, widest) = (end.next_multiple_of(alignment) + size, widest.max(alignment));
-                }
-                (end.next_multiple_of(widest), widest)
+                let (places, widest) = self.lay_out(ty, span)?;
+                (places.last().map_or(0, |place| place.end).next_multiple_of(widest), widest)
             }
             _ => {
                 return Err(Problem::unsupported(
@@ -131,6 +129,18 @@ impl<'a> Translator<'a> {
                 ));
             }
         })
+    }
+
+    /// The bytes that each part takes, as in a C struct, and the widest alignment among them.
+    pub(super) fn lay_out(&self, ty: &Type, span: Span) -> Result<(Vec<Range<u64>>, u64)> {
+        let (mut places, mut widest) = (Vec::<Range<u64>>::new(), 1);
+        for part in ty.parts() {
+            let (size, alignment) = self.measure(part, span)?;
+            let start = places.last().map_or(0, |place| place.end).next_multiple_of(alignment);
+            places.push(start..start + size);
+            widest = widest.max(alignment);
+        }
+        Ok((places, widest))
     }
 
     /// `member` is a name, or several with dots between them.
