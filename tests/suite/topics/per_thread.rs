@@ -41,9 +41,11 @@ unit switches() { emitln by_record.len(), exited.len(), seen_at_last_switch }
 unit last() { emitln hashed.len() }
 ";
 
-/// Two processes get the same id. Then a thread takes the id of its process by `execve`.
+/// Two processes get the same id, after a pause: an entry ends early if its id is given out before its thread's last switch.
+/// Then a thread takes the id of its process by `execve`.
 const SCRIPT: &str = "
 echo 29999 > /proc/sys/kernel/ns_last_pid; workload getppid=2 getsid=1
+workload sleep=300
 echo 29999 > /proc/sys/kernel/ns_last_pid; workload getppid=3 getsid=1
 workload sleep=200 getpriority=1
 workload getppid=7 threads=0 getppid=4 exec=workload,getppid=1,getsid=1
@@ -63,7 +65,7 @@ fn assert_entries_end(vm: &Vm, wrapper: &[&str]) {
     let command = format!("sh {script}");
     let outcome = run(vm.command("env", &[wrapper, &["aeonix-load", &source, "-c", &command]].concat()));
     // The keys that remain are those of the shell, and of the process that asks.
-    outcome.assert_status(0).assert_no_complaint().assert_stdout(&["2 2 2", "3 3 5", "2 0 2", "5 5 8", "1"]);
+    outcome.assert_status(0).assert_no_complaint().assert_stdout(&["2 2 2", "3 3 5", "2 0 3", "5 5 8", "1"]);
 }
 
 fn a_test_ends_a_thread_by_its_exit(tools: &Tools) {
