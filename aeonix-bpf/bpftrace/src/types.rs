@@ -17,6 +17,8 @@ pub enum Type {
     String(u32),
     Buffer(u32),
     Pointer(CType),
+    /// A pointer to a variable or a map, with the text that reads that and its type in Aeonix. It has no value at run time.
+    Reference(Rc<(String, String)>, Rc<Type>),
     /// A struct or an array that has not been read. Its value is its address.
     Memory(CType),
     Array(Rc<Type>, u32),
@@ -190,6 +192,8 @@ impl Type {
                 self.clone()
             }
             (Type::Pointer(one), Type::Pointer(other)) if is_alike(one, other) => self.clone(),
+            // The place's own type may have widened since the last pass.
+            (Type::Reference(one, _), Type::Reference(same, _)) if one.0 == same.0 => other.clone(),
             (Type::Array(one, length), Type::Array(other, same)) if length == same => {
                 Type::Array(one.join(other)?.into(), *length)
             }
@@ -230,7 +234,7 @@ impl Type {
             Type::Int(_) => "int".into(),
             Type::String(_) => "string".into(),
             Type::Buffer(_) => "buffer".into(),
-            Type::Pointer(_) => "pointer".into(),
+            Type::Pointer(_) | Type::Reference(..) => "pointer".into(),
             Type::Array(..) | Type::Memory(CType::Array(..)) => "array".into(),
             Type::Tuple(_) => "tuple".into(),
             Type::Record(_) => "record".into(),
@@ -263,6 +267,7 @@ impl fmt::Display for Type {
             Type::String(size) => format!("string[{size}]"),
             Type::Buffer(size) => format!("buffer[{size}]"),
             Type::Pointer(pointee) => format!("{} *", c_name(pointee)),
+            Type::Reference(_, ty) => format!("{ty} *"),
             Type::Memory(ty) => c_name(ty),
             Type::Array(element, length) => format!("{element}[{length}]"),
             Type::Tuple(parts) => {

@@ -34,7 +34,8 @@ macro_rules! cases {
     };
 }
 
-const CASES: [Case; 7] = cases!("integers", "maps", "values", "control", "series", "structs", "hooks");
+const CASES: [Case; 8] =
+    cases!("integers", "maps", "values", "control", "series", "structs", "pointers", "hooks");
 const WORKLOAD: &str = "workload getppid=3";
 const PARAMETERS: [&str; 2] = ["word", "12"];
 
@@ -195,7 +196,7 @@ fn what_is_unsupported_is_named(tools: &Tools) {
     let scripts = [
         ("import \"helper.bpf.c\"; begin {}", "an import of C code"),
         ("begin { override(1); }", "override()"),
-        ("begin { $a = 1; $b = &$a; }", "`&`"),
+        ("begin { $a = 1; print(&$a); }", "the address of a variable"),
         ("bench:a {}", "`bench`"),
         ("#ifdef CONFIG_SMP\n#endif\nbegin {}", "`CONFIG_SMP`"),
     ];

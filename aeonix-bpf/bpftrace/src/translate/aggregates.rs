@@ -21,7 +21,7 @@ impl<'a> Translator<'a> {
         match ty {
             Type::Int(Int { names: Some(_), .. }) if is_stored => format!("{MODULE}.Enum"),
             Type::Int(int) | Type::Sample(_, int) => int.spelling().into(),
-            Type::Bool => "bool".into(),
+            Type::Bool | Type::Reference(..) => "bool".into(),
             Type::Null => "Option<int>".into(),
             Type::String(_) => "string".into(),
             Type::Buffer(_) => "bytes".into(),

@@ -17,12 +17,11 @@ use crate::types::{Int, Type};
 use crate::{Problem, Result, Span, headers};
 
 /// Each with the reason.
-const UNSUPPORTED: [(&str, &str); 6] = [
+const UNSUPPORTED: [(&str, &str); 5] = [
     ("override", "Aeonix never changes what the kernel does"),
     ("write_user", "Aeonix never writes to a traced program's memory"),
     ("debugf", "it writes to a buffer that every tracer shares; use `printf`"),
-    ("skboutput", "Aeonix writes no packet captures; `buf` reads a packet's bytes"),
-    ("socket_cookie", "use the socket's address as a key"),
+    ("socket_cookie", "the kernel makes one only for some kinds of probe; use the socket's address as a key"),
     ("unwatch", "a watchpoint lasts as long as the trace"),
 ];
 
@@ -113,12 +112,22 @@ impl<'a> Translator<'a> {
                 let task = self.raw(task)?;
                 self.relative(name, task, span)?
             }
-            ("comm", [_]) => {
-                return Err(Problem::unsupported(
-                    span,
-                    "comm() of another process",
-                    "read `comm` of its task_struct",
-                ));
+            ("comm", [id]) => {
+                let (id, found) = (self.integer(id)?.cast("int").code, self.temporary());
+                let lookup = format!("{}.thread({id})", self.link("walk"));
+                Value::string(format!("guard reg {found} = {lookup} {{ {found}.comm }} fall {{ \"\" }}"), 64)
+                    .at(BLOCK)
+            }
+            ("skboutput", [path, buffer, length, offset]) => {
+                let (path, buffer) = (quoted(&self.literal_text(path)?), self.raw(buffer)?);
+                if !matches!(buffer.ty, Type::Pointer(_)) {
+                    return Err(mismatch(span, "a pointer to a struct sk_buff", &buffer.ty));
+                }
+                let (length, offset) =
+                    (self.integer(length)?.cast("int").code, self.integer(offset)?.cast("int").code);
+                let buffer = buffer.cast("*kernel.sk_buff").code;
+                let capture = format!("{}.capture({path}, {buffer}, {length}, {offset})", self.link("pcap"));
+                Value::number(0, Int::new(32, false)).after(&[capture])
             }
             ("kstack" | "ustack" | "dw_ustack", [_] | [_, _]) => self.stack(name, arguments)?,
             ("ksym" | "usym", [address]) => symbol(name == "usym", &self.integer(address)?.fit("u64").code),
@@ -224,6 +233,13 @@ impl<'a> Translator<'a> {
             }
             _ => return Ok(None),
         }))
+    }
+
+    /// Gives the standard module's name.
+    fn link(&mut self, module: &'static str) -> &'static str {
+        // The space puts it before the other declarations.
+        self.pass.declarations.insert(format!(" {module}"), format!("link {module}"));
+        module
     }
 
     fn swap_bytes(&mut self, number: &'a Expression) -> Result<Value> {

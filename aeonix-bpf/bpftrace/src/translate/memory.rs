@@ -86,6 +86,7 @@ impl<'a> Translator<'a> {
                 let word = CType::Integer(aeonix_format::IntegerType { bits: 64, signed: is_signed });
                 self.read_at(pointer.cast("u64"), &word, span)
             }
+            Type::Reference(place, ty) => Ok(Value::new(&place.0, (*ty).clone(), &place.1)),
             Type::Arguments => Ok(pointer),
             other => Err(mismatch(span, "a pointer", &other)),
         }
@@ -108,7 +109,7 @@ impl<'a> Translator<'a> {
             Type::Tuple(_) | Type::Record(_) => {
                 return self.part(&owner, name).ok_or_else(|| lacking(&owner.ty));
             }
-            Type::Pointer(CType::Pointer(_)) => {
+            Type::Pointer(CType::Pointer(_)) | Type::Reference(..) => {
                 let inner = self.dereference(owner, span)?;
                 return self.field(inner, name, span);
             }
@@ -237,6 +238,10 @@ impl<'a> Translator<'a> {
         let ty = match &value.ty {
             Type::Memory(ty) => ty.clone(),
             Type::Arguments => return self.all_arguments(span),
+            Type::Reference(..) => {
+                let why = "Aeonix keeps those where no address reaches";
+                return Err(Problem::unsupported(span, "the address of a variable or a map as a value", why));
+            }
             Type::Void | Type::Sample(..) | Type::Name(_) => {
                 return Err(mismatch(span, "a value", &value.ty));
             }

@@ -2,7 +2,7 @@
 
 use aeonix_format::btf::CType;
 
-use super::value::{BLOCK, UNARY, Value, braces, infix};
+use super::value::{BLOCK, POSTFIX, UNARY, Value, braces, infix};
 use super::{Translator, mismatch};
 use crate::constants::{fold, holds};
 use crate::syntax::ast::{Expression, Operator, Unary};
@@ -42,15 +42,17 @@ impl<'a> Translator<'a> {
             }
             Unary::Address | Unary::Comptime => {
                 let value = self.raw(operand)?;
-                let Type::Memory(ty) = value.ty.clone() else {
-                    let why = "Aeonix keeps variables and maps where no pointer reaches; for a member, add its `offsetof`";
-                    return Err(Problem::unsupported(
-                        span,
-                        "`&` on anything but a struct or an array in memory",
-                        why,
-                    ));
-                };
-                Ok(value.typed(Type::Pointer(ty)).stable())
+                match value.ty.clone() {
+                    Type::Memory(ty) => Ok(value.typed(Type::Pointer(ty)).stable()),
+                    ty if self.is_variable_or_map(operand) => {
+                        let place = (value.within(POSTFIX), value.held);
+                        Ok(Value::new("true", Type::Reference(place.into(), ty.into()), "bool"))
+                    }
+                    _ => {
+                        let what = "`&` on anything but a variable, a map without keys, or a struct or array in memory";
+                        Err(Problem::unsupported(span, what, "for a member, add its `offsetof`"))
+                    }
+                }
             }
             Unary::Negate | Unary::Complement => {
                 let value = self.integer(operand)?;
@@ -69,6 +71,11 @@ impl<'a> Translator<'a> {
                 self.cast(Value::int(code, Int::new(64, true)).at(UNARY), &Type::Int(int), span)
             }
         }
+    }
+
+    fn is_variable_or_map(&mut self, expression: &'a Expression) -> bool {
+        use crate::syntax::ast::ExpressionKind::{Map, Variable};
+        self.unaliased(expression, |_, written| matches!(written.kind, Variable(_) | Map(_)))
     }
 
     pub(super) fn operation(

@@ -17,7 +17,7 @@ const MACRO_DEPTH: usize = 64;
 const RESERVED: &str = "unit emitln reg state guard fall loop halt skip next exit dispatch spawn link expose true false \
     as in if else elif while for match switch let var const fn func function def print println printf echo return import \
     use pub export config struct type extern interval args binary bpftrace cpu kernel probe registers syscall task time emit \
-    emit_error emit_file emit_warning enum_name kernel_address kernel_symbol max min offset_of path random read read_bytes \
+    emit_error emit_file emit_warning enum_name kernel_address kernel_symbol max min offset_of path pcap walk random read read_bytes \
     read_string send_signal shell size_of stop user_address user_symbol bool bytes hist int kstack ksymbol map stats \
     string ustack usymbol void char u8 u16 u32 u64 i8 i16 i32 i64 _";
 

@@ -77,7 +77,7 @@ impl<'a> Translator<'a> {
     fn storable(&mut self, expression: &'a Expression) -> Result<Value> {
         let value = self.value(expression)?;
         match value.ty {
-            Type::Memory(_) => Ok(value),
+            Type::Memory(_) | Type::Reference(..) => Ok(value),
             _ => self.load(value, expression.span),
         }
     }

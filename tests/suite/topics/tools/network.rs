@@ -12,7 +12,7 @@ use super::{Cleanup, Tool, shell};
 use crate::context::Vm;
 
 tests! {
-    VmOnly: tcpaccept, tcpconnect, tcpconnlat, tcprtt, addresses_and_payloads_are_read, tcpdrop, tcplife, tcpretrans, tcpretrans_hides_failed_attempts, tcpsynbl, undump;
+    VmOnly: tcpaccept, tcpconnect, tcpconnlat, tcprtt, addresses_and_payloads_are_read, packets_are_captured, tcpdrop, tcplife, tcpretrans, tcpretrans_hides_failed_attempts, tcpsynbl, undump;
 }
 
 /// The IPv4 one differs from the client's address, which is 127.0.0.1, so that a swap of the two shows.
@@ -123,6 +123,33 @@ fn addresses_and_payloads_are_read(vm: &Vm) {
         json!({}),
         json!([first, second, {"to": "/absent.sock"}, {"is_whole": true, "end": true}]),
     );
+}
+
+fn packets_are_captured(vm: &Vm) {
+    let path = vm.path("capture.pcap");
+    let script =
+        format!("rawtracepoint:net_dev_queue {{ skboutput(\"{path}\", args.skb, args.skb.len, 14); }}");
+    let mut loader = crate::process::Process::start(vm.loader(&[&vm.write("capture.bt", script)]));
+    loader.wait_ready();
+    let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    let sent = ["one".to_owned(), "two".repeat(400)];
+    sent.iter().for_each(|text| _ = socket.send_to(text.as_bytes(), socket.local_addr().unwrap()).unwrap());
+    loader.signal(crate::process::Signal::INT);
+    loader.finish().assert_status(0).assert_no_complaint();
+
+    let capture = std::fs::read(path).unwrap();
+    let word = |bytes: &[u8], at: usize| u32::from_le_bytes(bytes[at..at + 4].try_into().unwrap()) as usize;
+    assert_eq!((word(&capture, 0), word(&capture, 20)), (0xa1b2_3c4d, 101));
+    let (mut rest, mut payloads) = (&capture[24..], Vec::new());
+    while !rest.is_empty() {
+        let packet = &rest[16..16 + word(rest, 8)];
+        assert_eq!(word(rest, 12), packet.len());
+        // After the headers of IPv4 and UDP.
+        payloads
+            .extend((packet[0] == 0x45 && packet[9] == 17).then(|| String::from_utf8_lossy(&packet[28..])));
+        rest = &rest[16 + packet.len()..];
+    }
+    assert_eq!(payloads, sent);
 }
 
 fn tcpdrop(vm: &Vm) {
