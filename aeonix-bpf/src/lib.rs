@@ -64,6 +64,7 @@ pub use crate::source::Source;
 pub fn compile(source: &Source, options: &Options) -> Result<Compiled, Diagnostics> {
     let (object, warnings) = script::run_on(source, options, |source, reporter| {
         let mut module = to_module(source, options, reporter)?;
+        bpf::add_overflows(&mut module);
         let mut image = reporter.accept(bpf::generate(&module, options.build))?;
         module.interface.losses.append(&mut image.losses);
         let manifest = Manifest {
@@ -106,13 +107,15 @@ pub fn analyse(source: &Source, options: &Options) -> Analysis {
 /// The text of the root file in the one style, or else its syntax errors.
 pub fn format(source: &Source) -> Result<String, Diagnostics> {
     let formatted = run_stages(|reporter| {
-        check::resolve::modules::parse(source.root(), "", None, reporter)
-            .filter(|_| !reporter.has_errors())?;
+        // The formatter parses the text itself, so an empty tree stands in for one here.
+        let root = source::Found { tree: Some(Default::default()), ..source.root() };
+        check::resolve::modules::parse(root, "", None, reporter).filter(|_| !reporter.has_errors())?;
         let errors = match aeonix_grammar::format(&reporter.files()[0].text) {
             Ok(text) => return Some(text),
             Err(errors) => errors,
         };
-        errors.into_iter().for_each(|error| reporter.error(None, error.message, error.help));
+        let site = |span| Some(diagnostics::Site { file: 0, span });
+        errors.into_iter().for_each(|error| reporter.error(site(error.span), error.message, error.help));
         None
     });
     formatted.map(|(text, _)| text)

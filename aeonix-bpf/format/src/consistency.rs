@@ -56,6 +56,17 @@ pub(crate) fn check(manifest: &Manifest) -> Result<(), Flaw> {
                 crate::Packing::of(&keys.layout).size_classes(keys.size_classes.len().saturating_sub(1));
             require(keys.size_classes == classes, "a map's keys have impossible sizes")?;
         }
+        if let Some(overflow) = state.overflow {
+            let is_alike = |other: &crate::State| {
+                other.overflow.is_none()
+                    && other.keys.is_some()
+                    && (&other.keys, &other.content) == (&state.keys, &state.content)
+            };
+            require(
+                interface.states.get(overflow.index()).is_some_and(is_alike),
+                "a map's overflow does not suit it",
+            )?;
+        }
         let fits = match storage {
             Storage::Data { .. } => state.keys.is_none(),
             Storage::Maps { sides, selector } => {

@@ -382,6 +382,9 @@ pub struct State {
     /// `None` if it is not exposed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub growing: Option<Vec<Vec<u32>>>,
+    /// For a map that holds only the [heads](crate::Heads) of its values: the internal one with the rest.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub overflow: Option<StateId>,
 }
 
 /// What `#label` and `#figure` say of a state.

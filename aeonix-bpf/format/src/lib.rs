@@ -7,6 +7,7 @@ pub mod arch;
 mod breakpoints;
 pub mod btf;
 mod consistency;
+mod heads;
 pub mod hook_kinds;
 mod index;
 mod interface;
@@ -28,6 +29,7 @@ mod wildcards;
 
 pub use crate::arch::Architecture;
 pub use crate::breakpoints::{Breakpoints, breakpoint, call_record};
+pub use crate::heads::{HEAD_CAPACITY, Heads};
 pub use crate::hook_kinds::HookKind;
 pub use crate::interface::{
     Action, Align, BinaryBuild, Channel, Config, ConfigId, Counted, DEFAULT_CAPACITY, Figure, Format,

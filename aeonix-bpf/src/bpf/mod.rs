@@ -17,7 +17,7 @@ use aeonix_format::Build;
 use self::codegen::entry::EntryCompiler;
 use self::isa::image::Image;
 use self::storage::StoragePlan;
-pub use self::storage::add_expiry_hooks;
+pub use self::storage::{add_expiry_hooks, add_overflows};
 use crate::ir::Module;
 use crate::refusal::Refusal;
 

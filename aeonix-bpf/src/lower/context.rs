@@ -147,6 +147,7 @@ impl<'a> Context<'a> {
                 keys,
                 content,
                 growing,
+                overflow: None,
             };
             self.module.interface.states.push(state);
             self.module.initial.push(initial);
@@ -232,6 +233,7 @@ impl<'a> Context<'a> {
                 keys,
                 content,
                 growing: None,
+                overflow: None,
             };
             self.hidden.push((hidden, state));
             self.hidden.len() - 1

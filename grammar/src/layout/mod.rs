@@ -20,6 +20,9 @@ pub fn format(text: &str) -> Result<String, Vec<SyntaxError>> {
     let mut layout = Layout { lines: Vec::new(), open: Vec::new(), base: 0, previous: None, line_ends: 0 };
     atoms(text, &parsed.tokens, &roles).for_each(|atom| layout.add(atom));
     let formatted = print(&layout.lines);
+    if formatted == text {
+        return Ok(formatted);
+    }
     // Two tokens that lose the space between them could read as another.
     let again = crate::parse(&formatted);
     if !again.errors.is_empty() || again.file.to_string() != parsed.file.to_string() {

@@ -104,6 +104,12 @@ pub const PATH_KEY: Job = Job {
     ..COUNT
 };
 
+/// Only for its memory.
+pub const PATH_VALUE: Job = Job {
+    source: "state paths: map<int, string>\npaths[paths.len()] = read_string(args[0])\ncount(task.pid)",
+    ..PATH_KEY
+};
+
 pub const KERNEL_STACK: Job = Job {
     name: "a kernel stack as a key",
     source: "count(task.kstack)",

@@ -12,26 +12,29 @@ use anyhow::{Context, Result, ensure};
 use super::batches::Batches;
 use super::comparison::Comparison;
 use super::contenders::Contenders;
-use super::jobs::{Answer, PATH_KEY};
+use super::jobs::{Answer, Job, PATH_KEY, PATH_VALUE};
 
 const PATHS: u64 = 30_000;
 
 pub fn comparisons(contenders: &Contenders) -> Vec<Comparison<'_>> {
-    let paths = Comparison::new("30,000 short paths as keys: kernel memory", "MiB").most_rounds(1);
-    let paths = paths.side("Aeonix", move || count_paths(contenders)).at_most(16.0);
+    let memory_for = |name, job, answer| {
+        let comparison = Comparison::new(name, "MiB").most_rounds(1);
+        comparison.side("Aeonix", move || keep_paths(contenders, job, answer)).at_most(16.0)
+    };
+    let keys = memory_for("30,000 short paths as keys: kernel memory", &PATH_KEY, Answer::Keys);
+    let values = memory_for("30,000 short paths as values: kernel memory", &PATH_VALUE, Answer::Figure);
     let time = Comparison::new("profile of redis: until ready", "ms")
         .side("Aeonix", move || Ok(start_profile(contenders)?.0));
     let memory = Comparison::new("profile of redis: memory, with the kernel's", "MB")
         .side("Aeonix", move || Ok(start_profile(contenders)?.1));
-    vec![paths, time.at_most(1000.0), memory.at_most(64.0)]
+    vec![keys, values, time.at_most(1000.0), memory.at_most(64.0)]
 }
 
-fn count_paths(contenders: &Contenders) -> Result<f64> {
-    let mut workload =
-        Batches::start(contenders, ("paths", 1), |traced| contenders.aeonix(&PATH_KEY, traced))?;
+fn keep_paths(contenders: &Contenders, job: &Job, answer: Answer) -> Result<f64> {
+    let mut workload = Batches::start(contenders, ("paths", 1), |traced| contenders.aeonix(job, traced))?;
     workload.run(PATHS)?;
     let bytes = kernel_memory(workload.process())?;
-    workload.finish(Answer::Keys).map(|_| bytes as f64 / f64::from(1 << 20))
+    workload.finish(answer).map(|_| bytes as f64 / f64::from(1 << 20))
 }
 
 /// It is killed when this is dropped.

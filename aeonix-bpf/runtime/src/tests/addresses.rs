@@ -82,6 +82,7 @@ fn map(layout: Layout, content: Content, is_assigned: bool) -> Interface {
         keys,
         content,
         growing: None,
+        overflow: None,
     };
     Interface { states: vec![state], ..printing(show, Vec::new()) }
 }

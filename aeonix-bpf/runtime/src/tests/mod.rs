@@ -48,6 +48,7 @@ fn interface() -> Interface {
         keys: None,
         content: Content::Value(Layout::INT),
         growing: None,
+        overflow: None,
     };
     let command =
         Action::Spawn { words: vec![value.clone(), value.clone()], computed: true, loss: LossId(1) };

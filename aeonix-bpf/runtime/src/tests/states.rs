@@ -21,6 +21,7 @@ fn declare(key: Option<Layout>, content: Content) -> State {
         keys,
         content,
         growing: None,
+        overflow: None,
     }
 }
 

@@ -15,9 +15,10 @@ use aeonix_format::{
 };
 
 use super::StoragePlan;
+use super::writer::Writer;
 use crate::ir::{
-    Arithmetic, Block, BlockId, CollectionOperation, Comparison, Entry, Function, FunctionId, Instruction,
-    Intrinsic, Module, Offset, Operand, Operation, Place, SlotId, Space, Terminator, Width, status,
+    Arithmetic, BlockId, CollectionOperation, Comparison, Entry, Function, FunctionId, Intrinsic, Module,
+    Offset, Operand, Operation, Place, Space, Terminator, Width, status,
 };
 
 const TASK_DEAD: i64 = 0x80;
@@ -61,7 +62,7 @@ pub fn add_expiry_hooks(module: &mut Module) {
     ];
     for (tracepoint, step) in hooks {
         let function = Function::new("per_thread".into(), location, 1);
-        let mut writer = Writer { module, function, current: Function::ENTRY };
+        let mut writer = Writer::new(module, function);
         for group in &groups {
             let done = writer.new_block();
             step(&mut writer, group, done);
@@ -92,16 +93,10 @@ fn add_exiting_map(module: &mut Module, location: Location) -> StateId {
         keys: Some(keys),
         content: Content::Value(Layout::INT),
         growing: None,
+        overflow: None,
     });
     module.initial.push(Vec::new());
     StateId::new(module.initial.len() - 1)
-}
-
-/// Writes one hook's function.
-struct Writer<'a> {
-    module: &'a mut Module,
-    function: Function,
-    current: BlockId,
 }
 
 impl Writer<'_> {
@@ -242,23 +237,18 @@ impl Writer<'_> {
 
     fn on_entry(&mut self, state: StateId, key: Operand, operation: CollectionOperation) -> Operand {
         let key = Some(self.word_in_slot(key));
-        self.compute(Operation::Collection { state, key, operation })
+        self.ask(state, key, operation)
     }
 
     fn write(&mut self, state: StateId, key: Operand, operation: CollectionOperation) {
         let key = Some(self.word_in_slot(key));
-        self.perform(Operation::Collection { state, key, operation });
+        self.change(state, key, operation);
     }
 
     fn word_in_slot(&mut self, value: Operand) -> Place {
         let to = self.slot(WORD);
         self.perform(Operation::Store { to, width: Width::Word, value });
         to
-    }
-
-    fn slot(&mut self, size: u32) -> Place {
-        self.module.slots.push(size);
-        SlotId::new(self.module.slots.len() - 1).into()
     }
 
     fn loss(&mut self, kind: LossKind, message: &str) -> LossId {
@@ -269,34 +259,6 @@ impl Writer<'_> {
 
     fn intrinsic(&mut self, intrinsic: Intrinsic) -> Operand {
         self.compute(Operation::Intrinsic(intrinsic))
-    }
-
-    fn compute(&mut self, operation: Operation) -> Operand {
-        let result = self.function.new_value();
-        self.perform(operation).results.push(result);
-        result.into()
-    }
-
-    fn perform(&mut self, operation: Operation) -> &mut Instruction {
-        let instruction =
-            Instruction { results: Default::default(), operation, location: self.function.location };
-        self.function[self.current].instructions.push_mut(instruction)
-    }
-
-    fn new_block(&mut self) -> BlockId {
-        self.function.add_block(Block::new(self.function.location))
-    }
-
-    fn enter(&mut self, block: BlockId) {
-        self.function[self.current].terminator = Terminator::Jump(block.into());
-        self.current = block;
-    }
-
-    fn leave_if(&mut self, left: Operand, comparison: Comparison, right: impl Into<Operand>, to: BlockId) {
-        let (right, next) = (right.into(), self.new_block());
-        self.function[self.current].terminator =
-            Terminator::Branch { comparison, left, right, then: to.into(), otherwise: next.into() };
-        self.current = next;
     }
 
     /// Gives the entry's number.

@@ -6,10 +6,13 @@
 
 mod expiry;
 mod growth;
+mod overflow;
 mod task_keys;
 mod usage;
+mod writer;
 
 pub use self::expiry::add_expiry_hooks;
+pub use self::overflow::add_overflows;
 use aeonix_format::{
     Content, Counted, Layout, LossId, LossKind, LossSite, Map, MapKind, Packing, Spares, State, StateId,
     TierKind, WORD,
@@ -179,7 +182,7 @@ impl StoragePlan {
         let can_fail = shapes.iter().any(|shape| matches!(shape.kind, TierKind::Hash | TierKind::Task));
         let mut long_texts =
             if let Content::Value(layout) = &state.content { Packing::of(layout).texts } else { Vec::new() };
-        long_texts.retain(|&(_, capacity)| capacity > LARGEST_COPIED_WHOLE);
+        long_texts.retain(|&(_, capacity)| capacity > LARGEST_COPIED_WHOLE && state.overflow.is_none());
         Collection {
             sides: (0..side_count(usage)).map(side).collect(),
             selector: has_two_sides.then(|| self.add_data(&[], WORD)),
@@ -187,7 +190,7 @@ impl StoragePlan {
             key_size: state.keys.as_ref().map_or(0, |keys| keys.stored_size()),
             shared_capacity,
             long_texts,
-            value_size: state.content.size(),
+            value_size: state.stored_size(),
             has_removals: usage.has_removals || usage.is_cleared,
             failures: can_fail.then(|| self.add_failure_sites(state, shapes[0].kind)),
         }
@@ -229,7 +232,7 @@ impl StoragePlan {
 
     fn add_tier(&mut self, state: &State, usage: &Usage, shape: Shape) -> Tier {
         let Shape { kind, per_cpu, entries, key_size } = shape;
-        let mut value_size = state.content.size();
+        let mut value_size = state.stored_size();
         self.per_cpu_bytes += if per_cpu { value_size } else { 0 };
         let (map_kind, key_size, on_demand) = match (kind, per_cpu) {
             (TierKind::Hash, false) => (MapKind::Hash, key_size, is_large(state, key_size)),
@@ -314,7 +317,7 @@ fn key_sizes(state: &State) -> Vec<u32> {
 
 /// With the kernel's own header.
 fn entry_size(state: &State, key_size: u32) -> u32 {
-    key_size + state.content.size() + 56
+    key_size + state.stored_size() + 56
 }
 
 /// Whether it is too large to preallocate as a matter of course.

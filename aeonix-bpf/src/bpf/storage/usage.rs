@@ -88,6 +88,9 @@ pub fn usage_of_states(module: &Module) -> Vec<Usage> {
             .for_each(|(usage, probes)| usage.probes = usage.probes.max(probes));
     }
     std::iter::zip(&mut usage, &interface.states).for_each(|(usage, state)| usage.is_listed |= state.exposed);
+    for overflow in interface.states.iter().filter_map(|state| state.overflow) {
+        usage[overflow.index()].is_listed = true;
+    }
     for targets in module.entries.iter().map(|entry| entry.targets) {
         targets
             .names

@@ -1,6 +1,7 @@
 //! Reads, drains and writes top-level state, wherever the compiler has put it.
 
 mod data;
+mod overflow;
 mod spares;
 mod writing;
 
@@ -187,7 +188,7 @@ impl States {
         barrier.map_or(Ok(0), |barrier| barrier.wait())
     }
 
-    pub fn read(&self, state: StateId, reading: Reading<'_>, take: &mut Take<'_>) -> io::Result<()> {
+    fn read_stored(&self, state: StateId, reading: Reading<'_>, take: &mut Take<'_>) -> io::Result<()> {
         let kept = &self.states[state.index()];
         if reading != Reading::Drain {
             let current = kept.current.read().unwrap_or_else(PoisonError::into_inner);

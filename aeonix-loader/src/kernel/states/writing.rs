@@ -43,9 +43,13 @@ impl Overrides {
 }
 
 impl States {
-    /// Sets a state that holds plain values, or one of its keys. Without a value, it removes the key and tells
-    /// whether that was there. A full map gives E2BIG.
-    pub fn write(&self, state: StateId, key: Option<&[u8]>, value: Option<&[u8]>) -> io::Result<bool> {
+    /// The value is as its own maps have it.
+    pub(super) fn write_stored(
+        &self,
+        state: StateId,
+        key: Option<&[u8]>,
+        value: Option<&[u8]>,
+    ) -> io::Result<bool> {
         let kept = &self.states[state.index()];
         let mut current = kept.current.write().unwrap_or_else(PoisonError::into_inner);
         current.written = value.filter(|_| key.is_none()).map(Vec::from);

@@ -7,7 +7,7 @@ use crate::process::{Process, Signal, run};
 use crate::worker;
 
 tests! {
-    Kernel: what_cannot_fit_is_refused, size_classes_yield_to_the_budget, counts_are_exact_with_the_least_memory;
+    Kernel: what_cannot_fit_is_refused, size_classes_yield_to_the_budget, counts_are_exact_with_the_least_memory, short_values_take_little_memory;
     VmOnly: the_budget_holds, programs_are_freed_in_batches;
     ManyCpus: the_budget_holds_on_512_cpus;
 }
@@ -63,6 +63,22 @@ fn size_classes_yield_to_the_budget(kernel: &Kernel) {
                   a[1] = 1; b[1] = 2; c[1] = 3; paths[read_string(task.raw.mm.arg_start)] = 4\n\
                   emitln a[1] + b[1] + c[1] + paths.len()";
     worker::load(kernel, &["-e", source]).assert_status(0).assert_stdout(&["7"]);
+}
+
+/// With all their room, they would take 8 KiB each.
+fn short_values_take_little_memory(kernel: &Kernel) {
+    let source = "state paths: map<int, string>\n\
+                  loop key in 0..3000 { paths[key] = read_string(task.raw.mm.arg_start) }\n\
+                  emitln paths.len()\n#attach sys_enter_getppid\nunit hit() { emitln paths[1].len() > 0 }";
+    let mut loader = Process::start(kernel.loader(&["-e", source, "-c", "workload wait getppid=1"]));
+    loader.wait_ready();
+    let facts = fs::read_dir(format!("/proc/{}/fdinfo", loader.id())).unwrap();
+    let heads = (facts.filter_map(|entry| fs::read_to_string(entry.ok()?.path()).ok()))
+        .filter(|facts| facts.contains("map_type:\t1\n") && facts.contains("value_size:\t192\n"))
+        .count();
+    loader.send_line("");
+    loader.finish().assert_status(0).assert_no_complaint().assert_stdout(&["3000", "true"]);
+    assert!(heads > 0, "no hash map has values of a length and 184 bytes");
 }
 
 /// The per-CPU tiers are then too small for the numbers of these calls.

@@ -91,7 +91,7 @@ fn for_tier(state: &State, tier: &Tier, map: &MapDefinition) -> Expected {
         let class = keys.size_classes.iter().copied().find(|&size| size == map.key_size);
         (class.unwrap_or(keys.stored_size()), keys.capacity)
     });
-    let size = state.content.size();
+    let size = state.stored_size();
     let in_advance = (MOST_PREALLOCATED / u64::from(key_size + size).max(1)).max(1) as u32;
     let (kind, key_size, entries, flags) = match (tier.kind, tier.per_cpu) {
         (TierKind::Hash, false) if map.flags != 0 => {
