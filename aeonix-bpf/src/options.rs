@@ -10,7 +10,7 @@ use crate::Kernel;
 pub struct Options {
     /// What shapes the code.
     pub build: Build,
-    /// The processor of the machines that will run it.
+    /// The processor of the machines that will run it; by default this machine's.
     pub architecture: Architecture,
     /// The hooks to run `main` on; with an empty list it runs once. With `None`, the object serves both for
     /// running `main` once and for running it on system calls, as far as what `main` does allows.
@@ -27,6 +27,11 @@ impl Options {
     /// Sets [`Options::build`].
     pub fn with_build(self, build: Build) -> Options {
         Options { build, ..self }
+    }
+
+    /// Sets [`Options::architecture`].
+    pub fn with_architecture(self, architecture: Architecture) -> Options {
+        Options { architecture, ..self }
     }
 
     /// Sets [`Options::kernel`].

@@ -6,7 +6,9 @@ use aeonix_binary::mappings::open_regular;
 use aeonix_bpf::config::{follow_configs, set_config};
 use aeonix_bpf::{Diagnostics, Kernel, Source};
 use aeonix_format::memory::CONSTANT_SECTION;
-use aeonix_format::{BinaryBuild, Build, Entry, Manifest, ObjectError, Recipe, Trigger, find_section};
+use aeonix_format::{
+    Architecture, BinaryBuild, Build, Entry, Manifest, ObjectError, Recipe, Trigger, find_section,
+};
 
 use crate::error::{Error, Result};
 use crate::kernel::running_kernel;
@@ -62,8 +64,8 @@ impl Program {
         })
     }
 
-    /// Takes an object from `aeonix-bpf compile`. If it is of an older format, or has no code for `main` on
-    /// exactly the `attach` hooks, the source that it carries is compiled.
+    /// Takes an object from `aeonix-bpf compile`. If it is of an older format or for another architecture, or has no
+    /// code for `main` on exactly the `attach` hooks, the source that it carries is compiled.
     pub fn from_object(object: Vec<u8>, attach: &[String]) -> Result<Program> {
         Program::from_object_for(object, attach, None)
     }
@@ -81,7 +83,7 @@ impl Program {
             manifest => {
                 let (manifest, wanted) = (manifest?, BTreeSet::from_iter(attach));
                 let plan = manifest.plans.iter().position(|plan| BTreeSet::from_iter(&plan.attach) == wanted);
-                if let Some(plan) = plan {
+                if let Some(plan) = plan.filter(|_| manifest.architecture == Architecture::HOST) {
                     return Ok(Program {
                         object,
                         manifest,
@@ -91,6 +93,7 @@ impl Program {
                         settings: Vec::new(),
                     });
                 }
+                aeonix_bpf::script::check_portable(&manifest)?;
                 (Source::embedded(&manifest), manifest.build)
             }
         };

@@ -59,7 +59,12 @@ impl Case {
     /// Needs no kernel. Without a `Switch` in the IR, the dispatch mode changes nothing, so one mode is built.
     pub fn new(program: &Program, builds: &[Build]) -> Result<Case, Failure> {
         let source = Source::text("fuzz.ax", program.draft.source(), &[]);
-        let options = |build| aeonix_bpf::Options::default().with_build(build).with_attach(Vec::new());
+        let options = |build| {
+            aeonix_bpf::Options::default()
+                .with_build(build)
+                .with_attach(Vec::new())
+                .with_architecture(crate::architecture())
+        };
         let (expected, has_switch) = without_panic(None, || {
             let plain = aeonix_bpf::stages::intermediate(&source, &options(BUILDS[0]));
             let aeonix_bpf::stages::Intermediate { module, files, .. } =

@@ -12,10 +12,11 @@ mod transcript;
 use std::collections::HashSet;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
 use std::{fs, panic, thread};
 
+use aeonix_format::Architecture;
 use aeonix_loader::Loader;
 use anyhow::{Context, Result};
 use clap::Parser;
@@ -42,6 +43,9 @@ struct Options {
     /// Run only the default build of each program
     #[arg(long)]
     brief: bool,
+    /// The architecture whose programs to prepare
+    #[arg(long, default_value_t)]
+    arch: Architecture,
     /// Only print the programs
     #[arg(long)]
     print: bool,
@@ -67,8 +71,16 @@ struct Progress {
     shown: Instant,
 }
 
+static ARCHITECTURE: OnceLock<Architecture> = OnceLock::new();
+
+/// The one that programs are generated and compiled for.
+fn architecture() -> Architecture {
+    ARCHITECTURE.get().copied().unwrap_or_default()
+}
+
 fn main() -> Result<ExitCode> {
     let options = Options::parse();
+    ARCHITECTURE.get_or_init(|| options.arch);
     if options.print {
         (0..options.count)
             .for_each(|index| println!("{}", generate(options.seed.wrapping_add(index)).draft.source()));

@@ -3,7 +3,6 @@
 
 #define _GNU_SOURCE
 #include <alloca.h>
-#include <emmintrin.h>
 #include <netdb.h>
 #include <pthread.h>
 #include <sched.h>
@@ -14,6 +13,9 @@
 #include <sys/wait.h>
 #include <ucontext.h>
 #include <unistd.h>
+#ifdef __x86_64__
+#include <emmintrin.h>
+#endif
 
 // The compiler may neither inline nor copy it, nor draw conclusions from its code.
 #ifdef __clang__
@@ -22,18 +24,23 @@
 #define KEPT __attribute__((noipa))
 #endif
 
-enum { BREAKPOINT = 0xcc };
+static int has_breakpoint(const void *code) {
+#ifdef __x86_64__
+    return *(const volatile unsigned char *)code == 0xcc;
+#else
+    return *(const volatile unsigned *)code == 0xd42000a0;
+#endif
+}
 
 typedef long Function(long);
 
-// In shapes.S and library.c.
+// In shapes-*.S and library.c.
 Function only_returns, loops_to_start, successor, jumps_on, jumps_if_small, borrows_a_tail, lends_its_tail;
 Function runs_over, is_run_into, holds_data, reads_past_its_return, leaves_by_tail, work, passes_marker;
 Function in_library;
 Function work_part __asm__("work.part.0"), work_for_4 __asm__("work.constprop.0");
 Function hidden __asm__("hidden.isra.0"), renamed __asm__("renamed.lto_priv.0");
 long jumps_through(long number, Function *next);
-long starts_with_vector(__m128i left, __m128i right);
 extern Function *const conditional_jumps[16];
 extern volatile unsigned short marker_semaphore;
 
@@ -52,16 +59,24 @@ static void shapes(void) {
     EXPECT(holds_data(0) == 0xc3c3 && holds_data(1) == 5 && reads_past_its_return(0) == 0xc3);
 }
 
+#ifdef __x86_64__
+long starts_unprobeably(__m128i left, __m128i right);
+#define UNPROBEABLE_CALL_IS_RIGHT                                                                            \
+    (!__builtin_cpu_supports("avx") || starts_unprobeably(_mm_cvtsi32_si128(8), _mm_cvtsi32_si128(1)) == 9)
+static const long flags[] = {0, 0x1, 0x4, 0x40, 0x80, 0x800, 0x880, 0x8c5};
+#else
+Function starts_unprobeably;
+#define UNPROBEABLE_CALL_IS_RIGHT (starts_unprobeably(8) == 9)
+static const long flags[] = {0, 1L << 28, 2L << 28, 4L << 28, 6L << 28, 8L << 28, 9L << 28, 15L << 28};
+#endif
+
 // The function must be traced. Not every processor can run it, but its breakpoint can be seen on any.
-static void vector(void) {
-    const volatile unsigned char *code = (const unsigned char *)starts_with_vector;
-    EXPECT(code[0] != BREAKPOINT && code[4] == BREAKPOINT);
-    EXPECT(!__builtin_cpu_supports("avx") ||
-           starts_with_vector(_mm_cvtsi32_si128(8), _mm_cvtsi32_si128(1)) == 9);
+static void unprobeable(void) {
+    const char *code = (const char *)starts_unprobeably;
+    EXPECT(!has_breakpoint(code) && has_breakpoint(code + 4) && UNPROBEABLE_CALL_IS_RIGHT);
 }
 
 static void conditions(void) {
-    static const long flags[] = {0, 0x1, 0x4, 0x40, 0x80, 0x800, 0x880, 0x8c5};
     for (int jump = 0; jump < 16; jump++) {
         for (int each = 0; each < 8; each++) {
             conditional_jumps[jump](flags[each]);
@@ -263,8 +278,7 @@ static void wait_for_line(void) {
 }
 
 static void show(void) {
-    printf("breakpoint %d, semaphore %d\n", *(const volatile unsigned char *)inner == BREAKPOINT,
-           marker_semaphore);
+    printf("breakpoint %d, semaphore %d\n", has_breakpoint(inner), marker_semaphore);
     fflush(stdout);
 }
 
@@ -276,7 +290,7 @@ static const struct {
     {"cases", cases},     {"libraries", libraries},   {"deep", deep},       {"coroutines", coroutines},
     {"leaving", leaving}, {"litter", litter},         {"forking", forking}, {"nested", nested},
     {"hit", hit},         {"libc", system_library},   {"family", family},   {"wait", wait_for_line},
-    {"show", show},       {"vector", vector},
+    {"show", show},       {"unprobeable", unprobeable},
 };
 
 int main(int count, char **words) {

@@ -118,17 +118,23 @@ static void write_perf_map(void) {
     char path[64];
     snprintf(path, sizeof path, "/tmp/perf-%d.map", getpid());
     FILE *file = fopen(path, "w");
-    if (!file || fprintf(file, "%lx 8 generated code\n", (long)generated) < 0 || fclose(file)) {
+    if (!file || fprintf(file, "%lx 14 generated code\n", (long)generated) < 0 || fclose(file)) {
         abort();
     }
 }
 
 // Calls `sorted` from generated code, which has a frame pointer and nothing else.
 APART void through_generated(void) {
+#ifdef __x86_64__
     static const unsigned char code[] = {0x55, 0x48, 0x89, 0xe5, 0xff, 0xd7, 0x5d, 0xc3};
+#else
+    // Its frame record is not at the top of its frame.
+    static const unsigned code[] = {0xa9be7bfd, 0x910003fd, 0xd63f0000, 0xa8c27bfd, 0xd65f03c0};
+#endif
     generated =
         mmap(NULL, sizeof code, PROT_READ | PROT_WRITE | PROT_EXEC, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     memcpy(generated, code, sizeof code);
+    __builtin___clear_cache(generated, (char *)generated + sizeof code);
     ((void (*)(void (*)(void)))generated)(sorted);
     KEEP(atexit(write_perf_map));
 }

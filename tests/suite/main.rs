@@ -1,5 +1,6 @@
 //! The file tests and the kernel tests. `docs/testing.md` says how to write and run them.
 
+mod architecture;
 mod context;
 mod files;
 mod generated;

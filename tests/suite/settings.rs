@@ -6,6 +6,7 @@ use std::process::Command;
 use std::sync::{LazyLock, OnceLock};
 
 use aeonix_bpf::{Kernel, Options};
+use aeonix_format::Architecture;
 use clap::Parser;
 
 #[derive(Parser)]
@@ -20,6 +21,15 @@ pub struct Settings {
     /// Run only the tests that need a machine with many possible CPUs
     #[arg(long, requires = "kernel")]
     pub many_cpus: bool,
+    /// Run only the tests that depend on the architecture
+    #[arg(long, requires = "kernel")]
+    pub dependent: bool,
+    /// The architecture to prepare for
+    #[arg(long, requires = "prepare", default_value_t)]
+    pub arch: Architecture,
+    /// Where its library and examples are, if not with the programs
+    #[arg(long, requires = "prepare", value_name = "FOLDER")]
+    pub built: Option<PathBuf>,
     /// Only compile the file tests' objects
     #[arg(long, requires = "objects")]
     pub prepare: bool,
@@ -60,7 +70,7 @@ impl Settings {
         let flags = |folder: &PathBuf| {
             ["btf", "tracefs"].map(|name| format!("--{name}={}", folder.join(name).display()))
         };
-        self.description.iter().flat_map(flags).collect()
+        self.description.iter().flat_map(flags).chain([format!("--arch={}", self.arch)]).collect()
     }
 
     /// The same for the compiler as a library.

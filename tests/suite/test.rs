@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use libtest_mimic::{Arguments, Failed, Trial};
 
+use crate::architecture::DEPENDENT_TESTS;
 use crate::context::{self, Kernel, Tools, Vm};
 use crate::settings::settings;
 
@@ -63,9 +64,12 @@ impl Test {
         let (all, trial) = (&settings().libtest, Trial::test(&self.name, || Ok(())));
         let passes =
             |filter: &str| !Arguments { filter: Some(filter.into()), ..all.clone() }.is_filtered_out(&trial);
-        all.filter
-            .as_ref()
-            .map_or_else(|| !all.is_filtered_out(&trial), |filter| filter.split(',').any(passes))
+        let is_dependent = || DEPENDENT_TESTS.iter().any(|part| self.name.contains(part));
+        (!settings().dependent || is_dependent())
+            && all
+                .filter
+                .as_ref()
+                .map_or_else(|| !all.is_filtered_out(&trial), |filter| filter.split(',').any(passes))
     }
 
     pub fn runs_alone(&self) -> bool {

@@ -1,7 +1,6 @@
 //! System calls that no library would make: by number, and with strings in memory that is not yet paged in.
 #![allow(unsafe_code)]
 
-use std::arch::asm;
 use std::ffi::CString;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -10,27 +9,24 @@ use std::ptr;
 use anyhow::{Result, bail, ensure};
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::mm::{MapFlags, ProtFlags, mmap, mmap_anonymous};
+use syscalls::Sysno;
 
 const PAGE: usize = 4096;
-const EXECVE: i64 = 59;
-pub const GETPPID: i64 = 110;
-pub const GETPGID: i64 = 121;
-pub const GETSID: i64 = 124;
-pub const GETPRIORITY: i64 = 140;
-const OPENAT: i64 = 257;
 const CURRENT_DIRECTORY: i64 = -100;
 
 /// Makes a call with zeros for arguments, and ignores the answer. Libraries insist that an id is positive, but one
 /// from outside the PID namespace is 0.
-pub fn about_self(number: i64) {
-    call(number, [0; 6]);
+pub fn about_self(which: Sysno) {
+    call(which.id().into(), [0; 6]);
 }
 
-/// Takes `NUMBER,ARGUMENT,...`.
+/// Takes `CALL,ARGUMENT,...`, where the call is a name or a number.
 pub fn by_number(list: &str) -> Result<()> {
-    let numbers = numbers::<7>(list)?;
-    let [number, arguments @ ..] = numbers;
-    call(number, arguments);
+    let (which, arguments) = list.split_once(',').unwrap_or((list, "0"));
+    call(
+        which.parse::<Sysno>().map_or_else(|()| which.parse(), |known| Ok(known.id().into()))?,
+        numbers(arguments)?,
+    );
     Ok(())
 }
 
@@ -73,19 +69,17 @@ pub fn half_touched(text: &str) -> Result<i64> {
 
 /// The address of a page for which any reader waits until it is killed: its faults go to a descriptor that nobody reads.
 pub fn never_present() -> Result<i64> {
-    const USERFAULTFD: i64 = 323;
-    const IOCTL: i64 = 16;
     const AGREE_ON_API: i64 = 0xc018_aa3f;
     const API: i64 = 0xaa;
     const REGISTER: i64 = 0xc020_aa00;
     const MISSING_PAGES: i64 = 1;
     // SAFETY: the kernel picks a free address, and only the kernel reads from it.
     let page = unsafe { mmap_anonymous(ptr::null_mut(), PAGE, ProtFlags::READ, MapFlags::PRIVATE)? } as i64;
-    let faults = call(USERFAULTFD, [0; 6]);
+    let faults = call(Sysno::userfaultfd.id().into(), [0; 6]);
     for (request, mut words) in
         [(AGREE_ON_API, [API, 0, 0, 0]), (REGISTER, [page, PAGE as i64, MISSING_PAGES, 0])]
     {
-        let result = call(IOCTL, [faults, request, words.as_mut_ptr() as i64, 0, 0, 0]);
+        let result = call(Sysno::ioctl.id().into(), [faults, request, words.as_mut_ptr() as i64, 0, 0, 0]);
         ensure!(result == 0, "userfaultfd gave {faults}, and its request {request:#x} gave {result}");
     }
     Ok(page)
@@ -100,7 +94,7 @@ pub fn exec_untouched(words: &str) -> Result<()> {
         file.write_all_at(&(address + offset as i64).to_ne_bytes(), (PAGE + index * 8) as u64)?;
         offset += word.len() + 1;
     }
-    bail!("execve gave {}", call(EXECVE, [address, address + PAGE as i64, 0, 0, 0, 0]))
+    bail!("execve gave {}", call(Sysno::execve.id().into(), [address, address + PAGE as i64, 0, 0, 0, 0]))
 }
 
 /// Takes one page fault for each of so many new pages.
@@ -126,20 +120,11 @@ fn map_untouched() -> Result<(File, i64)> {
 }
 
 pub fn open_at(path: i64) {
-    call(OPENAT, [CURRENT_DIRECTORY, path, 0, 0, 0, 0]);
+    call(Sysno::openat.id().into(), [CURRENT_DIRECTORY, path, 0, 0, 0, 0]);
 }
 
-fn call(number: i64, [a, b, c, d, e, f]: [i64; 6]) -> i64 {
-    let result;
+fn call(number: i64, arguments: [i64; 6]) -> i64 {
+    let [a, b, c, d, e, f] = arguments.map(|argument| argument as usize);
     // SAFETY: the tests ask only for calls that write none of our memory, or only what they are lent.
-    unsafe {
-        asm!(
-            "syscall",
-            inlateout("rax") number => result,
-            in("rdi") a, in("rsi") b, in("rdx") c, in("r10") d, in("r8") e, in("r9") f,
-            lateout("rcx") _, lateout("r11") _,
-            options(nostack),
-        );
-    }
-    result
+    unsafe { syscalls::raw::syscall6(number as usize, a, b, c, d, e, f) as i64 }
 }

@@ -14,6 +14,7 @@ use std::{env, io, thread};
 
 use anyhow::{Context, Result, bail};
 use rustix::thread::{CpuSet, sched_setaffinity};
+use syscalls::Sysno;
 
 /// How long `forever` is, so that an interrupted test run leaves no CPU busy for good.
 const FOREVER: Duration = Duration::from_secs(600);
@@ -26,10 +27,10 @@ fn take(mut steps: &[String]) -> Result<()> {
     while let [step, rest @ ..] = steps {
         let (name, value) = step.split_once('=').unwrap_or((step, ""));
         match name {
-            "getppid" => repeat(value, calls::GETPPID)?,
-            "getpgid" => repeat(value, calls::GETPGID)?,
-            "getsid" => repeat(value, calls::GETSID)?,
-            "getpriority" => repeat(value, calls::GETPRIORITY)?,
+            "getppid" => repeat(value, Sysno::getppid)?,
+            "getpgid" => repeat(value, Sysno::getpgid)?,
+            "getsid" => repeat(value, Sysno::getsid)?,
+            "getpriority" => repeat(value, Sysno::getpriority)?,
             "cpu" => move_to(value)?,
             "threads" => return on_threads(value, rest),
             "end-main" => end_main_thread(rest.to_vec())?,
@@ -68,8 +69,8 @@ fn take(mut steps: &[String]) -> Result<()> {
     Ok(())
 }
 
-fn repeat(count: &str, number: i64) -> Result<()> {
-    let batch = |count: u64| (0..count).for_each(|_| calls::about_self(number));
+fn repeat(count: &str, which: Sysno) -> Result<()> {
+    let batch = |count: u64| (0..count).for_each(|_| calls::about_self(which));
     if count == "forever" {
         let start = Instant::now();
         while start.elapsed() < FOREVER {
@@ -117,7 +118,7 @@ fn end_main_thread(steps: Vec<String>) -> Result<()> {
         process::exit(take(&steps).inspect_err(|error| eprintln!("{error:#}")).is_err().into())
     });
     // Unlike `exit_group`, the system call `exit` ends one thread.
-    calls::by_number("60,0")
+    calls::by_number("exit,0")
 }
 
 fn on_threads(cpus: &str, steps: &[String]) -> Result<()> {

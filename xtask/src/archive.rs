@@ -6,6 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use crate::arch::Arch;
 use crate::{host, packages};
 
 const KEYRING: &str = "usr/share/keyrings/debian-archive-keyring.gpg";
@@ -22,17 +23,9 @@ impl Archive {
     /// Fetches a release's lists from the machine's Debian mirror into `folder`. The machine's own stay as they are.
     pub fn of_release(release: &str, folder: &Path) -> Result<Archive> {
         let mirror = mirror().or_else(|_| packages::update_lists().and_then(|()| mirror()))?;
-        fs::create_dir_all(folder.join("lists/partial"))?;
-        let place = folder.display();
-        let archive = Archive(vec![
-            format!("-oDir::Etc::SourceList={place}/sources.list"),
-            "-oDir::Etc::SourceParts=-".to_owned(),
-            format!("-oDir::State::Lists={place}/lists"),
-            "-oDir::State::Status=/dev/null".to_owned(),
-            format!("-oDir::Cache={place}"),
-            // A container's configuration turns the cache off, and each command would parse the lists again.
-            "-oDir::Cache::pkgcache=pkgcache.bin".to_owned(),
-        ]);
+        let mut archive = Archive::apart(folder)?;
+        let sources = format!("-oDir::Etc::SourceList={}/sources.list", folder.display());
+        archive.0.extend([sources, "-oDir::Etc::SourceParts=-".to_owned()]);
         let update = |keys_root: &Path| {
             let keys = keys_root.join(KEYRING);
             let source =
@@ -49,6 +42,30 @@ impl Archive {
         Ok(archive)
     }
 
+    /// Fetches another architecture's lists from the machine's own sources into `folder`.
+    pub fn foreign(arch: Arch, folder: &Path) -> Result<Archive> {
+        let mut archive = Archive::apart(folder)?;
+        archive.0.extend(["", "s"].map(|plural| format!("-oAPT::Architecture{plural}={}", arch.debian())));
+        // A source without that architecture fails, and the others are fetched all the same.
+        if let Err(error) = host::read(archive.command("apt-get").arg("update")) {
+            eprintln!("xtask: warning: {error:#}");
+        }
+        Ok(archive)
+    }
+
+    /// With lists of its own, and nothing installed.
+    fn apart(folder: &Path) -> Result<Archive> {
+        fs::create_dir_all(folder.join("lists/partial"))?;
+        let place = folder.display();
+        Ok(Archive(vec![
+            format!("-oDir::State::Lists={place}/lists"),
+            "-oDir::State::Status=/dev/null".to_owned(),
+            format!("-oDir::Cache={place}"),
+            // A container's configuration turns the cache off, and each command would parse the lists again.
+            "-oDir::Cache::pkgcache=pkgcache.bin".to_owned(),
+        ]))
+    }
+
     /// The packages that any of these depend on directly. An unknown name is left out, unless all are.
     pub fn dependencies(&self, names: &[&str]) -> Result<Vec<String>> {
         let listing = host::read(self.command("apt-cache").arg("depends").args(names))?;
@@ -56,10 +73,10 @@ impl Archive {
         Ok(names.map(String::from).collect())
     }
 
-    /// A package, and all that installing it would bring along.
-    pub fn closure(&self, name: &str) -> Result<Vec<String>> {
-        let query = ["install", "--simulate", "--no-install-recommends", name];
-        let plan = host::read(self.command("apt-get").args(query))?;
+    /// Packages, and all that installing them would bring along.
+    pub fn closure(&self, names: &[&str]) -> Result<Vec<String>> {
+        let query = ["install", "--simulate", "--no-install-recommends"];
+        let plan = host::read(self.command("apt-get").args(query).args(names))?;
         let names = plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next());
         Ok(names.map(String::from).collect())
     }

@@ -8,7 +8,8 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
-use crate::host;
+use crate::arch::Arch;
+use crate::{cross, host};
 
 /// A cargo command in the workspace.
 pub fn command(arguments: &[&str]) -> Command {
@@ -18,37 +19,42 @@ pub fn command(arguments: &[&str]) -> Command {
 }
 
 /// Freshly built programs, by name.
-pub struct Programs(HashMap<String, PathBuf>);
+pub struct Programs {
+    pub arch: Arch,
+    paths: HashMap<String, PathBuf>,
+}
 
 impl Programs {
     /// Builds the libraries, commands, examples and test suite. Asking for the whole workspace and a test turns on the same
     /// features as `cargo test --workspace` does, so that no dependency is built twice.
     pub fn build() -> Result<Programs> {
-        Programs::build_with(command(&[
-            "build",
-            "--workspace",
-            "--lib",
-            "--bins",
-            "--examples",
-            "--test",
-            "suite",
-        ]))
+        Programs::build_for(Arch::HOST)
+    }
+
+    pub fn build_for(arch: Arch) -> Result<Programs> {
+        Programs::build_with(
+            command(&["build", "--workspace", "--lib", "--bins", "--examples", "--test", "suite"]),
+            arch,
+        )
     }
 
     /// Builds the two commands as users get them.
     pub fn build_release() -> Result<Programs> {
-        Programs::build_with(command(&["build", "--release", "--bins"]))
+        Programs::build_with(command(&["build", "--release", "--bins"]), Arch::HOST)
     }
 
     /// The same, with the C library beside them.
-    pub fn build_release_with_library() -> Result<Programs> {
+    pub fn build_release_with_library(arch: Arch) -> Result<Programs> {
         let packages = ["aeonix-bpf", "aeonix-loader", "aeonix-c"].map(|name| format!("--package={name}"));
         let mut build = command(&["build", "--release"]);
         build.args(packages);
-        Programs::build_with(build)
+        Programs::build_with(build, arch)
     }
 
-    fn build_with(mut build: Command) -> Result<Programs> {
+    fn build_with(mut build: Command, arch: Arch) -> Result<Programs> {
+        if !arch.is_host() {
+            cross::configure(&mut build, arch)?.args(["--target", &arch.rust_target()]);
+        }
         build.arg("--message-format=json-render-diagnostics").stderr(Stdio::inherit());
         let output = build.output().context("cannot start cargo")?;
         ensure!(output.status.success(), "the build failed");
@@ -59,11 +65,11 @@ impl Programs {
             .filter_map(|message| {
                 Some((message["target"]["name"].as_str()?.into(), message["executable"].as_str()?.into()))
             });
-        Ok(Programs(programs.collect()))
+        Ok(Programs { arch, paths: programs.collect() })
     }
 
     pub fn path(&self, name: &str) -> Result<&Path> {
-        Ok(self.0.get(name).with_context(|| format!("cargo built no program named {name}"))?)
+        Ok(self.paths.get(name).with_context(|| format!("cargo built no program named {name}"))?)
     }
 
     /// The folder with all of them but the suite.
@@ -72,6 +78,6 @@ impl Programs {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &Path)> {
-        self.0.iter().map(|(name, path)| (name.as_str(), path.as_path()))
+        self.paths.iter().map(|(name, path)| (name.as_str(), path.as_path()))
     }
 }

@@ -17,10 +17,10 @@ const COLLECT: &str = "mkdir -p /tmp/out/tracefs && mount -t tracefs tracefs /mn
     && cp --parents events/*/*/format /tmp/out/tracefs && cp /sys/kernel/btf/vmlinux /tmp/out/btf \
     && tar c -C /tmp/out . | gzip -1";
 
-/// Gives a folder with `btf` and `tracefs/` of the default test kernel, which is booted for them the first time.
+/// Gives a folder with `btf` and `tracefs/` of the programs' default test kernel, which is booted for them the first time.
 pub fn get(programs: &Programs) -> Result<PathBuf> {
-    let kernel = Kernel::get(DEFAULT)?;
-    let cache = kernels::folder(DEFAULT)?;
+    let kernel = Kernel::get(DEFAULT, programs.arch)?;
+    let cache = kernels::folder(&programs.arch.qualify(DEFAULT))?;
     let folder = cache.join("description");
     if folder.exists() {
         return Ok(folder);

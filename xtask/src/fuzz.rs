@@ -8,9 +8,10 @@ use std::{io, thread};
 
 use anyhow::{Context, Result};
 
+use crate::arch::Arch;
 use crate::cargo::Programs;
 use crate::host;
-use crate::kernels::Kernel;
+use crate::kernels::{self, Kernel};
 use crate::vm::{self, Image};
 
 #[derive(clap::Args)]
@@ -24,6 +25,9 @@ pub struct Options {
     /// Run them in a VM, not on the running kernel
     #[arg(long, value_name = "6.1|6.12|unstable|PATH")]
     kernel: Option<String>,
+    /// The architecture. Another than this machine's is always a VM
+    #[arg(long, default_value = Arch::HOST.name())]
+    arch: Arch,
     /// How many programs to work on at once
     #[arg(long)]
     jobs: Option<usize>,
@@ -42,7 +46,7 @@ pub fn run(options: &Options) -> Result<ExitCode> {
     if options.print {
         return host::run(Command::new(fuzzer).args(arguments).arg("--print")).map(|()| ExitCode::SUCCESS);
     }
-    let agrees = match &options.kernel {
+    let agrees = match options.kernel.as_deref().or((!options.arch.is_host()).then_some(kernels::DEFAULT)) {
         Some(kernel) => run_in_vms(options, seed, &programs, kernel)?,
         None => {
             let mut command = host::as_tracer(fuzzer)?;
@@ -56,14 +60,17 @@ pub fn run(options: &Options) -> Result<ExitCode> {
 impl Options {
     fn arguments(&self, seed: u64, count: u64) -> Vec<String> {
         let jobs = self.jobs.map(|jobs| format!("--jobs={jobs}"));
-        [format!("--seed={seed}"), format!("--count={count}")].into_iter().chain(jobs).collect()
+        [format!("--seed={seed}"), format!("--count={count}"), format!("--arch={}", self.arch.name())]
+            .into_iter()
+            .chain(jobs)
+            .collect()
     }
 }
 
 /// An emulated machine keeps about one core busy, so there is one for each. No batch starts after one has failed.
 fn run_in_vms(options: &Options, seed: u64, programs: &Programs, kernel: &str) -> Result<bool> {
-    vm::set_up()?;
-    let kernel = Kernel::get(kernel)?;
+    vm::set_up(options.arch)?;
+    let (kernel, guests) = (Kernel::get(kernel, options.arch)?, Programs::build_for(options.arch)?);
     let (next, has_failed) = (AtomicU64::new(0), AtomicBool::new(false));
     let work = || -> Result<()> {
         while let start = next.fetch_add(BATCH, Relaxed)
@@ -71,7 +78,8 @@ fn run_in_vms(options: &Options, seed: u64, programs: &Programs, kernel: &str) -
             && !has_failed.load(Relaxed)
         {
             let count = BATCH.min(options.count - start);
-            let verdict = run_batch(options.arguments(seed.wrapping_add(start), count), programs, &kernel);
+            let verdict =
+                run_batch(options.arguments(seed.wrapping_add(start), count), [programs, &guests], &kernel);
             has_failed.fetch_or(!matches!(verdict, Ok(true)), Relaxed);
             verdict?;
         }
@@ -89,11 +97,11 @@ fn run_in_vms(options: &Options, seed: u64, programs: &Programs, kernel: &str) -
     Ok(agrees)
 }
 
-fn run_batch(arguments: Vec<String>, programs: &Programs, kernel: &Kernel) -> Result<bool> {
+fn run_batch(arguments: Vec<String>, [programs, guests]: [&Programs; 2], kernel: &Kernel) -> Result<bool> {
     let cases = host::scratch_in(&host::target())?;
     let mut prepare = Command::new(programs.path("fuzz")?);
     host::run(prepare.args(&arguments).args(["--prepare", "--cases"]).arg(cases.path()))?;
-    let mut image = Image::new(programs)?;
+    let mut image = Image::new(guests)?;
     image.add("/cases".as_ref(), cases.path())?;
     let command = [vec!["fuzz".to_owned(), "--cases=/cases".to_owned()], arguments].concat();
     Ok(vm::execute(kernel, image, &command, &mut io::stdout())? == 0)

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
+use crate::arch::Arch;
 use crate::archive::Archive;
 use crate::{host, packages};
 
@@ -29,6 +30,7 @@ const OLDEST_RELEASE: &str = "bookworm";
 pub struct Kernel {
     /// The version or path that it was asked for by.
     pub name: String,
+    pub arch: Arch,
     pub image: PathBuf,
     /// The `kernel` folder of its modules, if it has one.
     pub modules: Option<PathBuf>,
@@ -40,22 +42,23 @@ pub struct Kernel {
 
 impl Kernel {
     /// Takes one of [`VERSIONS`], which is fetched unless it is in the cache, or the path of a kernel image.
-    pub fn get(name: &str) -> Result<Kernel> {
+    pub fn get(name: &str, arch: Arch) -> Result<Kernel> {
         if !VERSIONS.contains(&name) {
             let versions = VERSIONS.join(", ");
             ensure!(Path::new(name).is_file(), "the kernel `{name}` is neither a file nor one of {versions}");
             let modules = Some(Path::new(name).with_file_name("kernel")).filter(|tree| tree.is_dir());
             return Ok(Kernel {
                 name: name.into(),
+                arch,
                 image: name.into(),
                 modules,
                 arguments: Vec::new(),
                 possible_cpus: None,
             });
         }
-        let folder = folder(name)?;
+        let folder = folder(&arch.qualify(name))?;
         if !folder.exists() {
-            fetch(name, &folder).with_context(|| {
+            fetch(name, arch, &folder).with_context(|| {
                 format!(
                     "cannot fetch Linux {name}; unpack Debian's packages of that cloud kernel yourself, \
                      with `dpkg-deb -x PACKAGE {}`",
@@ -73,6 +76,7 @@ impl Kernel {
         let arguments = (name != UNSTABLE).then(|| "preempt=full".to_owned()).into_iter().collect();
         Ok(Kernel {
             name: name.into(),
+            arch,
             image,
             modules: tree.map(|tree| tree.join("kernel")),
             arguments,
@@ -87,28 +91,37 @@ pub fn folder(name: &str) -> Result<PathBuf> {
     Ok(std::path::absolute(cache)?.join(name))
 }
 
-/// Unpacks the kernel into `folder`, which appears whole or not at all.
-fn fetch(version: &str, folder: &Path) -> Result<()> {
-    eprintln!("xtask: fetching Linux {version} into {}", folder.display());
+/// Makes a folder of the cache, which appears whole or not at all. `unpack` gets a scratch folder, and the one to make.
+pub fn fill(folder: &Path, what: &str, unpack: impl FnOnce(&Path, &Path) -> Result<()>) -> Result<()> {
+    eprintln!("xtask: fetching {what} into {}", folder.display());
     let scratch = host::scratch_in(folder.parent().context("the cache has no parent folder")?)?;
     let unpacked = scratch.path().join("unpacked");
-    let from_own = || unpack(version, &Archive::own(), &unpacked);
-    let from = |release| unpack(version, &Archive::of_release(release, scratch.path())?, &unpacked);
-    if version == UNSTABLE {
-        from(UNSTABLE)?;
-    } else {
-        from_own().or_else(|_| packages::update_lists().and_then(|()| from_own())).or_else(|error| {
-            eprintln!("xtask: {error:#}; trying Debian's release {OLDEST_RELEASE}");
-            from(OLDEST_RELEASE)
-        })?;
-    }
+    unpack(scratch.path(), &unpacked)?;
     host::publish(&unpacked, folder)
 }
 
-fn unpack(version: &str, archive: &Archive, folder: &Path) -> Result<()> {
+fn fetch(version: &str, arch: Arch, folder: &Path) -> Result<()> {
+    fill(folder, &format!("Linux {version}"), |scratch, unpacked| {
+        let from = |archive: Result<Archive>| unpack(version, arch, &archive?, unpacked);
+        if !arch.is_host() {
+            return from(Archive::foreign(arch, scratch));
+        } else if version == UNSTABLE {
+            return from(Archive::of_release(UNSTABLE, scratch));
+        }
+        from(Ok(Archive::own())).or_else(|_| from(packages::update_lists().map(|()| Archive::own()))).or_else(
+            |error| {
+                eprintln!("xtask: {error:#}; trying Debian's release {OLDEST_RELEASE}");
+                from(Archive::of_release(OLDEST_RELEASE, scratch))
+            },
+        )
+    })
+}
+
+fn unpack(version: &str, arch: Arch, archive: &Archive, folder: &Path) -> Result<()> {
     // A release's own kernel is behind the first name, and a newer one that it also offers behind the second.
-    let images =
-        archive.dependencies(&["linux-image-cloud-amd64", &format!("linux-image-{version}-cloud-amd64")])?;
+    let names = [String::new(), format!("{version}-")]
+        .map(|part| format!("linux-image-{part}cloud-{}", arch.debian()));
+    let images = archive.dependencies(&names.each_ref().map(String::as_str))?;
     let image = images
         .iter()
         .find(|package| is_image_of(package, version))
@@ -122,7 +135,7 @@ fn unpack(version: &str, archive: &Archive, folder: &Path) -> Result<()> {
 
 fn is_image_of(package: &str, version: &str) -> bool {
     let Some(release) = package.strip_prefix("linux-image-") else { return false };
-    version == UNSTABLE || release.starts_with(&format!("{version}."))
+    version == UNSTABLE && !release.starts_with("6.1.") || release.starts_with(&format!("{version}."))
 }
 
 fn find_file(folder: &Path, prefix: &str) -> Result<PathBuf> {

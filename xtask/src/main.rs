@@ -1,11 +1,13 @@
 //! `cargo xtask`: sets a machine up, and builds, tests and shows Aeonix on it.
 
+mod arch;
 mod archive;
 mod ax_lint;
 mod baseline;
 mod bench;
 mod c_lint;
 mod cargo;
+mod cross;
 mod demo;
 mod description;
 mod dist;
@@ -41,7 +43,7 @@ enum Task {
     Fuzz(fuzz::Options),
     /// Measure Aeonix beside hand-tuned C and bpftrace, on the running kernel
     Bench(bench::Options),
-    /// Build a tarball and a Debian package
+    /// Build a tarball and a Debian package for each architecture
     Dist(dist::Options),
     /// Write the compiler's table of system calls anew, from the default test kernel
     Syscalls,

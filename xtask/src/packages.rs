@@ -5,6 +5,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::arch::Arch;
 use crate::{baseline, c_lint, host, stock};
 
 /// A Debian package, known to be there by one of its programs, or by the full path of another file.
@@ -37,6 +38,7 @@ pub const FOR_VM: &[Package] = &[
     BUSYBOX,
     SETPRIV,
     STRACE,
+    Package { name: "bash", program: "bash" },
     Package { name: "crun", program: "crun" },
     Package { name: "mdadm", program: "mdadm" },
     Package { name: "xfsprogs", program: "mkfs.xfs" },
@@ -70,7 +72,21 @@ pub const FOR_LINT: &[Package] = &[
 /// What the benchmark measures with.
 pub const FOR_BENCHMARK: &[Package] = &[BINUTILS, REDIS, Package { name: "time", program: "time" }];
 /// What packs a release.
-pub const FOR_DIST: &[Package] = &[BINUTILS, Package { name: "dpkg-dev", program: "dpkg-shlibdeps" }];
+pub const FOR_DIST: &[Package] = &[BINUTILS];
+
+/// What compiles and links for another architecture.
+pub fn for_building(arch: Arch) -> &'static [Package] {
+    match arch {
+        Arch::X86_64 => &[Package { name: "g++-x86-64-linux-gnu", program: "x86_64-linux-gnu-g++" }],
+        Arch::Aarch64 => &[Package { name: "g++-aarch64-linux-gnu", program: "aarch64-linux-gnu-g++" }],
+    }
+}
+
+/// Of those whose programs run in a VM.
+pub fn names(packages: &[Package]) -> Vec<&'static str> {
+    let names = packages.iter().map(|package| package.name);
+    names.filter(|name| ![BINUTILS.name, GXX.name].contains(name)).collect()
+}
 
 /// Installs those of the packages that are missing, and says which they are.
 pub fn install(packages: &[Package]) -> Result<()> {

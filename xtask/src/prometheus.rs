@@ -5,11 +5,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 
 use crate::archive::Archive;
-use crate::vm::{self, Image};
 use crate::{host, packages};
 
 /// Each has a package of its name, but before Debian 13 the first package holds both.
-const PROGRAMS: [&str; 2] = ["prometheus", "promtool"];
+pub const PROGRAMS: [&str; 2] = ["prometheus", "promtool"];
 
 /// The folder with the programs, which are fetched unless they are there.
 pub fn get() -> Result<PathBuf> {
@@ -21,12 +20,6 @@ pub fn get() -> Result<PathBuf> {
         })?;
     }
     Ok(folder)
-}
-
-/// Puts the programs on a VM's `PATH`.
-pub fn add_to(image: &mut Image) -> Result<()> {
-    let folder = get()?;
-    PROGRAMS.iter().try_for_each(|name| image.add(&Path::new(vm::PROGRAMS).join(name), &folder.join(name)))
 }
 
 fn fetch(folder: &Path) -> Result<()> {

@@ -1,17 +1,17 @@
 //! Starts the test suite of `tests/` in each of the places where it runs.
 
 use std::io::Write;
-use std::path::Path;
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use tempfile::TempDir;
 
+use crate::arch::Arch;
 use crate::cargo::Programs;
 use crate::kernels::{self, Kernel};
 use crate::tally::Tally;
 use crate::vm::{self, Image};
-use crate::{description, host, prometheus, stages, stock, tally};
+use crate::{cross, description, host, prometheus, stages, stock, tally};
 
 /// The possible CPUs of the machine for the tests of memory use.
 const MANY_CPUS: u32 = 512;
@@ -28,14 +28,17 @@ enum Part {
     Whole,
     Brief,
     ManyCpus,
+    /// The tests that depend on the architecture.
+    Architecture,
 }
 
 impl Part {
-    fn flag(self) -> Option<&'static str> {
+    fn flags(self) -> &'static [&'static str] {
         match self {
-            Part::Whole => None,
-            Part::Brief => Some("--brief"),
-            Part::ManyCpus => Some("--many-cpus"),
+            Part::Whole => &[],
+            Part::Brief => &["--brief"],
+            Part::ManyCpus => &["--many-cpus"],
+            Part::Architecture => &["--brief", "--dependent"],
         }
     }
 }
@@ -50,61 +53,83 @@ impl Boot {
 
     fn name(&self) -> String {
         match self.part {
-            Part::Whole | Part::Brief => self.kernel.name.clone(),
+            Part::Whole | Part::Brief | Part::Architecture => self.kernel.arch.qualify(&self.kernel.name),
             Part::ManyCpus => format!("{} with {MANY_CPUS} possible CPUs", self.kernel.name),
         }
     }
+}
+
+/// What the VMs of one architecture get.
+struct Prepared {
+    programs: Programs,
+    /// The file tests' objects. They are compiled once, outside the emulator, and every kernel loads the same.
+    objects: TempDir,
 }
 
 /// The built suite, and the choice of its tests.
 pub struct Suite {
     programs: Programs,
     filter: Option<String>,
-    /// The file tests' objects. They are compiled once, outside the emulator, and every kernel loads the same.
-    objects: Option<TempDir>,
 }
 
 impl Suite {
     pub fn new(programs: Programs, filter: Option<String>) -> Suite {
-        Suite { programs, filter, objects: None }
+        Suite { programs, filter }
     }
 
     /// Runs the tests that need no kernel.
     pub fn run_without_kernel(&self, output: &mut dyn Write) -> Result<bool> {
-        tally::stream(self.configure(&mut Command::new(self.programs.path("suite")?))?, output)
+        tally::stream(self.configure(&mut self.command()?, &self.programs)?, output)
     }
 
     /// Runs kernel tests on the running kernel.
-    pub fn run_locally(&mut self, output: &mut dyn Write) -> Result<bool> {
-        let mut command = host::as_tracer(self.programs.path("suite")?)?;
-        command.args(["--kernel", "--objects"]).arg(self.objects()?.path());
+    pub fn run_locally(&self, output: &mut dyn Write) -> Result<bool> {
+        let (mut command, prepared) =
+            (host::as_tracer(self.programs.path("suite")?)?, self.prepare(Arch::HOST, Part::Whole)?);
+        command.args(["--kernel", "--objects"]).arg(prepared.objects.path());
         command.arg("--prometheus").arg(prometheus::get()?);
-        tally::stream(self.configure(&mut command)?, output)
+        tally::stream(self.configure(&mut command, &self.programs)?, output)
     }
 
-    /// Runs the kernel tests in one boot of each kernel, and those that need many possible CPUs in another.
-    pub fn run_in_vms(&mut self, kernels: &[Kernel], tally: &mut Tally) {
-        if kernels.is_empty() {
-            return;
-        }
-        let prepared = self.objects().map(|objects| objects.path().to_owned());
-        match prepared.and_then(|objects| Ok((objects, self.plan(kernels)?))) {
-            Ok((objects, boots)) => {
-                stages::run(&boots, Boot::name, |boot, output| self.run_in_vm(boot, &objects, output), tally)
+    /// Runs the kernel tests in one boot of each kernel, and those that need many possible CPUs in another. Each of `others`
+    /// runs only the tests that depend on its architecture.
+    pub fn run_in_vms(&self, kernels: &[Kernel], others: &[Kernel], tally: &mut Tally) {
+        let prepare = || {
+            let (boots, mut all) = (self.plan(kernels, others)?, Vec::<Prepared>::new());
+            for Boot { kernel, part } in &boots {
+                if all.iter().all(|prepared| prepared.programs.arch != kernel.arch) {
+                    all.push(self.prepare(
+                        kernel.arch,
+                        if *part == Part::Architecture { *part } else { Part::Whole },
+                    )?);
+                }
+            }
+            Ok((boots, all))
+        };
+        match prepare() {
+            Ok((boots, all)) => {
+                stages::run(&boots, Boot::name, |boot, output| self.run_in_vm(boot, &all, output), tally)
             }
             Err(error) => tally.check("compiling the kernel tests", Err(error)),
         }
     }
 
     /// The boots that have tests to run. The longest comes first, so that the short ones fill the time at the end.
-    fn plan(&self, kernels: &[Kernel]) -> Result<Vec<Boot>> {
+    fn plan(&self, kernels: &[Kernel], others: &[Kernel]) -> Result<Vec<Boot>> {
         let mut kernels = kernels.to_vec();
         kernels.sort_by_key(|kernel| kernel.name != kernels::DEFAULT);
-        let (first, others) = kernels.split_at(kernels.len().min(1));
+        let (first, rest) = kernels.split_at(kernels.len().min(1));
+        // The emulator's Arm machine has no empty sockets.
+        let large: Vec<_> = kernels.iter().filter(|kernel| kernel.arch == Arch::X86_64).cloned().collect();
         let mut boots = Vec::new();
-        for (part, kernels) in [(Part::Whole, first), (Part::Brief, others), (Part::ManyCpus, &kernels)] {
-            let mut list = Command::new(self.programs.path("suite")?);
-            self.configure(&mut list)?.args(["--kernel", "--list"]).args(part.flag());
+        for (part, kernels) in [
+            (Part::Whole, first),
+            (Part::Brief, rest),
+            (Part::Architecture, others),
+            (Part::ManyCpus, &large),
+        ] {
+            let mut list = self.command()?;
+            self.configure(&mut list, &self.programs)?.args(["--kernel", "--list"]).args(part.flags());
             if host::read(&mut list)?.lines().any(|line| line.ends_with(": test")) {
                 boots.extend(kernels.iter().map(|kernel| Boot::new(kernel.clone(), part)));
             }
@@ -112,38 +137,43 @@ impl Suite {
         Ok(boots)
     }
 
-    fn run_in_vm(&self, boot: &Boot, objects: &Path, output: &mut dyn Write) -> Result<bool> {
-        let mut image = Image::new(&self.programs)?;
-        image.add("/objects".as_ref(), objects)?;
+    fn run_in_vm(&self, boot: &Boot, all: &[Prepared], output: &mut dyn Write) -> Result<bool> {
+        let prepared =
+            all.iter().find(|each| each.programs.arch == boot.kernel.arch).context("nothing is prepared")?;
+        let mut image = Image::new(&prepared.programs)?;
+        image.add("/objects".as_ref(), prepared.objects.path())?;
         let mut words = vec!["suite", "--kernel", "--objects", "/objects"];
         words.extend(["--programs", vm::PROGRAMS, "--root", vm::HOME]);
-        words.extend(boot.part.flag());
+        words.extend(boot.part.flags());
         if boot.part == Part::Whole {
-            prometheus::add_to(&mut image)?;
-            stock::add_to(&mut image)?;
+            stock::add_to(&mut image, boot.kernel.arch)?;
         }
         let words: Vec<_> = words.into_iter().chain(self.filter.as_deref()).map(String::from).collect();
         Ok(vm::execute(&boot.kernel, image, &words, output)? == 0)
     }
 
-    fn objects(&mut self) -> Result<&TempDir> {
-        let objects = match self.objects.take() {
-            Some(objects) => objects,
-            None => {
-                let objects = host::scratch_in(&host::target())?;
-                let mut command = Command::new(self.programs.path("suite")?);
-                host::run(
-                    self.configure(&mut command)?.args(["--prepare", "--objects"]).arg(objects.path()),
-                )?;
-                objects
-            }
-        };
-        Ok(self.objects.insert(objects))
+    /// This machine's compiler writes the objects for any architecture.
+    fn prepare(&self, arch: Arch, part: Part) -> Result<Prepared> {
+        let (programs, objects) = (Programs::build_for(arch)?, host::scratch_in(&host::target())?);
+        let mut command = self.command()?;
+        self.configure(cross::configure(&mut command, arch)?, &programs)?.args([
+            "--kernel",
+            "--arch",
+            arch.name(),
+        ]);
+        command.arg("--built").arg(programs.folder()?).args(part.flags());
+        host::run(command.args(["--prepare", "--objects"]).arg(objects.path()))?;
+        Ok(Prepared { programs, objects })
     }
 
-    fn configure<'a>(&self, command: &'a mut Command) -> Result<&'a mut Command> {
+    fn command(&self) -> Result<Command> {
+        Ok(Command::new(self.programs.path("suite")?))
+    }
+
+    /// It compiles for the default kernel of `described`.
+    fn configure<'a>(&self, command: &'a mut Command, described: &Programs) -> Result<&'a mut Command> {
         command.arg("--programs").arg(self.programs.folder()?).arg("--root").arg(host::workspace());
-        command.arg("--description").arg(description::get(&self.programs)?);
+        command.arg("--description").arg(description::get(described)?);
         Ok(command.args(&self.filter))
     }
 }

@@ -5,6 +5,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use clap::builder::PossibleValuesParser;
 
+use crate::arch::Arch;
 use crate::cargo::{self, Programs};
 use crate::kernels::{self, Kernel};
 use crate::suite::Suite;
@@ -26,8 +27,11 @@ pub struct Options {
 
 const QUICK_STAGES: [&str; 3] = ["lint", "unit", "interpreter"];
 
+/// The stage with the tests that depend on the architecture, where that is not this machine's.
+const ARM: &str = "arm64";
+
 fn stages() -> PossibleValuesParser {
-    let stages = ["lint", "unit", "dist", "interpreter", "local"];
+    let stages = ["lint", "unit", "dist", "interpreter", "local", ARM];
     PossibleValuesParser::new(stages.into_iter().chain(kernels::VERSIONS))
 }
 
@@ -42,7 +46,7 @@ impl Options {
     }
 
     fn runs_suite(&self) -> bool {
-        ["interpreter", "local"].into_iter().chain(kernels::VERSIONS).any(|stage| self.includes(stage))
+        ["interpreter", "local", ARM].into_iter().chain(kernels::VERSIONS).any(|stage| self.includes(stage))
     }
 
     /// The tests strain a kernel enough to meet its bugs, so the running one is used only on request.
@@ -56,7 +60,7 @@ impl Options {
 }
 
 pub fn run(options: &Options) -> Result<ExitCode> {
-    let kernels = set_up(options)?;
+    let (kernels, others) = set_up(options)?;
     let mut tally = Tally::default();
     if options.runs_whole("lint") {
         lint(&mut tally);
@@ -68,38 +72,48 @@ pub fn run(options: &Options) -> Result<ExitCode> {
         tally.stage("unit", |output| tally::stream(&mut command, output));
     }
     if options.runs_whole("dist") {
-        let packed = Programs::build().and_then(|programs| dist::test(&programs, &mut tally));
-        tally.check("dist", packed);
+        for arch in [Arch::HOST].into_iter().chain(others.iter().map(|kernel| kernel.arch)) {
+            let packed = dist::test(arch, &mut tally);
+            tally.check(&arch.qualify("dist"), packed);
+        }
     }
     if options.runs_suite() {
         match Programs::build() {
-            Ok(programs) => {
-                run_suite(Suite::new(programs, options.filter.clone()), options, &kernels, &mut tally)
-            }
+            Ok(programs) => run_suite(
+                Suite::new(programs, options.filter.clone()),
+                options,
+                [&kernels, &others],
+                &mut tally,
+            ),
             Err(error) => tally.check("build", Err(error)),
         }
     }
     Ok(tally.finish())
 }
 
-/// Installs and fetches all that the chosen stages need, so that any question comes at the start.
-fn set_up(options: &Options) -> Result<Vec<Kernel>> {
+/// Installs and fetches all that the chosen stages need, so that any question comes at the start. It gives this
+/// architecture's kernels, and the other's.
+fn set_up(options: &Options) -> Result<(Vec<Kernel>, Vec<Kernel>)> {
     let versions: Vec<_> =
         kernels::VERSIONS.into_iter().filter(|version| options.includes(version)).collect();
+    let other = Some(Arch::Aarch64).filter(|arch| options.includes(ARM) && !arch.is_host());
     let needs = [
         (options.runs_whole("lint"), packages::FOR_BASELINE),
         (options.runs_whole("lint"), packages::FOR_LINT),
         (options.runs_whole("dist"), packages::FOR_DIST),
         (options.includes("interpreter"), packages::FOR_INTERPRETER_TESTS),
-        (options.includes("local") || !versions.is_empty(), packages::FOR_KERNEL_TESTS),
+        (options.includes("local") || !versions.is_empty() || other.is_some(), packages::FOR_KERNEL_TESTS),
+        (other.is_some(), packages::for_building(Arch::Aarch64)),
     ];
     let needed = needs.into_iter().filter(|(needed, _)| *needed).flat_map(|(_, packages)| packages);
     packages::install(&needed.copied().collect::<Vec<_>>())?;
     // Every run of the suite takes its kernel description from a VM.
     if options.runs_suite() || options.runs_whole("dist") {
-        vm::set_up()?;
+        [Arch::HOST].into_iter().chain(other).try_for_each(vm::set_up)?;
     }
-    versions.into_iter().map(Kernel::get).collect()
+    let kernels = versions.into_iter().map(|version| Kernel::get(version, Arch::HOST));
+    let others = other.into_iter().map(|arch| Kernel::get(kernels::DEFAULT, arch));
+    Ok((kernels.collect::<Result<_>>()?, others.collect::<Result<_>>()?))
 }
 
 fn lint(tally: &mut Tally) {
@@ -119,12 +133,12 @@ fn lint(tally: &mut Tally) {
     tally.check("go vet", go_lint::lint());
 }
 
-fn run_suite(mut suite: Suite, options: &Options, kernels: &[Kernel], tally: &mut Tally) {
+fn run_suite(suite: Suite, options: &Options, [kernels, others]: [&[Kernel]; 2], tally: &mut Tally) {
     if options.includes("interpreter") {
         tally.stage("interpreter", |output| suite.run_without_kernel(output));
     }
     if options.includes("local") {
         tally.stage("local", |output| suite.run_locally(output));
     }
-    suite.run_in_vms(kernels, tally);
+    suite.run_in_vms(kernels, others, tally);
 }

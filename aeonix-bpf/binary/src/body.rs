@@ -7,8 +7,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
+use super::code::{Flow, Instruction, InstructionSet, Origin};
 use super::image::{Convention, Image};
-use super::x86_64::{self, Flow, Instruction, LONGEST_INSTRUCTION};
+
+/// In instructions, with those that mark and authenticate.
+const LONGEST_STUB: usize = 6;
 
 #[derive(Debug, Default)]
 pub struct Body {
@@ -86,7 +89,7 @@ pub(super) struct Walk<'a> {
     pub pending: Vec<u64>,
     /// The computed jumps that have not been looked into.
     pub computed: Vec<Instruction>,
-    /// The jump tables that lie among the instructions.
+    /// The jump tables and constants that lie among the instructions.
     pub tables: Vec<Range<u64>>,
     pub body: Body,
 }
@@ -95,7 +98,7 @@ pub(super) struct Walk<'a> {
 pub(super) struct Part {
     pub addresses: Range<u64>,
     bytes: Vec<u8>,
-    is_long_mode: bool,
+    set: InstructionSet,
     /// Whether it has code that no instruction names, and that has not been looked for yet.
     pub needs_sweep: bool,
     has_landing_pads: bool,
@@ -108,13 +111,18 @@ impl Part {
         // After a `recover`, a Go function too goes on at a place that no instruction leads to.
         let has_landing_pads =
             image.frames().has_landing_pads(address) || image.convention(address) == Convention::Go;
-        let is_long_mode = image.contents.is_long_mode;
-        Some(Part { addresses, bytes, is_long_mode, needs_sweep: has_landing_pads, has_landing_pads })
+        Some(Part {
+            addresses,
+            bytes,
+            set: image.contents.set,
+            needs_sweep: has_landing_pads,
+            has_landing_pads,
+        })
     }
 
     pub fn decode(&self, address: u64) -> Option<Instruction> {
         let bytes = self.bytes.get(address.checked_sub(self.addresses.start)? as usize..)?;
-        x86_64::decode(bytes, address, self.is_long_mode)
+        self.set.decode(bytes, address)
     }
 
     /// The instructions from an address on, one after the other.
@@ -125,8 +133,8 @@ impl Part {
 
 /// The instruction at an address that is known to have one.
 pub(super) fn instruction_at(image: &Image, address: u64) -> Option<Instruction> {
-    let bytes = image.contents.bytes(address..address.checked_add(LONGEST_INSTRUCTION)?)?;
-    x86_64::decode(&bytes, address, image.contents.is_long_mode)
+    let bytes = image.contents.bytes(address..address.checked_add(image.contents.set.reach())?)?;
+    image.contents.set.decode(&bytes, address)
 }
 
 impl Walk<'_> {
@@ -159,6 +167,10 @@ impl Walk<'_> {
         // After a call that never returns, and the padding behind it, a function just stops.
         let mut last_effective = None;
         while !self.seen.contains_key(&address) {
+            // So does it where its constants begin.
+            if last_effective.is_none() && self.tables.iter().any(|table| table.start == address) {
+                break;
+            }
             if address == end {
                 last_effective.into_iter().for_each(|last| self.run_over(last, end));
                 break;
@@ -168,6 +180,7 @@ impl Walk<'_> {
             let instruction =
                 instruction.ok_or_else(|| format!("cannot be decoded at {}", image.describe(address)))?;
             self.seen.insert(address, instruction);
+            self.tables.extend(instruction.literal());
             address = instruction.end();
             match instruction.flow {
                 Flow::Padding => {}
@@ -244,7 +257,7 @@ impl Walk<'_> {
         self.image.is_cold(address).is_none() && self.image.extent(address).is_some()
     }
 
-    /// Whether the call frame information says that the return address is not on top of the stack.
+    /// Whether the call frame information says that the stack is not as the call has left it.
     pub fn has_frame(&self, instruction: &Instruction) -> bool {
         self.image.frames().row(instruction.address()).is_some_and(|row| !row.is_frameless)
     }
@@ -255,17 +268,24 @@ impl Walk<'_> {
         sections.find(|(name, addresses)| {
             addresses.contains(&address) && (name.starts_with(".plt") || name == ".iplt")
         })?;
-        let mut code = std::iter::successors(instruction_at(self.image, address), |it| {
+        let code = std::iter::successors(instruction_at(self.image, address), |it| {
             instruction_at(self.image, it.end())
         });
-        match code.find(|instruction| !instruction.is_landing_mark()).map(|instruction| instruction.flow) {
-            Some(Flow::JumpThrough(word)) => Some(word),
-            _ => Some(0),
-        }
+        let code: Vec<_> = code.take(LONGEST_STUB).collect();
+        let jump = code.iter().position(|it| !matches!(it.flow, Flow::Next | Flow::Padding));
+        Some(match jump.map(|at| (code[at].flow, at)) {
+            Some((Flow::JumpThrough(word), _)) => word,
+            Some((Flow::ComputedJump, at))
+                if let Origin::Word(word) = code[at].origin(code[..at].iter().rev()) =>
+            {
+                word
+            }
+            _ => 0,
+        })
     }
 
     /// Any word outside the global offset table is a variable.
-    fn through(&self, word: u64) -> Destination {
+    pub fn through(&self, word: u64) -> Destination {
         let mut sections = self.image.contents.sections.iter();
         let is_linked =
             sections.any(|(name, addresses)| addresses.contains(&word) && name.starts_with(".got"));
@@ -307,7 +327,7 @@ impl Walk<'_> {
         let Some(part) = self.parts.iter_mut().find(|part| part.needs_sweep) else { return Ok(false) };
         part.needs_sweep = false;
         let (Range { start: mut address, end }, is_compiled) =
-            (part.addresses.clone(), part.has_landing_pads);
+            (part.addresses.clone(), part.has_landing_pads || part.set.is_aligned());
         let known_exits = self.body.exits.len();
         while address < end {
             if let Some(table) = self.tables.iter().find(|table| table.contains(&address)) {
@@ -323,7 +343,8 @@ impl Walk<'_> {
                 self.follow_pending()?;
             }
         }
-        // A compiler puts no data among its code. Elsewhere, the frame must end just where the instruction starts.
+        // A compiler puts no data among its code, and on arm64 no data is mistaken for a return. Elsewhere,
+        // the frame must end just where the instruction starts.
         let is_proven = |exit: &&Exit| {
             is_compiled
                 || self

@@ -15,8 +15,8 @@ use aeonix_format::breakpoint::{
 
 use super::Start;
 use super::body::{Body, Destination, Exit, Part, instruction_at};
+use super::code::Flow;
 use super::image::{Convention, FileId, Image, Images, Source};
-use super::x86_64::{self, Flow, SHORT_JUMP_REACH};
 
 /// More functions than this are never reached by tail jumps alone, except in a file that is made for it.
 const MOST_TAILS: usize = 1024;
@@ -131,7 +131,7 @@ fn jump_roles(exit: &Exit) -> u64 {
 }
 
 fn return_address_below(image: &Image) -> u64 {
-    (x86_64::return_address_size(image.contents.is_long_mode) / 4) << DEPTH_SHIFT
+    (image.contents.set.frame_at_entry().1 as u64 / 4).max(1) << DEPTH_SHIFT
 }
 
 /// The instruction that stands for a function's start: the first, or a later one that sees the same.
@@ -198,16 +198,15 @@ impl<'a> Returns<'a> {
             let chunks = code.addresses.clone().step_by(CHUNK as usize);
             let read = |at: u64| Some((at, image.contents.bytes(at..at.saturating_add(CHUNK + 8))?));
             for (address, bytes) in chunks.map_while(read) {
-                for (source, target) in
-                    x86_64::long_jumps(&bytes, address).filter(|(_, to)| span.contains(to))
-                {
-                    if let Some((&start, &end)) = extents.range(..target).next_back()
+                image.contents.set.long_jumps(&bytes, address, |(source, target)| {
+                    if span.contains(&target)
+                        && let Some((&start, &end)) = extents.range(..target).next_back()
                         && target < end
                         && !(start..end).contains(&source)
                     {
                         intruders.entry(start).or_default().push(source);
                     }
-                }
+                });
             }
         }
         Returns { images, image, intruders }
@@ -316,9 +315,10 @@ impl<'a> Returns<'a> {
         let is_own =
             |source: u64| tails.iter().any(|(place, tail)| place.0 == file && tail.body.reaches(source));
         let far = self.intruders.get(&body.home.start).into_iter().flatten().copied();
+        let reach = image.contents.set.short_jump_reach();
         let near = [
-            body.home.start.saturating_sub(SHORT_JUMP_REACH)..body.home.start,
-            body.home.end..body.home.end.saturating_add(SHORT_JUMP_REACH),
+            body.home.start.saturating_sub(reach)..body.home.start,
+            body.home.end..body.home.end.saturating_add(reach),
         ];
         let mut suspects = far.filter(|&source| !is_own(source)).map(|source| source..source + 1).chain(near);
         body.home.start == start.address

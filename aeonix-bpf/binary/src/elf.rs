@@ -13,12 +13,13 @@ use object::{LittleEndian, ReadRef, StringTable, elf};
 
 use super::BinaryError;
 use super::mappings::open_regular;
+use crate::code::InstructionSet;
 use crate::debug_files::{DebugLinks, Whereabouts};
 use crate::go::{self, GoTable};
 use crate::reader::{Elf, LARGEST_SECTION};
 
 pub(super) const ENDIAN: LittleEndian = LittleEndian;
-const PAGE: u64 = 4096;
+pub(super) const FOREIGN: &str = "is for another kind of processor";
 const MARKER_NOTE: (&[u8], u32) = (b"stapsdt", 3);
 
 #[derive(Debug, Default)]
@@ -28,8 +29,7 @@ pub struct Contents {
     pub file: Option<Arc<File>>,
     /// The bytes in an address.
     pub word_size: usize,
-    /// Whether its instructions are those of 64-bit mode.
-    pub is_long_mode: bool,
+    pub set: InstructionSet,
     pub entry: u64,
     pub segments: Vec<Segment>,
     /// The addresses of the sections that are loaded, by name.
@@ -178,9 +178,10 @@ impl Contents {
 
     /// Whether the data at an offset in the file is mapped twice, first as the tail of another writable segment.
     pub fn is_shadowed(&self, offset: u64) -> bool {
+        let page = rustix::param::page_size() as u64;
         self.segments.iter().filter(|segment| segment.is_writable).any(|segment| {
             let end = segment.offset.saturating_add(segment.addresses.end - segment.addresses.start);
-            end <= offset && end.div_ceil(PAGE) > offset / PAGE
+            end <= offset && end.div_ceil(page) > offset / page
         })
     }
 
@@ -193,13 +194,16 @@ impl Contents {
             .copy_from_slice(file.read_bytes_at(0, length).map_err(|()| "cannot be read")?);
         let mut contents = Contents { is_stripped: true, ..Contents::default() };
         let parsed = match (start, u16::from_le_bytes([start[18], start[19]])) {
-            ([0x7f, b'E', b'L', b'F', elf::ELFCLASS64, ..], elf::EM_X86_64) => {
+            ([0x7f, b'E', b'L', b'F', elf::ELFCLASS64, ..], elf::EM_X86_64 | elf::EM_AARCH64) => {
                 contents.parse::<elf::FileHeader64<LittleEndian>>(file)
             }
             ([0x7f, b'E', b'L', b'F', elf::ELFCLASS32, ..], elf::EM_386 | elf::EM_X86_64) => {
                 contents.parse::<elf::FileHeader32<LittleEndian>>(file)
             }
-            ([0x7f, b'E', b'L', b'F', ..], _) => return Err("is for another kind of processor".into()),
+            ([0x7f, b'E', b'L', b'F', ..], elf::EM_ARM) => {
+                return Err("is for 32-bit Arm, whose code no arm64 kernel can probe".into());
+            }
+            ([0x7f, b'E', b'L', b'F', ..], _) => return Err(FOREIGN.into()),
             ([b'#', b'!', ..], _) => return Err("is a script; name its interpreter instead".into()),
             _ => return Err("is no ELF program or library".into()),
         };
@@ -209,7 +213,7 @@ impl Contents {
     fn parse<Header: FileHeader<Endian = LittleEndian>>(&mut self, file: &Elf) -> Result<(), Flaw> {
         let header = Header::parse(file)?;
         (self.word_size, self.entry) = (size_of::<Header::Word>(), header.e_entry(ENDIAN).into());
-        self.is_long_mode = header.e_machine(ENDIAN) == elf::EM_X86_64;
+        self.set = InstructionSet::of(header.e_machine(ENDIAN)).unwrap_or_default();
         for segment in header.program_headers(ENDIAN, file)? {
             if segment.p_type(ENDIAN) == elf::PT_LOAD {
                 let start: u64 = segment.p_vaddr(ENDIAN).into();

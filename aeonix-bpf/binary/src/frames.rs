@@ -8,8 +8,8 @@ use gimli::{
     LittleEndian, UnwindContext, UnwindSection,
 };
 
+use super::code::InstructionSet;
 use super::elf::Contents;
-use super::x86_64;
 
 type Bytes<'a> = EndianSlice<'a, LittleEndian>;
 
@@ -21,7 +21,7 @@ pub struct Frames {
     header: Vec<u8>,
     bases: BaseAddresses,
     address_size: u8,
-    is_long_mode: bool,
+    set: InstructionSet,
     /// For a file without that table: the address and the offset of each entry.
     index: OnceCell<Vec<(u64, usize)>>,
 }
@@ -30,8 +30,8 @@ pub struct Frames {
 #[derive(Clone, Copy, Debug)]
 pub struct Row {
     pub start: u64,
-    /// Whether the return address is on top.
     pub end: u64,
+    /// Whether the stack is as the call has left it.
     pub is_frameless: bool,
     /// The register and the offset that give the canonical frame address, unless it takes more.
     pub cfa: Option<(gimli::Register, i64)>,
@@ -49,7 +49,7 @@ impl Frames {
             header,
             bases: BaseAddresses::default().set_eh_frame(entries_at).set_eh_frame_hdr(header_at),
             address_size: contents.word_size as u8,
-            is_long_mode: contents.is_long_mode,
+            set: contents.set,
             index: OnceCell::new(),
         }
     }
@@ -66,7 +66,7 @@ impl Frames {
     pub fn row(&self, address: u64) -> Option<Row> {
         let (entry, mut context) = (self.entry(address)?, UnwindContext::new());
         let row = entry.unwind_info_for_address(&self.section(), &self.bases, &mut context, address).ok()?;
-        let (register, offset) = x86_64::frame_at_entry(self.is_long_mode);
+        let (register, offset) = self.set.frame_at_entry();
         Some(Row {
             start: row.start_address(),
             end: row.end_address(),
@@ -81,6 +81,7 @@ impl Frames {
     fn section(&self) -> EhFrame<Bytes<'_>> {
         let mut section = EhFrame::new(&self.entries, LittleEndian);
         section.set_address_size(self.address_size);
+        section.set_vendor(self.set.vendor());
         section
     }
 

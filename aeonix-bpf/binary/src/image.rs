@@ -10,8 +10,10 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::Arc;
 
+use aeonix_format::Architecture;
+
 use super::body::Body;
-use super::elf::{Contents, Kind, Segment, Symbol};
+use super::elf::{Contents, FOREIGN, Kind, Segment, Symbol};
 use super::frames::Frames;
 use super::linking::Linkage;
 use super::{BinaryError, copies};
@@ -77,6 +79,8 @@ pub enum Convention {
 pub struct Images {
     /// The process whose view of the file system finds libraries.
     pub(super) process: Option<u32>,
+    /// Files for this one are read too, beside those for this machine.
+    pub architecture: Architecture,
     open: HashMap<FileId, Rc<Image>>,
     /// See [`linking`](super::linking).
     pub(super) interposers: Option<Vec<Rc<Image>>>,
@@ -84,7 +88,7 @@ pub struct Images {
 
 impl Images {
     pub fn new(process: Option<u32>) -> Images {
-        Images { process, open: HashMap::new(), interposers: None }
+        Images { process, architecture: Architecture::HOST, open: HashMap::new(), interposers: None }
     }
 
     pub fn open(&mut self, path: &Path) -> Result<Rc<Image>, BinaryError> {
@@ -96,6 +100,9 @@ impl Images {
         }
         let place = Whereabouts { path: as_process_sees(path), process: self.process };
         let contents = Contents::read(path, &place)?;
+        if ![Architecture::HOST, self.architecture].contains(&contents.set.architecture()) {
+            return Err(BinaryError::Unsuitable { path: path.into(), flaw: FOREIGN.into() });
+        }
         let is_same = |file: &Arc<File>| file.metadata().is_ok_and(|now| (now.dev(), now.ino()) == id);
         let file = contents.file.clone().filter(is_same);
         let file = file.ok_or_else(|| unreadable(io::Error::other("it was replaced while it was read")))?;
@@ -174,7 +181,7 @@ impl Image {
             let function =
                 table.as_ref()?.functions().find(|function| function.addresses.contains(&address))?;
             let (_, size) = table.as_ref()?.frame_sizes(&function).find(|(run, _)| run.contains(&address))?;
-            let (register, offset) = crate::x86_64::frame_at_entry(true);
+            let (register, offset) = self.contents.set.frame_at_entry();
             Some((register, offset + i64::from(size)))
         })
     }
@@ -219,7 +226,7 @@ impl Image {
             .map(|_| extent)
     }
 
-    /// Whether the code at an address expects a return address on top of the stack, as its first instruction.
+    /// Whether the code at an address expects a call's return address, as its first instruction.
     pub(super) fn starts_function(&self, address: u64) -> bool {
         match self.at_or_before(address).last().filter(|function| function.addresses.start == address) {
             Some(function) => !copies::is_cold(self.name_of(function)),

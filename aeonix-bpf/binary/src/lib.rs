@@ -4,8 +4,10 @@
 //! Assumes nothing of a file's content. Guarantees that each site lies in the file's code, at the start of an
 //! instruction, and that time and memory are bounded.
 
+mod aarch64;
 mod body;
 pub mod breakpoints;
+mod code;
 mod copies;
 mod debug_files;
 mod dwarf;
@@ -18,7 +20,9 @@ mod linking;
 mod locate;
 pub mod mappings;
 mod markers;
+mod operands;
 mod places;
+mod prologue;
 mod reader;
 mod switches;
 mod symbol_table;
@@ -35,8 +39,8 @@ use std::rc::Rc;
 use aeonix_format::{has_wildcard, marker, split_function_hook, split_usdt_hook};
 
 use copies::Lineage;
+use operands::Argument;
 use places::Place;
-use x86_64::operands::Argument;
 
 pub use debug_files::{DebugLinks, Whereabouts, fingerprint, set_debug_folders};
 pub use dwarf::{DebugInfo, Item, Location, Signature, SourceFrame, Unavailable};
@@ -74,7 +78,7 @@ pub struct Site {
     /// The symbol that a function's copies and versions have in common.
     pub function: String,
     pub start: Start,
-    /// Whether it is entered with a return address on the stack.
+    /// Whether it is entered with a return address.
     pub is_called: bool,
     /// A USDT's arguments, or why they cannot be read.
     arguments: Vec<Result<Argument, String>>,

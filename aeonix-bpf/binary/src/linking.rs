@@ -12,9 +12,9 @@ use aeonix_runtime::escaped;
 use object::read::elf::{Dyn, FileHeader, Rel, Rela, SectionHeader, Sym};
 use object::{LittleEndian, elf};
 
+use super::code::Relocation;
 use super::elf::{Contents, ENDIAN, Kind, Symbol};
 use super::image::{Image, Images, Source};
-use super::x86_64::{self, Relocation};
 use super::{locate, mappings};
 
 /// What is damaged reads as absent.
@@ -64,7 +64,7 @@ impl Linkage {
         let symbols = sections.symbols(ENDIAN, file, elf::SHT_DYNSYM)?;
         let mut add = |word: u64, kind, symbol: u32, addend: Option<u64>| {
             let addend = || addend.or_else(|| stored_word(contents, word));
-            let filling = match x86_64::relocation(kind, contents.is_long_mode) {
+            let filling = match contents.set.relocation(kind) {
                 Some(Relocation::Relative) => addend().map(Filling::Address),
                 Some(Relocation::Indirect) => addend().map(Filling::Choice),
                 Some(Relocation::Symbol) => (symbols.symbols().get(symbol as usize))
@@ -144,7 +144,7 @@ impl Images {
                 || library.linkage().needed.iter().filter_map(|name| self.library(&library, name)).collect();
             waiting.extend(library.libraries.get_or_init(paths).iter().cloned());
         }
-        targets.retain(|(target, _)| target.contents.word_size == image.contents.word_size);
+        targets.retain(|(target, _)| target.contents.set == image.contents.set);
         if targets.is_empty() {
             return Err(format!("ends in a jump to `{name}`, which none of its libraries has"));
         }

@@ -3,7 +3,7 @@
 use aeonix_runtime::escaped;
 
 use super::elf::{Contents, Kind};
-use super::x86_64::operands::Argument;
+use super::operands::Argument;
 use super::{BinaryError, Site, Start, matches, suggest};
 
 /// One USDT's note.
@@ -103,7 +103,7 @@ impl Marker {
             function: String::new(),
             start: Start { address: self.address, ..Start::default() },
             is_called: false,
-            arguments: Argument::parse_all(&self.arguments, contents.word_size as u8, &distance_to),
+            arguments: Argument::parse_all(&self.arguments, contents.set, &distance_to),
         })
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::body::{Destination, Part, Walk};
-use super::x86_64::{Instruction, Origin};
+use super::code::{Instruction, Origin};
 
 /// The most bytes of one table that are read.
 const LARGEST_TABLE: u64 = 64 << 10;
@@ -22,26 +22,28 @@ impl Walk<'_> {
         let named: BTreeSet<u64> = named.collect();
         let tables = self.follow_tables(&named);
         for jump in jumps {
-            if self.stays_within(&jump, &tables, &named) {
+            let origin =
+                jump.origin(self.seen.range(..jump.address()).rev().map(|(_, instruction)| instruction));
+            if self.has_frame(&jump) || self.stays_within(origin, &tables, &named) {
                 // The tables may not be of a form that is known here.
                 self.parts.iter_mut().for_each(|part| part.needs_sweep = true);
             } else {
-                self.leave(&jump, Destination::Unknown);
+                let to =
+                    if let Origin::Word(word) = origin { self.through(word) } else { Destination::Unknown };
+                self.leave(&jump, to);
             }
         }
     }
 
-    fn stays_within(&self, jump: &Instruction, tables: &BTreeSet<u64>, named: &BTreeSet<u64>) -> bool {
-        let earlier = self.seen.range(..jump.address()).rev().map(|(_, instruction)| instruction);
-        self.has_frame(jump)
-            || match jump.origin(earlier) {
-                Origin::Table(table) => tables.contains(&table),
-                Origin::Sum => {
-                    !tables.is_empty()
-                        || named.iter().any(|&label| label != self.body.home.start && self.holds(label))
-                }
-                Origin::Unknown => false,
+    fn stays_within(&self, origin: Origin, tables: &BTreeSet<u64>, named: &BTreeSet<u64>) -> bool {
+        match origin {
+            Origin::Table(table) => tables.contains(&table),
+            Origin::Sum => {
+                !tables.is_empty()
+                    || named.iter().any(|&label| label != self.body.home.start && self.holds(label))
             }
+            Origin::Word(_) | Origin::Unknown => false,
+        }
     }
 
     /// Gives those of the addresses at which there is a table, and has their cases followed.

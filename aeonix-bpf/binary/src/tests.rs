@@ -5,8 +5,9 @@ use std::path::Path;
 use aeonix_format::breakpoint::RETURN;
 
 use super::breakpoints::{self, Breakpoint, Returns};
+use super::code::InstructionSet;
 use super::elf::{Contents, Kind, Segment, Symbol};
-use super::x86_64::operands::Argument;
+use super::operands::Argument;
 use super::{Images, Pattern, copies, functions, locate, mappings, markers, matches};
 
 /// Code at 0x1000 lies at offset 0x100, and data at 0x3000 at 0x2000.
@@ -234,10 +235,11 @@ fn libraries_go_by_short_names() {
 }
 
 #[test]
-fn the_library_cache_gives_only_x86_64() {
+fn the_library_cache_gives_only_this_architecture() {
+    let own = aeonix_format::Architecture::HOST.abi().library_cache_flags;
     let mut cache = b"glibc-ld.so.cache1.1\x02\0\0\0".to_vec();
     cache.resize(48, 0);
-    cache.extend([3u32, 0, 96, 0, 0, 0, 0x303, 0, 99, 0, 0, 0].into_iter().flat_map(u32::to_le_bytes));
+    cache.extend([3u32, 0, 96, 0, 0, 0, own, 0, 99, 0, 0, 0].into_iter().flat_map(u32::to_le_bytes));
     cache.extend(b"/a\0/b\0");
     assert_eq!(locate::cached_libraries(&cache), [Path::new("/b")]);
     assert!(locate::cached_libraries(&cache[..60]).is_empty());
@@ -298,7 +300,7 @@ fn a_semaphore_in_a_page_that_is_mapped_twice_gets_a_warning() {
 #[test]
 fn every_form_of_argument_is_read() {
     let distance = |name: &str| if name == "table" { Ok(1000) } else { Err("which is unknown") };
-    let parse = |text| Argument::parse_all(text, 8, &distance).remove(0);
+    let parse = |text| Argument::parse_all(text, InstructionSet::X86_64, &distance).remove(0);
     for (text, expected) in [
         ("-4@%edi", ("i32", false, 112, -1, 1, 0)),
         ("%r8", ("u64", false, 72, -1, 1, 0)),
@@ -327,4 +329,23 @@ fn every_form_of_argument_is_read() {
     {
         assert!(parse(text).is_err(), "{text}");
     }
+}
+
+#[test]
+fn arm64_operands_are_read() {
+    let text =
+        "-4@x3 8@[sp, 16] 4@-7 2@[x0, x1, lsl 1] 4@[x2, #:lo12:total+4] 8@xzr 8f@v0 4@[x0, w1, sxtw 2]";
+    let all = Argument::parse_all(text, InstructionSet::Aarch64, &|_| Ok(1000)).into_iter();
+    let read: Vec<_> = all
+        .map(|it| it.ok().map(|it| (it.is_in_memory, it.base, it.index, it.scale, it.displacement)))
+        .collect();
+    let expected = [
+        (false, 24, -1, 1, 0),
+        (true, 248, -1, 1, 16),
+        (false, -1, -1, 1, -7),
+        (true, 0, 8, 2, 0),
+        (true, 256, -1, 1, 1004),
+        (false, -1, -1, 1, 0),
+    ];
+    assert_eq!(read, [&expected.map(Some)[..], &[None; 2]].concat());
 }

@@ -7,12 +7,13 @@ use aeonix_format::Architecture;
 use aeonix_format::arch::Registers;
 use aeonix_format::unwind::{Row, Rule, slot};
 use gimli::{
-    BaseAddresses, CfaRule, CieOrFde, DebugFrame, EhFrame, EndianSlice, LittleEndian, Operation,
-    RegisterRule, UnwindContext, UnwindExpression, UnwindSection, UnwindTableRow,
+    BaseAddresses, CallFrameInstruction, CfaRule, CieOrFde, DebugFrame, EhFrame, EndianSlice, LittleEndian,
+    Operation, RegisterRule, UnwindContext, UnwindExpression, UnwindSection, UnwindTableRow,
 };
-use object::{Object, ObjectSegment};
+use object::{Object, ObjectSection, ObjectSegment};
 use rustc_hash::FxHashMap;
 
+use crate::aarch64;
 use crate::go::GoTable;
 use crate::reader::Elf;
 
@@ -28,6 +29,8 @@ const SMALL_GAP: u64 = 16;
 /// Start-up code often has no rule either. It is shorter than this.
 const START_UP_CODE: u64 = 256;
 const STUB_SIZE: u64 = 16;
+/// The vDSO and musl have the code that signal handlers return to. Larger files are not searched for it.
+const LARGEST_SEARCHED: u64 = 1 << 20;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct UnwindTable {
@@ -44,6 +47,8 @@ impl UnwindTable {
         let section = elf.section(".eh_frame")?;
         let mut entries = EhFrame::new(&section.bytes, LittleEndian);
         entries.set_address_size(builder.word as u8);
+        entries.set_vendor(builder.vendor());
+        builder.add_uncovered(elf)?;
         builder.add_entries(&entries, &BaseAddresses::default().set_eh_frame(section.address))?;
         if let Some(table) = GoTable::read(elf) {
             builder.add_go(&table)?;
@@ -51,6 +56,7 @@ impl UnwindTable {
             let section = elf.section(".debug_frame")?;
             let mut entries = DebugFrame::new(&section.bytes, LittleEndian);
             entries.set_address_size(builder.word as u8);
+            entries.set_vendor(builder.vendor());
             builder.add_entries(&entries, &BaseAddresses::default())?;
         }
         Ok(builder.finish(elf))
@@ -91,8 +97,44 @@ impl Builder {
         if self.spans.len() > MOST_SPANS { Err(too_large()) } else { Ok(()) }
     }
 
+    fn vendor(&self) -> gimli::Vendor {
+        if self.registers.link.is_some() { gimli::Vendor::AArch64 } else { gimli::Vendor::Default }
+    }
+
+    fn stack_pointer(&self) -> u8 {
+        self.registers.own_slot(self.registers.stack_pointer)
+    }
+
+    /// On arm64, neither the stubs for other files nor the code that a signal handler returns to has call frame information.
+    fn add_uncovered(&mut self, elf: &Elf) -> Result<(), String> {
+        let Some(file) = elf.parse().filter(|file| file.architecture() == object::Architecture::Aarch64)
+        else {
+            return Ok(());
+        };
+        if let Some(stubs) = file.section_by_name(".plt") {
+            // The first of them calls the dynamic linker, and has a frame.
+            let (start, end) =
+                (stubs.address().saturating_add(2 * STUB_SIZE), stubs.address().saturating_add(stubs.size()));
+            self.add(start..end, Rule::at_entry(self.registers, self.word))?;
+        }
+        if file.section_by_name(".text").is_none_or(|code| code.size() > LARGEST_SEARCHED) {
+            return Ok(());
+        }
+        let (stack, code) = (self.stack_pointer(), elf.section(".text")?);
+        let [frame_pointer, link, cfa, return_offset] = [29, 30, 31, 32].map(aarch64::saved_for_signal);
+        let rule = Rule {
+            return_base: stack,
+            return_offset,
+            saved_bases: [stack; 2],
+            saved_offsets: [frame_pointer, link],
+            flags: Rule::READS_CFA | Rule::IS_SIGNAL,
+            ..Rule::plain(self.registers, stack, cfa, self.word)
+        };
+        aarch64::signal_returns(&code.bytes, code.address).try_for_each(|addresses| self.add(addresses, rule))
+    }
+
     fn add_go(&mut self, table: &GoTable) -> Result<(), String> {
-        let (registers, word) = (self.registers, self.word);
+        let (registers, word, stack) = (self.registers, self.word, self.stack_pointer());
         for function in
             table.functions().filter(|function| function.is_outermost() || !function.switches_stacks())
         {
@@ -100,13 +142,21 @@ impl Builder {
                 self.add(function.addresses, self.rules[Rule::OUTERMOST as usize])?;
                 continue;
             }
-            // The frame pointer is pushed first and popped last, by all but some assembly.
+            // All but some assembly saves the frame pointer first, and restores it last.
             for (addresses, size) in table.frame_sizes(&function) {
-                let rule = if size >= word { Rule::with_frame_pointer } else { Rule::plain };
-                self.add(
-                    addresses,
-                    rule(registers, registers.stack_pointer, size.saturating_add(word), word),
-                )?;
+                let rule = match registers.link {
+                    _ if size < word => Rule::at_entry(registers, word),
+                    None => Rule::with_frame_pointer(registers, stack, size.saturating_add(word), word),
+                    // The return address is at the bottom of the frame, and the frame pointer below that.
+                    Some(_) => {
+                        let mut rule =
+                            Rule { return_offset: -size, ..Rule::plain(registers, stack, size, word) };
+                        (rule.saved_bases[0], rule.saved_offsets[0]) =
+                            (slot::CFA, (-size).saturating_sub(word));
+                        rule
+                    }
+                };
+                self.add(addresses, rule)?;
             }
         }
         Ok(())
@@ -130,11 +180,18 @@ impl Builder {
                 continue;
             };
             let (mut done, end) = (entry.initial_address(), entry.end_address());
+            let mut steps = entry.instructions(section, bases);
+            let undefines =
+                CallFrameInstruction::Undefined { register: entry.cie().return_address_register() };
+            let mut own = entry.cie().instructions(section, bases);
+            let is_outermost = self.registers.link.is_some()
+                && std::iter::from_fn(|| own.next().ok()?.or_else(|| steps.next().ok()?))
+                    .any(|step| step == undefines);
             let mut rows = entry.rows(section, bases, &mut context).ok();
             while let Some(Ok(Some(row))) = rows.as_mut().map(|rows| rows.next_row()) {
                 let addresses = row.start_address()..row.end_address().min(end);
                 done = addresses.end;
-                let frame = Frame { section, row, cie: entry.cie(), builder: self };
+                let frame = Frame { section, row, cie: entry.cie(), builder: self, is_outermost };
                 let (rule, threshold) = frame.rule().unwrap_or((self.rules[Rule::STOP as usize], None));
                 match threshold {
                     Some(threshold) => self.add_stubs(addresses, rule, threshold)?,
@@ -160,7 +217,7 @@ impl Builder {
     fn finish(mut self, elf: &Elf) -> UnwindTable {
         let file = elf.parse();
         let entry = file.as_ref().map_or(0, |file| file.entry());
-        let at_entry = Rule::plain(self.registers, self.registers.stack_pointer, self.word, self.word);
+        let at_entry = Rule::at_entry(self.registers, self.word);
         self.spans.sort_by_key(|(addresses, _)| addresses.start);
         let mut by_address = Vec::with_capacity(self.spans.len());
         let (mut done, mut last) = (0, Rule::STOP);
@@ -215,6 +272,8 @@ struct Frame<'a, 'b, S> {
     row: &'b UnwindTableRow<usize>,
     cie: &'b gimli::CommonInformationEntry<Bytes<'a>>,
     builder: &'b Builder,
+    /// Whether the entry says outright that there is no return address.
+    is_outermost: bool,
 }
 
 impl<'a, S: UnwindSection<Bytes<'a>>> Frame<'a, '_, S> {
@@ -227,6 +286,12 @@ impl<'a, S: UnwindSection<Bytes<'a>>> Frame<'a, '_, S> {
         };
         let read = |rule: Rule, addend: u64| {
             Some(Rule { cfa_addend: addend.try_into().ok()?, flags: rule.flags | Rule::READS_CFA, ..rule })
+        };
+        let held_in = |rule: Rule, return_base| Rule {
+            return_base,
+            return_offset: 0,
+            flags: rule.flags | Rule::HOLDS_RETURN | Rule::NEEDS_INNERMOST,
+            ..rule
         };
         let (mut rule, threshold) = match self.row.cfa() {
             &CfaRule::RegisterAndOffset { register, offset } => (plain(register, offset)?, None),
@@ -250,12 +315,20 @@ impl<'a, S: UnwindSection<Bytes<'a>>> Frame<'a, '_, S> {
                 _ => return None,
             },
         };
-        match self.row.register(self.cie.return_address_register()) {
-            RegisterRule::Undefined => return Some((self.builder.rules[Rule::OUTERMOST as usize], None)),
-            RegisterRule::Register(register) => {
-                (rule.return_base, rule.return_offset) = (self.slot(register)? as u8, 0);
-                rule.flags |= Rule::HOLDS_RETURN | Rule::NEEDS_INNERMOST;
+        let returned = self.cie.return_address_register();
+        // gimli has `Undefined` also for a register that has no rule yet.
+        let is_linked = registers.link.is_some() && !self.is_outermost;
+        match self.row.register(returned) {
+            RegisterRule::Undefined | RegisterRule::SameValue if is_linked => {
+                rule = match self.slot(returned)? {
+                    link if registers.link.and_then(|link| registers.slot(link)) == Some(link) => {
+                        rule.linked()
+                    }
+                    other => held_in(rule, other),
+                };
             }
+            RegisterRule::Undefined => return Some((self.builder.rules[Rule::OUTERMOST as usize], None)),
+            RegisterRule::Register(register) => rule = held_in(rule, self.slot(register)?),
             saved => (rule.return_base, rule.return_offset) = self.saved_at(&saved, &rule)?,
         }
         let numbers = registers.dwarf[usize::from(self.builder.is_compat)];
@@ -278,9 +351,8 @@ impl<'a, S: UnwindSection<Bytes<'a>>> Frame<'a, '_, S> {
             RegisterRule::Expression(expression) => match self.operations(expression)?[..] {
                 [Operation::RegisterOffset { register, offset, .. }] => {
                     let base = self.slot(register)?;
-                    let is_known =
-                        base == i16::from(rule.cfa_base) || base == self.builder.registers.stack_pointer;
-                    is_known.then_some((base as u8, offset.try_into().ok()?))
+                    let is_known = base == rule.cfa_base || base == self.builder.stack_pointer();
+                    is_known.then_some((base, offset.try_into().ok()?))
                 }
                 _ => None,
             },
@@ -288,10 +360,9 @@ impl<'a, S: UnwindSection<Bytes<'a>>> Frame<'a, '_, S> {
         }
     }
 
-    fn slot(&self, register: gimli::Register) -> Option<i16> {
-        self.builder.registers.dwarf[usize::from(self.builder.is_compat)]
-            .get(usize::from(register.0))
-            .copied()
+    fn slot(&self, register: gimli::Register) -> Option<u8> {
+        let Builder { registers, is_compat, .. } = self.builder;
+        registers.slot(*registers.dwarf[usize::from(*is_compat)].get(usize::from(register.0))?)
     }
 
     fn operations(&self, expression: &UnwindExpression<usize>) -> Option<Vec<Operation<Bytes<'a>>>> {

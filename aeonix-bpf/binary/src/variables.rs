@@ -3,7 +3,7 @@
 use aeonix_format::Variable;
 
 use crate::dwarf::{Location, Signature, Unavailable};
-use crate::x86_64::prologue::Prologue;
+use crate::prologue::Prologue;
 use crate::{BinaryError, Image, Start};
 
 impl Image {

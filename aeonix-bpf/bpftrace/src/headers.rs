@@ -113,8 +113,9 @@ pub fn value(name: &str, abi: &Abi) -> Option<i128> {
         text.parse().ok().filter(|_| text.starts_with('-')).or(crate::syntax::integer(text).map(i128::from))
     };
     match name {
-        "PAGE_SHIFT" => Some(abi.page_shift.into()),
-        "PAGE_SIZE" => Some(1 << abi.page_shift),
+        // Only a constant expression gets this machine's. Any other asks the kernel that runs it.
+        "PAGE_SHIFT" => Some(rustix::param::page_size().ilog2().into()),
+        "PAGE_SIZE" => Some(rustix::param::page_size() as i128),
         _ if let Some(call) = name.strip_prefix("__NR_").or(name.strip_prefix("SYS_")) => {
             abi.syscalls.number(call).map(i128::from)
         }

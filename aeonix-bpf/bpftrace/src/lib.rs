@@ -46,6 +46,8 @@ pub struct Invocation {
     pub environment: Vec<(String, String)>,
     /// The number in `/proc` of the process that finds binaries.
     pub viewer: Option<u32>,
+    /// What `#ifdef __x86_64__` tests.
+    pub architecture: aeonix_format::Architecture,
     /// The only process that probes fire in, without its children.
     pub process: Option<u32>,
     /// `cpid`.

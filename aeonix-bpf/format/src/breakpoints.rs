@@ -43,7 +43,8 @@ pub mod breakpoint {
     pub const ALTERED: u64 = 1 << 22;
 
     /// Two bits: how many times 4 bytes below the stack pointer the call's return address lies. They are set on a
-    /// [`JUMP`] that is a call instruction, and on a [`RETURN`] that the kernel reports after the fact.
+    /// [`JUMP`] that is a call instruction, and on a [`RETURN`] that the kernel reports after the fact. Where a
+    /// call pushes nothing they are 1, and stand for no distance.
     pub const DEPTH_SHIFT: u32 = 23;
     /// Five bits: 0, or one more than the condition code under which a [`JUMP`] is taken.
     pub const CONDITION_SHIFT: u32 = 25;

@@ -120,8 +120,12 @@ pub mod settings {
     /// 0, unless the loader has completed each [`DIRECT_READ`](super::DIRECT_READ). It is then how far into a task's
     /// kernel stack its saved registers lie.
     pub const READS_DIRECTLY: u32 = 64;
+    /// In bytes.
+    pub const PAGE_SIZE: u32 = 72;
+    /// The bits that the address of a process's code can have. The others of a saved return address may be its signature.
+    pub const CODE_ADDRESS_BITS: u32 = 80;
     /// Where the settings end.
-    pub const SIZE: u32 = 72;
+    pub const SIZE: u32 = 88;
 }
 
 /// Offsets in [`CONTROL_SECTION`].

@@ -118,6 +118,8 @@ impl Rule {
     pub const NEEDS_INNERMOST: u16 = 1 << 5;
     /// It is a guess, so what it finds must follow a call instruction.
     pub const IS_GUESS: u16 = 1 << 6;
+    /// The return address is still in the link register, which only a frame that was interrupted has. A signal may have saved that.
+    pub const IS_LINKED: u16 = 1 << 7;
 
     /// The numbers of the first of [`Rule::fixed`].
     pub const STOP: u32 = 0;
@@ -129,14 +131,14 @@ impl Rule {
     /// What to add to those three in a 32-bit process.
     pub const COMPAT: u32 = 3;
 
-    /// A frame that ends `cfa_offset` above a register, with the return address in its last word.
-    pub fn plain(registers: &Registers, base: i16, cfa_offset: i32, word: i32) -> Rule {
-        let followed = registers.frame_bases.iter().position(|&each| each == base);
-        let is_known = followed.is_some() || base == registers.stack_pointer;
+    /// A frame that ends `cfa_offset` above the register in a slot, with the return address in its last word.
+    pub fn plain(registers: &Registers, base: u8, cfa_offset: i32, word: i32) -> Rule {
+        let followed = registers.frame_bases.iter().position(|&each| registers.own_slot(each) == base);
+        let is_known = followed.is_some() || base == registers.own_slot(registers.stack_pointer);
         Rule {
             cfa_offset,
             return_offset: -word,
-            cfa_base: base as u8,
+            cfa_base: base,
             cfa_base_saved: followed.map_or(slot::ZERO, |position| slot::SAVED[position]),
             return_base: slot::CFA,
             saved_bases: slot::SAVED,
@@ -145,8 +147,19 @@ impl Rule {
         }
     }
 
-    /// The same, with the frame pointer saved below the return address.
-    pub fn with_frame_pointer(registers: &Registers, base: i16, cfa_offset: i32, word: i32) -> Rule {
+    /// The same frame, with the return address in the link register.
+    pub fn linked(self) -> Rule {
+        Rule { return_base: slot::SAVED[1], return_offset: 0, flags: self.flags | Rule::IS_LINKED, ..self }
+    }
+
+    /// At a function's first instruction.
+    pub fn at_entry(registers: &Registers, word: i32) -> Rule {
+        let rule = |size| Rule::plain(registers, registers.own_slot(registers.stack_pointer), size, word);
+        if registers.link.is_some() { rule(0).linked() } else { rule(word) }
+    }
+
+    /// A plain one, with the frame pointer saved below the return address.
+    pub fn with_frame_pointer(registers: &Registers, base: u8, cfa_offset: i32, word: i32) -> Rule {
         let mut rule = Rule::plain(registers, base, cfa_offset, word);
         (rule.saved_bases[0], rule.saved_offsets[0]) = (slot::CFA, -2 * word);
         rule
@@ -155,18 +168,21 @@ impl Rule {
     /// Every list of rules starts with these.
     pub fn fixed(registers: &Registers) -> Vec<Rule> {
         let guesses = |word: i32| {
-            let mut usual = Rule::with_frame_pointer(registers, registers.frame_bases[0], 2 * word, word);
+            let [frame, stack] =
+                [registers.frame_bases[0], registers.stack_pointer].map(|it| registers.own_slot(it));
+            let mut usual = Rule::with_frame_pointer(registers, frame, 2 * word, word);
             (usual.saved_bases[1], usual.saved_offsets[1]) = slot::LOST;
-            let on_top = Rule::plain(registers, registers.stack_pointer, word, word);
-            let pushed = Rule::with_frame_pointer(registers, registers.stack_pointer, 2 * word, word);
-            [usual, on_top, pushed].map(|rule| Rule { flags: Rule::IS_GUESS, ..rule })
+            let pushed = Rule::with_frame_pointer(registers, stack, 2 * word, word);
+            [usual, Rule::at_entry(registers, word), pushed]
+                .map(|rule| Rule { flags: rule.flags | Rule::IS_GUESS, ..rule })
         };
         let ends = [Rule::STOPS, Rule::IS_OUTERMOST].map(|flags| Rule { flags, ..Rule::default() });
-        [&ends[..], &guesses(8), &guesses(4)].concat()
+        let compat = if registers.dwarf[1].is_empty() { [ends[0]; 3] } else { guesses(4) };
+        [&ends[..], &guesses(8), &compat].concat()
     }
 }
 
-/// Offsets in [`Cursor::slots`]. Those of `struct pt_regs` come first.
+/// Offsets in [`Cursor::slots`]. [Those](crate::arch::Registers::slot) of `struct pt_regs` come first.
 pub mod slot {
     pub const CFA: u8 = 224;
     /// Where each of [`Registers::frame_bases`](crate::arch::Registers::frame_bases) was saved, or 0 if its own slot has it.

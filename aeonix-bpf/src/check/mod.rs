@@ -78,7 +78,7 @@ fn check_modules(
         kernel: &kernel,
         binaries: Binaries::new(
             modules.hooks().chain(options.attach.iter().flatten().map(String::as_str)),
-            options.process,
+            options,
         ),
         open_parameters: 0,
         relocations: Relocations::default(),

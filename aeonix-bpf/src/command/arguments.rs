@@ -123,6 +123,9 @@ pub struct CodeOptions {
     /// Build `main` for exactly these hooks; may be repeated
     #[arg(short, long, value_name = "HOOK", value_delimiter = ',')]
     attach: Vec<String>,
+    /// The processor to compile for: x86_64 or aarch64 [default: this machine's]
+    #[arg(long, value_name = "NAME")]
+    arch: Option<aeonix_format::Architecture>,
     /// Take the kernel's types from this file, or with its modules' from a copy of /sys/kernel/btf
     #[arg(long, value_name = "FILE")]
     btf: Option<PathBuf>,
@@ -189,7 +192,7 @@ impl Code {
 impl CodeOptions {
     pub fn options(&self) -> Options {
         let kernel = Kernel::described(self.btf.clone(), self.tracefs.clone());
-        let options = Options::default().with_kernel(kernel);
+        let options = Options::default().with_kernel(kernel).with_architecture(self.arch.unwrap_or_default());
         if self.attach.is_empty() { options } else { options.with_attach(self.attach.clone()) }
     }
 }

@@ -24,8 +24,9 @@ Recompiled: it is of an older format, so the loader compiles the source that it 
 pub fn describe(object: &[u8], manifest: &Manifest, contents: &Contents<'_>) -> String {
     let slots: usize = contents.code.routines.iter().map(|routine| routine.slots.len()).sum();
     format!(
-        "Object\n  Manifest version {}, {slots} instructions in {} routines, {}.\n{}{}",
+        "Object\n  Manifest version {}, for {}, {slots} instructions in {} routines, {}.\n{}{}",
         manifest.version,
+        manifest.architecture,
         contents.code.routines.len(),
         seal(contents.is_sealed),
         if is_reproducible(object, manifest) { CONFIRMED } else { UNCONFIRMED },
@@ -50,7 +51,7 @@ fn foreign_standard_module(file: &SourceFile) -> Option<String> {
 
 /// The manifest does not say whether its only plan was asked for, so both are tried.
 fn is_reproducible(object: &[u8], manifest: &Manifest) -> bool {
-    let options = Options::default().with_build(manifest.build);
+    let options = Options::default().with_build(manifest.build).with_architecture(manifest.architecture);
     let gives_object = |options: &Options| {
         compile(&Source::embedded(manifest), options).is_ok_and(|compiled| compiled.object == object)
     };

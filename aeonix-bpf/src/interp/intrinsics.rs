@@ -47,6 +47,7 @@ impl ThisProcess {
             // Programs see only the sum of these two.
             Intrinsic::AtomicTime => nanoseconds(ClockId::Realtime),
             Intrinsic::WallOffset => 0,
+            Intrinsic::PageSize => rustix::param::page_size() as i64,
             Intrinsic::TaskName(word) => {
                 name_word(rustix::thread::name().unwrap_or_default().as_bytes(), word)
             }

@@ -228,6 +228,7 @@ pub enum Intrinsic {
     Relocated(RelocationId, RelocationValue),
     /// What to add to [`AtomicTime`](Self::AtomicTime) to get the time of day.
     WallOffset,
+    PageSize,
     Cpu,
     /// The monotonic clock, in nanoseconds.
     Now,

@@ -71,6 +71,7 @@ fn is_costly(operation: &Operation) -> bool {
         Operation::Intrinsic(
             Intrinsic::Relocated(..)
             | Intrinsic::WallOffset
+            | Intrinsic::PageSize
             | Intrinsic::Started
             | Intrinsic::Context
             | Intrinsic::IsStandIn,

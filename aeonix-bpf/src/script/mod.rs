@@ -26,7 +26,7 @@ pub fn translate(
     options: &Options,
 ) -> Result<(Source, Diagnostics), Diagnostics> {
     run_stages(|reporter| {
-        let invocation = Invocation { viewer: options.process, ..invocation.clone() };
+        let invocation = for_target(invocation, options);
         let script = read(source, reporter)?;
         let name = script.name.clone();
         let Translation { originals, text, marks, errors, warnings } =
@@ -56,8 +56,7 @@ pub fn list(
     options: &Options,
 ) -> Result<Vec<String>, Diagnostics> {
     let listed = run_stages(|reporter| {
-        let (machine, invocation) =
-            (Machine::new(options), Invocation { viewer: options.process, ..invocation.clone() });
+        let (machine, invocation) = (Machine::new(options), for_target(invocation, options));
         let lines = match search {
             Ok(search) => aeonix_bpftrace::listing::search(search, is_verbose, &invocation, &machine),
             Err(source) => {
@@ -67,6 +66,25 @@ pub fn list(
         lines.map_err(|message| reporter.error(None, message, "")).ok()
     });
     listed.map(|(lines, _)| lines)
+}
+
+fn for_target(invocation: &Invocation, options: &Options) -> Invocation {
+    Invocation { viewer: options.process, architecture: options.architecture, ..invocation.clone() }
+}
+
+/// An object carries its script translated. That is refused on another architecture if it would mean something else there.
+pub fn check_portable(manifest: &aeonix_format::Manifest) -> Result<(), Diagnostics> {
+    const DEPENDENT: [&str; 5] = ["__NR_", "SYS_", "x86_64", "aarch64", "sarg"];
+    let scripts = || manifest.files.iter().flat_map(|file| &file.originals);
+    let found = DEPENDENT.iter().find(|word| scripts().any(|script| script.text.contains(*word)));
+    let Some(word) = found.filter(|_| manifest.architecture != Default::default()) else { return Ok(()) };
+    let message =
+        format!("this object's script uses `{word}`, and was translated for {}", manifest.architecture);
+    let refusal = run_stages(|reporter| {
+        reporter.error(None, message, "run the script itself, or compile it with `--arch`");
+        None
+    });
+    refusal.map(|((), _)| ())
 }
 
 fn read(source: &Source, reporter: &mut Reporter) -> Option<Original> {

@@ -27,11 +27,7 @@ impl Machine {
     pub fn new(options: &Options) -> Machine {
         let mut kernel = options.kernel.clone();
         kernel.architecture = options.architecture;
-        Machine {
-            kernel,
-            binaries: Binaries::new(std::iter::empty(), options.process),
-            traceable: OnceCell::new(),
-        }
+        Machine { kernel, binaries: Binaries::new(std::iter::empty(), options), traceable: OnceCell::new() }
     }
 
     fn start(&self, hook: &str) -> Result<Start, String> {

@@ -106,7 +106,7 @@ pub fn context(
 
 /// The words that the context points to. A kprobe's stack follows its registers.
 fn registers(layout: &Registers, event: &Event, place: &EntryPoint) -> Vec<u8> {
-    const STACK: usize = 32;
+    const STACK: usize = 40;
     let is_kprobe = place.kind().is_some_and(|kind| kind.spec().context == Context::KernelRegisters);
     let mut words = [0; STACK + SECOND_RESULT as usize];
     let at = |register: i16| register as usize / WORD as usize;
@@ -118,7 +118,10 @@ fn registers(layout: &Registers, event: &Event, place: &EntryPoint) -> Vec<u8> {
             _ if position == SECOND_RESULT => at(layout.second_result),
             _ if !is_kprobe => position.into(),
             Some(&register) => at(register),
-            None => STACK + 1 + usize::from(position) - layout.function_arguments.len(),
+            None => {
+                STACK + usize::from(layout.link.is_none()) + usize::from(position)
+                    - layout.function_arguments.len()
+            }
         }] = word;
     }
     words.iter().flat_map(|word| word.to_le_bytes()).collect()

@@ -62,7 +62,7 @@ fn loading(loader: &mut Loader) -> Finding {
 fn interrupts(kernel: &Kernel) -> Finding {
     let problem = "hits in an interrupt are skipped if it lands while the loader is running";
     let skipped = || lacking(problem, "boot a kernel built with CONFIG_KALLSYMS_ALL");
-    crate::kernel::interrupts::preempt_count(kernel).map(|_| String::new()).ok_or_else(skipped)
+    crate::kernel::interrupts::can_tell(kernel).then(String::new).ok_or_else(skipped)
 }
 
 fn symbols() -> Finding {

@@ -1,6 +1,7 @@
 //! Lets hooks tell a task's own doings from those of an interrupt that has landed on it.
 
 use aeonix_bpf::Kernel;
+use aeonix_format::arch::PreemptCount;
 use aeonix_format::memory::{CONSTANT_SECTION, INTERRUPT_FUNCTION, settings};
 use aeonix_format::{find_function, find_section};
 use aya_obj::generated::BPF_PSEUDO_BTF_ID;
@@ -9,16 +10,17 @@ use super::put_word;
 use crate::error::{Error, Result};
 use crate::sys::program;
 
+pub fn can_tell(kernel: &Kernel) -> bool {
+    matches!(kernel.abi().preempt_count, PreemptCount::InThread(_)) || preempt_count(kernel).is_some()
+}
+
 /// The BTF id of the variable that holds the preemption count, and the count's offset in it. A kernel built
 /// without `CONFIG_KALLSYMS_ALL` describes the variable but cannot find it for a program.
-pub fn preempt_count(kernel: &Kernel) -> Option<(u32, u32)> {
-    let types = kernel.btf().ok()?;
-    let found = kernel
-        .abi()
-        .preempt_count
-        .variables
-        .iter()
-        .find_map(|&(name, offset)| Some((types.variable(name)?, offset)));
+fn preempt_count(kernel: &Kernel) -> Option<(u32, u32)> {
+    let (types, PreemptCount::PerCpu(variables)) = (kernel.btf().ok()?, &kernel.abi().preempt_count) else {
+        return None;
+    };
+    let found = variables.iter().find_map(|&(name, offset)| Some((types.variable(name)?, offset)));
     found.filter(|&(variable, _)| program::can_address(variable))
 }
 

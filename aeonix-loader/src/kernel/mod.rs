@@ -85,6 +85,7 @@ impl Instance {
         put_word(&mut object[constants.clone()], settings::SCOPED, scoped.into())?;
         put_word(&mut object[constants.clone()], settings::NESTED, nested.into())?;
         put_word(&mut object[constants.clone()], settings::ONE, 1)?;
+        put_word(&mut object[constants.clone()], settings::PAGE_SIZE, rustix::param::page_size() as u64)?;
         stacks::describe_kernel(&mut object[constants], &manifest.interface)?;
         interrupts::link_preempt_count(&mut object, &program.kernel)?;
         direct_reads::link(&mut object, &*own_types()?)?;

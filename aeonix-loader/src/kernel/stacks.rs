@@ -14,6 +14,7 @@ const WRITE_TIMES: [[&[&str]; 2]; 3] = [
 ];
 
 pub fn describe_kernel(constants: &mut [u8], interface: &Interface) -> Result {
+    put_word(constants, settings::CODE_ADDRESS_BITS, crate::sys::mapping::address_bits())?;
     // Whatever takes a user stack has a site for one that is cut short.
     if interface.losses.iter().any(|site| site.kind == LossKind::Truncated) {
         let (types, inode) = (own_types()?, KernelTypeName::structure("inode"));

@@ -58,6 +58,12 @@ pub fn kernel_types() -> io::Result<&'static [u8]> {
     }
 }
 
+/// The bits that a process's addresses have, unless it asks for higher ones. The kernel puts the stack, and the name of
+/// the program in it, at the top of those.
+pub fn address_bits() -> u64 {
+    u64::MAX >> (rustix::param::linux_execfn().as_ptr() as u64).leading_zeros()
+}
+
 /// The start of a file, mapped only so that the kernel has a mapping of it.
 #[derive(Debug)]
 pub struct FileView(Mapping);
@@ -129,7 +135,7 @@ impl Ring {
         self.position
     }
 
-    /// The position after the last record that a program has begun.
+    /// The position after the last record that a program has begun. The kernel releases it after marking that record busy.
     pub fn end(&self) -> u64 {
         self.producer.first_word().load(Ordering::Acquire)
     }
@@ -145,6 +151,7 @@ impl Ring {
             if end - self.position > Ring::LOOK_AHEAD as u64 {
                 prefetch(header.wrapping_add(Ring::LOOK_AHEAD));
             }
+            // The kernel clears the busy bit by an exchange, so acquiring the header orders the reads of the record.
             // SAFETY: the header lies in the first copy of the data, at a multiple of 8.
             let word = unsafe { &*header.cast::<AtomicU32>() }.load(Ordering::Acquire);
             if word & Ring::BUSY != 0 {
@@ -157,6 +164,7 @@ impl Ring {
             }
             self.position += (Ring::HEADER + length).next_multiple_of(8) as u64;
         }
+        // No program may reuse the room before those reads are done.
         self.consumer.first_word().store(self.position, Ordering::Release);
         result
     }

@@ -5,9 +5,12 @@
 
 use super::{Generator, INT, Site, Type};
 
-pub const OPENAT: (&str, i64) = ("openat", 257);
-pub const CALLS: &[(&str, i64)] =
-    &[("getpgid", 121), ("getsid", 124), ("getpriority", 140), ("sched_get_priority_max", 146)];
+const OPENAT: &str = "openat";
+pub const CALLS: &[&str] = &["getpgid", "getsid", "getpriority", "sched_get_priority_max"];
+
+pub fn number_of(call: &str) -> i64 {
+    crate::architecture().abi().syscalls.number(call).expect("every architecture has these calls")
+}
 
 /// No such folder exists, and the process's own start opens nothing in it.
 const ABSENT: &str = "/aeonix-absent/";
@@ -42,7 +45,7 @@ impl Generator {
             let path = ABSENT.chars().chain("ab/".chars().cycle().take(length)).collect::<String>();
             let step = format!("{}={path}", self.dice.pick(&["open", "open-untouched", "open-half-touched"]));
             return Call {
-                number: OPENAT.1,
+                number: number_of(OPENAT),
                 arguments: [-100, 0, 0, 0, 0, 0],
                 path: Some(path),
                 result: NO_FILE,
@@ -50,7 +53,7 @@ impl Generator {
             };
         }
         let mut arguments = [(); 6].map(|()| self.number(&INT) as i64);
-        let (name, number) = self.dice.pick(CALLS);
+        let name = self.dice.pick(CALLS);
         // The kernel looks only at the low half. With that bit it is neither a process nor a kind of priority.
         let (first, result) = match name {
             "sched_get_priority_max" => self.dice.pick(&[(1, 99), (0, 0), (-1, INVALID)]),
@@ -58,15 +61,15 @@ impl Generator {
             _ => (arguments[0] | 1 << 30, NO_PROCESS),
         };
         arguments[0] = first;
-        let step = format!("syscall={number},{}", arguments.map(|argument| argument.to_string()).join(","));
-        Call { number, arguments, path: None, result, step }
+        let step = format!("syscall={name},{}", arguments.map(|argument| argument.to_string()).join(","));
+        Call { number: number_of(name), arguments, path: None, result, step }
     }
 
     /// A unit on system calls, which does nothing for those that a process makes to start and end.
     pub fn hook(&mut self, size: usize) -> String {
         let side = self.dice.pick(&["sys_enter", "sys_exit"]);
         let mut context_values = ContextValues { result: side == "sys_exit", ..ContextValues::default() };
-        let mut names: Vec<_> = CALLS.iter().map(|(name, _)| *name).collect();
+        let mut names = CALLS.to_vec();
         self.dice.shuffle(&mut names);
         names.truncate(self.dice.within(2..=CALLS.len()));
         let mut start = String::new();
@@ -80,7 +83,7 @@ impl Generator {
                 return self.root(&format!("#attach {side}\n"), (Site::Hook, context_values), size, &start);
             }
             2 | 3 => {
-                (names, context_values.path) = (vec![OPENAT.0], true);
+                (names, context_values.path) = (vec![OPENAT], true);
                 start = format!("guard !args.filename.starts_with(\"{ABSENT}\") {{ exit }}\n");
             }
             4 => (names, context_values.process) = (vec!["getpgid", "getsid"], true),

@@ -55,7 +55,7 @@ impl Generator {
             }
             2 => (self.expression(&Type::Bool, depth), self.distinct(&["true", "false"], 1)),
             3..6 if self.body.site == Site::Hook => {
-                let names: Vec<_> = CALLS.iter().map(|(name, _)| *name).chain(["read"]).collect();
+                let names: Vec<_> = CALLS.iter().copied().chain(["read"]).collect();
                 ("syscall.number".into(), self.distinct(&names, count))
             }
             _ => {

@@ -134,7 +134,7 @@ impl Generator {
                 }),
                 (1, |this, _| {
                     this.needs_site(Site::Hook)?;
-                    Some(format!("(syscall.number != {})", this.dice.pick(CALLS).1))
+                    Some(format!("(syscall.number != {})", super::calls::number_of(this.dice.pick(CALLS))))
                 }),
             ],
         )

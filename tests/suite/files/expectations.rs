@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
+use crate::architecture::with_numbers;
 use crate::process::Outcome;
 
 #[derive(Default)]
@@ -48,7 +49,7 @@ impl Expectations {
         let mut files = vec![path.to_owned()];
         let mut next = 0;
         while let Some(file) = files.get(next).cloned() {
-            let text = String::from_utf8_lossy(&fs::read(&file)?).into_owned();
+            let text = with_numbers(&String::from_utf8_lossy(&fs::read(&file)?));
             let own = Expectations::parse(&file.file_name().unwrap_or_default().to_string_lossy(), &text)?;
             match next {
                 0 => expected = own,

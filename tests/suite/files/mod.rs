@@ -88,7 +88,7 @@ pub fn prepare(tests: &[Test]) -> ExitCode {
     let examples = sources("examples").into_iter().filter(|(name, _)| is_named(name));
     let queue = Mutex::new(
         files
-            .map(|(name, path)| (name, path, &BUILDS[..]))
+            .map(|(name, path)| (name, path, chosen_builds()))
             .chain(examples.map(|(name, path)| (format!("examples/{name}"), path, &BUILDS[..1]))),
     );
     let next = || queue.lock().unwrap().next();

@@ -60,7 +60,7 @@ impl Case {
         format!(
             "//@ load: -c \"workload getppid=1\"\nstate seed = 0\n{top}\
              #init\nunit once() {{\nseed = syscall.close(-1) + 9 + {SEED}\n{body}}}\n\
-             #attach sys_enter\nunit hit() {{\nguard syscall.number != 110 {{ exit }}\n{body}}}\n{output}{output}"
+             #attach sys_enter\nunit hit() {{\nguard syscall.name != 'getppid' {{ exit }}\n{body}}}\n{output}{output}"
         )
     }
 }

@@ -35,7 +35,9 @@ fn every_version_has_an_object_that_can_be_inspected(tools: &Tools) {
 fn every_version_runs(kernel: &Kernel) {
     for object in (1..=MANIFEST_VERSION).map(kept_object) {
         let source = &Recipe::from_object(&object).unwrap().files[0];
-        let expected = Expectations::parse(&source.name, &source.text).unwrap();
+        // They were compiled on x86-64, and print one number of a system call.
+        let text = source.text.replace("//> 124 ", &format!("//> {} ", libc::SYS_getsid));
+        let expected = Expectations::parse(&source.name, &text).unwrap();
         for object in [object.clone(), unsealed(object)] {
             let path = kernel.write("kept.o", object);
             let flags = expected.loader_arguments.iter().flatten().map(String::as_str);

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
+use crate::architecture::{GETPPID, with_numbers};
 use crate::context::{Kernel, Vm};
 use crate::process::{Outcome, Process, Signal, run};
 use crate::worker;
@@ -30,7 +31,7 @@ expose state spread: map<int, stats>
 
 #attach sys_enter
 unit hit() {
-    guard syscall.number == 110 {
+    guard syscall.name == 'getppid' {
         made += 1
         per_cpu += 1
         guard shared >= 0 { shared += 1 }
@@ -151,17 +152,17 @@ fn a_hook_can_drain(kernel: &Kernel) {
 
 fn a_full_map_reports_what_it_dropped(kernel: &Kernel) {
     let source = "#capacity 10\nexpose state seen: map<int, int>\nstate n = 0\n\
-                  guard syscall.number == 110 {\n n += 1\n seen[n % 25] += 1\n}";
+                  guard syscall.name == 'getppid' {\n n += 1\n seen[n % 25] += 1\n}";
     let (outcome, objects) = load(kernel, source, &["-a", "sys_enter", "-c", "workload getppid=100"]);
     assert_eq!((updates_by_state(&objects)["seen"][0], lost(&objects, "map_full", "-e:6")), (40, 60));
     outcome.assert_stderr_has("-e:6: dropped ").assert_stderr_has("`seen` was full");
 }
 
 fn json_counts_printed_and_lost_events(kernel: &Kernel) {
-    let source = "guard syscall.number == 110 {\n emitln (name: task.name, call: syscall.number)\n}";
+    let source = "guard syscall.name == 'getppid' {\n emitln (name: task.name, call: syscall.number)\n}";
     let arguments = ["-a", "sys_enter", "--buffer", "4K", "-c", "workload threads=0,1 getppid=10000"];
     let (_, objects) = load(kernel, source, &arguments);
-    let event = json!({"type": "record", "fields": {"name": "workload", "call": 110}});
+    let event = json!({"type": "record", "fields": {"name": "workload", "call": GETPPID}});
     let printed = objects.iter().filter(|&object| *object == event).count() as i64;
     assert_eq!(printed + lost(&objects, "events", "-e:2"), 20_000);
 }
@@ -183,7 +184,7 @@ state by_name: map<string, stats>
 state by_call: map<int, stats>
 #attach sys_enter
 unit hit() {
-    guard syscall.number == 110 {
+    guard syscall.name == 'getppid' {
         by_name[task.name].record(cpu.id * 10 - 5)
         by_call[syscall.number].record(1)
     }
@@ -192,16 +193,17 @@ unit hit() {
 unit last() {
     emitln by_name["workload"]
     emitln by_name["a name too long for any task"]
-    emitln by_call[110]
-    emitln by_call[110 + (1 << 32)]
+    emitln by_call[<getppid>]
+    emitln by_call[<getppid> + (1 << 32)]
 }
 "#;
-    worker::load(kernel, &["-e", source, "-c", "workload threads=0,1 getppid=2"]).assert_stdout(&[
-        "by_name[workload]: count 4, sum 0, mean 0, min -5, max 5",
-        "by_name[a name too long for any task]: count 0",
-        "by_call[110]: count 4, sum 4, mean 1, min 1, max 1",
-        "by_call[4294967406]: count 0",
-    ]);
+    worker::load(kernel, &["-e", &with_numbers(source), "-c", "workload threads=0,1 getppid=2"])
+        .assert_stdout(&[
+            "by_name[workload]: count 4, sum 0, mean 0, min -5, max 5",
+            "by_name[a name too long for any task]: count 0",
+            &format!("by_call[{GETPPID}]: count 4, sum 4, mean 1, min 1, max 1"),
+            &format!("by_call[{}]: count 0", GETPPID + (1 << 32)),
+        ]);
 }
 
 fn a_name_cannot_forge_output(kernel: &Kernel) {
@@ -210,7 +212,7 @@ fn a_name_cannot_forge_output(kernel: &Kernel) {
     std::os::unix::fs::symlink(workload, kernel.path(name)).unwrap();
     let command = shell_words::join([kernel.path(name).as_str(), "getppid=1"]);
     let source =
-        "guard syscall.number == 110 { emitln task.name; emitln (name: task.name); count(task.name) }";
+        "guard syscall.name == 'getppid' { emitln task.name; emitln (name: task.name); count(task.name) }";
     let arguments = ["-a", "sys_enter", "-c", &command];
 
     let shown = r#"a\n"\x1b[2J\u{9b}"#;

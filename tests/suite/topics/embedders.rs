@@ -25,12 +25,19 @@ fn build(folder: &Path) {
     fs::create_dir_all(folder).unwrap();
     let perform = |program, arguments: &[&str]| {
         let tools = Tools::new();
-        let mut command = tools.command(program, arguments);
-        command.current_dir(folder);
+        let mut command = super::user_code::builder(&tools, program);
+        command.args(arguments).current_dir(folder);
         run(command).assert_status(0);
     };
     for (built, name) in [("libaeonix.so", "libaeonix.so"), ("examples/count_calls", "count_calls")] {
-        perform("strip", &["-o", name, &settings().programs().join(built).to_string_lossy()]);
+        perform(
+            "strip",
+            &[
+                "-o",
+                name,
+                &settings().built.as_deref().unwrap_or(settings().programs()).join(built).to_string_lossy(),
+            ],
+        );
     }
     let sources = settings().root().join("aeonix-loader/c");
     let include = format!("-I{}/include", sources.display());

@@ -7,6 +7,7 @@ use aeonix_loader::{
     Error, ErrorCode, Event, Events, Loader, LossKind, Options, Program, Scope, Source, Trace, Value,
 };
 
+use crate::architecture::GETPPID;
 use crate::context::{Kernel, Tools};
 use crate::process::{Process, run};
 use crate::worker;
@@ -81,7 +82,10 @@ fn events_are_typed(kernel: &Kernel) {
     let [Event::Line { text, values, .. }, Event::Record(record), ..] = &events[..] else {
         panic!("{events:?}")
     };
-    assert_eq!((text.as_str(), &values[..]), (r"name a\n\xff 110", &[name.clone(), 110.into()][..]));
+    assert_eq!(
+        (text.as_str(), &values[..]),
+        (&*format!(r"name a\n\xff {GETPPID}"), &[name.clone(), GETPPID.into()][..])
+    );
     assert_eq!(record.field("call").and_then(Value::as_str), Some("getppid"));
     assert_eq!(record.field("pair"), Some(&(true, Some([1].as_slice())).into()));
     // On a slow machine, the loss is reported before the trace ends.

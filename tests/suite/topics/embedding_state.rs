@@ -5,6 +5,7 @@ use aeonix_format::{Manifest, Storage};
 use aeonix_loader::{ErrorCode, Event, Events, Handle, Options, Source, Trace, Value};
 
 use super::embedding::{assert_error, lines, load, program, step, workload};
+use crate::architecture::GETPPID;
 use crate::context::{Kernel, Tools};
 use crate::process::Process;
 
@@ -28,7 +29,7 @@ unit hit() {
     total += stride
     by_number[syscall.number] += 1
     by_name[syscall.name] += 1
-    shared[110] = shared[110] * 1 + 1 + per_thread[task.tid]
+    shared[syscall.number] = shared[syscall.number] * 1 + 1 + per_thread[task.tid]
     sizes.record(stride)
 }"#;
 
@@ -63,7 +64,7 @@ fn the_program_has_every_kind_of_storage(_: &Tools) {
 fn every_storage_is_read_and_written(kernel: &Kernel) {
     let round = "wait cpu=0 getppid=2 cpu=1 getppid=3 print=done";
     let (mut workload, trace, handle) = start(kernel, EVERY_KIND, &[round, round, round, "wait"].join(" "));
-    let hit = |map| key(map, 110, "getppid");
+    let hit = |map| key(map, GETPPID, "getppid");
     let assert_hits = |hits: Option<i64>| {
         for map in MAPS {
             assert_eq!(handle.get_entry(map, hit(map)).unwrap(), hits.map(Value::from), "{map}");
@@ -115,7 +116,7 @@ fn a_drain_takes_what_was_written(kernel: &Kernel) {
         let handle = handle.recv()?;
         // Both sides are written once, and then used without a write.
         if let Some(round @ 0..2) = round[0].as_int() {
-            handle.set_entry("by_number", 110, 10 + round)?;
+            handle.set_entry("by_number", GETPPID, 10 + round)?;
             handle.set_entry("by_name", "getppid", 10 + round)?;
         }
         step(&mut workload);
@@ -164,8 +165,8 @@ fn a_write_holds_against_busy_hooks(kernel: &Kernel) {
         handle.set("total", round * FAR).unwrap();
         assert_eq!(handle.get("total").unwrap().as_int().unwrap() / FAR, round);
         for map in ["by_number", "by_name"] {
-            handle.set_entry(map, key(map, 110, "getppid"), round * FAR).unwrap();
-            let value = handle.get_entry(map, key(map, 110, "getppid")).unwrap().unwrap();
+            handle.set_entry(map, key(map, GETPPID, "getppid"), round * FAR).unwrap();
+            let value = handle.get_entry(map, key(map, GETPPID, "getppid")).unwrap().unwrap();
             assert_eq!(value.as_int().unwrap() / FAR, round, "{map}");
         }
     }

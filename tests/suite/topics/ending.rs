@@ -5,6 +5,7 @@ use std::io::{self, BufRead, BufReader};
 use std::os::unix::process::ExitStatusExt;
 
 use super::losses::{COUNTED_LINES, assert_all_accounted_for, reported};
+use crate::architecture::GETPPID;
 use crate::context::Kernel;
 use crate::process::{Process, Signal, run};
 use crate::worker;
@@ -23,7 +24,7 @@ fn signals_end_a_flood_after_draining(kernel: &Kernel) {
     let object = kernel.compile(COUNTED_LINES, &[]);
     for signal in [Signal::INT, Signal::TERM] {
         let mut loader = Process::start(kernel.loader(&[&object, "--buffer", "256K", "-c", FLOOD]));
-        loader.wait_stdout("call 110\n");
+        loader.wait_stdout(&format!("call {GETPPID}\n"));
         loader.signal(signal);
         assert_all_accounted_for(loader.finish().assert_status(0));
     }
@@ -58,7 +59,7 @@ fn a_signal_cuts_a_backlog_short(kernel: &Kernel) {
 }
 
 fn a_signal_ends_a_stalled_write(kernel: &Kernel) {
-    let source = "guard syscall.number == 110 { emitln \"a line of some length\", syscall.number }";
+    let source = "guard syscall.name == 'getppid' { emitln \"a line of some length\", syscall.number }";
     let mut workload =
         Process::start(kernel.command("workload", &["wait", "getppid=30000", "print=made", "wait"]));
     let id = workload.id().to_string();
@@ -70,7 +71,10 @@ fn a_signal_ends_a_stalled_write(kernel: &Kernel) {
     loader.signal(Signal::TERM);
     let outcome = loader.finish();
     let printed = io::read_to_string(pipe).unwrap();
-    assert!(printed.lines().all(|line| line == "a line of some length 110"), "a line was torn");
+    assert!(
+        printed.lines().all(|line| line == format!("a line of some length {GETPPID}")),
+        "a line was torn"
+    );
     assert_eq!(printed.lines().count() as u64 + reported(&outcome, "lost"), 30_000, "{outcome}");
     outcome.assert_status(3).assert_stderr_has("did not take them in time");
 }
@@ -85,7 +89,7 @@ fn the_duration_ends_a_stalled_write(kernel: &Kernel) {
 fn a_closed_pipe_ends_a_flood_quietly(kernel: &Kernel) {
     let object = kernel.compile(COUNTED_LINES, &[]);
     let (loader, pipe) = Process::start_unread(kernel.loader(&[&object, "-c", FLOOD]));
-    assert_eq!(BufReader::new(pipe).lines().next().unwrap().unwrap(), "call 110");
+    assert_eq!(BufReader::new(pipe).lines().next().unwrap().unwrap(), format!("call {GETPPID}"));
     loader.finish().assert_status(0).assert_no_complaint();
 }
 
@@ -93,7 +97,7 @@ fn a_closed_pipe_ends_an_idle_trace(kernel: &Kernel) {
     let object = kernel.compile(COUNTED_LINES, &[]);
     let (loader, pipe) =
         Process::start_unread(kernel.loader(&[&object, "-c", "workload getppid=1 sleep=600000"]));
-    assert_eq!(BufReader::new(pipe).lines().next().unwrap().unwrap(), "call 110");
+    assert_eq!(BufReader::new(pipe).lines().next().unwrap().unwrap(), format!("call {GETPPID}"));
     loader.finish().assert_status(0).assert_no_complaint();
 }
 
@@ -128,7 +132,7 @@ unit last() { emitln "final", calls, private }
 
 #attach sys_enter
 unit hit() {
-    guard syscall.number == 110 { calls += 1; emitln "hit" }
+    guard syscall.name == 'getppid' { calls += 1; emitln "hit" }
 }
 
 unit main() { private += 1; emitln "main" }

@@ -65,7 +65,7 @@ fn stacks_fold_from_the_outermost_frame(kernel: &Kernel) {
     let path = kernel.path("graph.svg");
     let source = "expose state stacks: map<(kstack, ustack, string), int>\nexpose state calls: map<int, int>\n\
                   #attach sys_enter\nunit hit() {\n\
-                      guard syscall.number == 110 { stacks[(task.kstack, task.ustack, task.name)] += 1; calls[1] += 1 }\n\
+                      guard syscall.name == 'getppid' { stacks[(task.kstack, task.ustack, task.name)] += 1; calls[1] += 1 }\n\
                   }\n\
                   #final\nunit last() { emitln stacks }";
     let arguments =
@@ -86,7 +86,7 @@ fn stacks_fold_from_the_outermost_frame(kernel: &Kernel) {
 fn a_frame_is_drawn_in_one_piece(kernel: &Kernel) {
     let path = kernel.path("graph.svg");
     let source = "state none: ustack\n\
-                  guard syscall.number == 110 { emitln \"a\", none; emitln \"a2\", none; emitln (name: \"a\", at: task.ustack) }";
+                  guard syscall.name == 'getppid' { emitln \"a\", none; emitln \"a2\", none; emitln (name: \"a\", at: task.ustack) }";
     let arguments = ["-a", "sys_enter", "-e", source, "--flamegraph", &path, "-c", "workload nested"];
     worker::load(kernel, &arguments).assert_status(0).assert_stdout_has("    aeonix_inner\n");
     let frames = read_frames(&path);
@@ -112,7 +112,7 @@ fn a_graph_that_cannot_be_made_fails_early(kernel: &Kernel) {
 }
 
 fn a_trace_without_stacks_says_so(kernel: &Kernel) {
-    let (source, path) = ("guard syscall.number == 110 { count(task.ustack) }", kernel.path("graph.svg"));
+    let (source, path) = ("guard syscall.name == 'getppid' { count(task.ustack) }", kernel.path("graph.svg"));
     worker::load(kernel, &["-a", "sys_enter", "-e", source, "--flamegraph", &path, "-c", "workload"])
         .assert_status(0)
         .assert_stderr_has("warning: no stacks were recorded");
@@ -120,7 +120,7 @@ fn a_trace_without_stacks_says_so(kernel: &Kernel) {
 }
 
 fn a_fault_still_leaves_the_graph(kernel: &Kernel) {
-    let source = "state zero = 0\n#attach sys_enter\nunit hit() { guard syscall.number == 110 { emitln task.ustack } }\n\
+    let source = "state zero = 0\n#attach sys_enter\nunit hit() { guard syscall.name == 'getppid' { emitln task.ustack } }\n\
                   #final\nunit last() { emitln 1 / zero }";
     let path = kernel.path("graph.svg");
     worker::load(kernel, &["-e", source, "--flamegraph", &path, "-c", "workload nested"])
@@ -131,7 +131,7 @@ fn a_fault_still_leaves_the_graph(kernel: &Kernel) {
 
 fn the_graph_owns_up_to_losses(kernel: &Kernel) {
     let source = "state none: ustack\n#capacity 1\nexpose state stacks: map<(string, ustack), int>\n\
-                  #attach sys_enter\nunit hit() { guard syscall.number == 110 { stacks[(task.name, none)] += 1 } }";
+                  #attach sys_enter\nunit hit() { guard syscall.name == 'getppid' { stacks[(task.name, none)] += 1 } }";
     let (path, command) = (kernel.path("graph.svg"), "workload getppid=2 name=other getppid=3");
     worker::load(kernel, &["-e", source, "--flamegraph", &path, "-c", command]).assert_status(0);
     assert_eq!(weights(&read_frames(&path), "all"), [2]);

@@ -38,7 +38,7 @@ const NAMES: [[&str; 5]; 7] = [
 
 fn hostile_names_stay_text(kernel: &Kernel) {
     let source = "state none: ustack\n#attach sys_enter\n\
-                  unit hit() { guard syscall.number == 110 { emitln (name: task.name, stack: none) } }";
+                  unit hit() { guard syscall.name == 'getppid' { emitln (name: task.name, stack: none) } }";
     let (object, graph) = (kernel.compile(source, &[]), kernel.path("graph.svg"));
     let steps = NAMES.iter().flat_map(|[name, ..]| [format!("name={name}"), "getppid=1".to_owned()]);
     let command = format!("workload {}", shell_words::join(steps));
@@ -99,7 +99,7 @@ fn a_stalled_reader_costs_events_not_memory(kernel: &Kernel) {
     const MOST_GROWTH_KIB: u64 = 8 << 10;
     let text = "x".repeat(1000);
     let source = format!(
-        "state none: ustack\n#attach sys_enter\nunit hit() {{ guard syscall.number == 110 {{ emitln \"{text}\", none }} }}"
+        "state none: ustack\n#attach sys_enter\nunit hit() {{ guard syscall.name == 'getppid' {{ emitln \"{text}\", none }} }}"
     );
     let object = kernel.compile(&source, &[]);
     for &format in formats_worth_the_time() {

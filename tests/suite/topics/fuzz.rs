@@ -25,7 +25,7 @@ pub fn prepare() {
     if tests().iter().any(Test::is_chosen) {
         let tools = Tools::new();
         let mut command = fuzzer(&tools);
-        command.arg("--prepare");
+        command.args(["--prepare", "--arch", settings().arch.name()]);
         run(command);
     }
 }

@@ -92,7 +92,14 @@ fn a_vm_runs_its_cpus_in_parallel(_: &Vm) {
     #[expect(unsafe_code)]
     fn add_unlocked(count: &AtomicU64) {
         // SAFETY: it is a relaxed load and a relaxed store of the atomic.
-        unsafe { std::arch::asm!("inc qword ptr [{}]", in(reg) count.as_ptr()) }
+        #[cfg(target_arch = "x86_64")]
+        unsafe {
+            std::arch::asm!("inc qword ptr [{}]", in(reg) count.as_ptr())
+        }
+        #[cfg(target_arch = "aarch64")]
+        unsafe {
+            std::arch::asm!("ldr x9, [{0}]; add x9, x9, 1; str x9, [{0}]", in(reg) count.as_ptr(), out("x9") _)
+        }
     }
     let loses_updates = || {
         let count = AtomicU64::new(0);

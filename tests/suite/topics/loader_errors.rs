@@ -120,7 +120,7 @@ fn a_missing_command_or_process_is_named(kernel: &Kernel) {
 
 fn unwritable_output_is_an_error(kernel: &Kernel) {
     let load = |path| {
-        let source = "guard syscall.number == 110 { emitln 1 }";
+        let source = "guard syscall.name == 'getppid' { emitln 1 }";
         worker::load(kernel, &["-a", "sys_enter", "-e", source, "-o", path, "-c", "workload getppid=forever"])
     };
     assert_error(&load("/dev/full"), &["cannot write the output", "No space left"]);

@@ -1,6 +1,7 @@
 //! Whatever is not printed is counted.
 
 use super::scope::in_shell;
+use crate::architecture::GETPPID;
 use crate::context::{Kernel, Vm};
 use crate::process::{Outcome, Process, Signal};
 use crate::worker;
@@ -18,7 +19,7 @@ expose state made = 0
 
 #attach sys_enter
 unit hit() {
-    guard syscall.number == 110 {
+    guard syscall.name == 'getppid' {
         made += 1
         emitln "call", syscall.number
     }
@@ -36,7 +37,7 @@ pub fn reported(outcome: &Outcome, verb: &str) -> u64 {
 pub fn assert_all_accounted_for(outcome: &Outcome) -> u64 {
     let mut lines = outcome.stdout.lines();
     let made = lines.next_back().and_then(|line| line.strip_prefix("made: ")?.parse().ok());
-    assert!(lines.clone().all(|line| line == "call 110"), "a line is garbled\n{outcome}");
+    assert!(lines.clone().all(|line| line == format!("call {GETPPID}")), "a line is garbled\n{outcome}");
     assert_eq!(made, Some(lines.count() as u64 + reported(outcome, "lost")), "{outcome}");
     made.unwrap()
 }
@@ -71,7 +72,7 @@ fn a_unit_waits_for_room(kernel: &Kernel) {
 }
 
 fn faults_on_a_hook_are_counted(kernel: &Kernel) {
-    let source = "state n = 0\nguard syscall.number == 110 {\nn += 1\nemitln 6 / (n % 2)\n}";
+    let source = "state n = 0\nguard syscall.name == 'getppid' {\nn += 1\nemitln 6 / (n % 2)\n}";
     let outcome = worker::load(kernel, &["-a", "sys_enter", "-e", source, "-c", "workload getppid=6"]);
     outcome.assert_status(0).assert_stdout(&["6", "6", "6"]);
     // A periodic report may fall between two of the faults.

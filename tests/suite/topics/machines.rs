@@ -62,7 +62,7 @@ fn in_time_namespace(vm: &Vm, script: &str) -> Command {
     let offset = "write=/proc/self/timens_offsets,monotonic 100000 0";
     // The second command makes the shell fork for the first.
     vm.write("script", format!("{script}; exit"));
-    vm.command("workload", &["syscall=272,128", offset, "exec=bash,script"])
+    vm.command("workload", &["syscall=unshare,128", offset, "exec=bash,script"])
 }
 
 fn a_time_namespace_changes_nothing(vm: &Vm) {
@@ -86,7 +86,7 @@ fn a_time_namespace_changes_nothing(vm: &Vm) {
 /// With the personality `UNAME26`, the kernel calls itself 2.6.
 fn the_version_number_decides_nothing(vm: &Vm) {
     let as_old = |words: &str| {
-        run(vm.command("workload", &["syscall=135,131072", &format!("exec=aeonix-load,{words}")]))
+        run(vm.command("workload", &["syscall=personality,131072", &format!("exec=aeonix-load,{words}")]))
     };
     as_old("--doctor")
         .assert_status(0)

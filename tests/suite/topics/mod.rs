@@ -16,6 +16,7 @@ macro_rules! tests {
 }
 
 pub mod applications;
+mod architectures;
 mod compatibility;
 mod compiler_command;
 mod containers;
@@ -71,6 +72,7 @@ mod whole_system;
 pub fn tests() -> Vec<Test> {
     let topics = [
         applications::tests(),
+        architectures::tests(),
         compatibility::tests(),
         compiler_command::tests(),
         containers::tests(),

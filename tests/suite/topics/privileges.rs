@@ -4,6 +4,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
+use crate::architecture::SYSCALL_ENTRY;
 use crate::context::{Kernel, Vm};
 use crate::process::{Outcome, Process, run};
 use crate::settings::settings;
@@ -121,7 +122,7 @@ fn each_hook_works_or_names_its_remedy(vm: &Vm) {
         &format!("{LEAST},+dac_read_search,+syslog"),
         &format!("{FIELDS}\n{}", STACKS.replace("hit", "other")),
     );
-    outcome.assert_status(0).assert_stdout_has("do_syscall_64").assert_stdout_has("workload::calls::call");
+    outcome.assert_status(0).assert_stdout_has(SYSCALL_ENTRY).assert_stdout_has("workload::calls::call");
     outcome.assert_stdout_has("count(args.prev_comm):\n  workload");
 }
 

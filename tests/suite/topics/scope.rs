@@ -14,7 +14,7 @@ tests! {
         an_object_serves_any_hook_without_its_source, children_get_the_first_descriptor_limit;
 }
 
-const COUNTER: &str = "expose state calls = 0\nguard syscall.number == 110 { calls += 1 }";
+const COUNTER: &str = "expose state calls = 0\nguard syscall.name == 'getppid' { calls += 1 }";
 
 fn a_command_is_seen_from_its_execve(kernel: &Kernel) {
     for hook in ["sys_enter", "sys_exit"] {
@@ -105,7 +105,7 @@ pub fn in_shell(kernel: &Kernel, prefix: &[&str], script: &str, arguments: &[&st
 
 fn a_loader_inside_the_scope_is_not_seen(kernel: &Kernel) {
     // The loader makes this call (bpf) at every tick, and the shell never does.
-    let source = kernel.write("probe.ax", COUNTER.replace("110", "321"));
+    let source = kernel.write("probe.ax", COUNTER.replace("getppid", "bpf"));
     in_shell(
         kernel,
         &[],

@@ -5,6 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 
 use serde_json::{Value, json};
 
+use crate::architecture::SYSCALL_ENTRY;
 use crate::context::{Kernel, Tools, Vm};
 use crate::preemption::Voluntary;
 use crate::process::{Outcome, Process, Signal, run};
@@ -20,7 +21,7 @@ tests! {
 pub const NESTED: [&str; 3] = ["aeonix_inner", "aeonix_middle", "aeonix_outer"];
 pub const RENAMED: [&str; 3] = ["aeonix_other", "aeonix_middle", "aeonix_outer"];
 
-pub const COUNT_STACKS: &str = "guard syscall.number == 110 { count(task.ustack) }";
+pub const COUNT_STACKS: &str = "guard syscall.name == 'getppid' { count(task.ustack) }";
 
 /// Writes a copy of the workload, in which the innermost function of its `nested` step has another name.
 pub fn write_renamed(tools: &Tools) -> String {
@@ -61,7 +62,7 @@ pub fn counter(kernel: &Kernel, source: &str, scope: &[&str]) -> Process {
 }
 
 fn a_user_stack_prints_below_its_row(kernel: &Kernel) {
-    let source = "guard syscall.number == 110 { emitln (stack: task.ustack, name: task.name) }";
+    let source = "guard syscall.name == 'getppid' { emitln (stack: task.ustack, name: task.name) }";
     let outcome = run(kernel.loader(&["-a", "sys_enter", "-e", source, "-c", "workload nested"]));
     let lines: Vec<_> = outcome.assert_status(0).assert_no_complaint().stdout.lines().take(6).collect();
     assert_eq!(
@@ -79,14 +80,14 @@ fn a_user_stack_prints_below_its_row(kernel: &Kernel) {
 
 fn one_stack_in_many_processes_is_one_key(kernel: &Kernel) {
     let command = "sh -c 'workload nested & workload nested & workload nested; wait'";
-    let source = "guard task.name == \"workload\" && syscall.number == 110 { count(task.ustack) }";
+    let source = "guard task.name == \"workload\" && syscall.name == 'getppid' { count(task.ustack) }";
     assert_eq!(counted(&counter(kernel, source, &["-c", command]).finish()), json!([[NESTED, 3]]));
 }
 
 fn each_stack_gets_the_names_of_its_time(kernel: &Kernel) {
     write_renamed(kernel);
     let command = "sh -c 'workload nested exec=./renamed,nested,sleep=200; rm renamed'";
-    let source = "guard task.name != \"sh\" && syscall.number == 110 { count(task.ustack) }";
+    let source = "guard task.name != \"sh\" && syscall.name == 'getppid' { count(task.ustack) }";
     let outcome = counter(kernel, source, &["-c", command]).finish();
     assert_eq!(counted(&outcome), json!([[NESTED, 1], [RENAMED, 1]]));
 
@@ -110,7 +111,7 @@ fn a_running_process_is_followed(kernel: &Kernel) {
 fn lost_mappings_are_reported(kernel: &Kernel) {
     let mut steps = vec!["cpu=0", "print=started", "wait"];
     // Each maps a page of executable memory.
-    steps.extend(["syscall=9,0,4096,5,34,-1,0"; 4000]);
+    steps.extend(["syscall=mmap,0,4096,5,34,-1,0"; 4000]);
     let mut process = Process::start(kernel.command("workload", &steps));
     process.wait_stdout("started");
     let loader = counter(kernel, COUNT_STACKS, &["--strict", "-p", &process.id().to_string()]);
@@ -138,7 +139,7 @@ fn a_kernel_stack_starts_at_its_hook(vm: &Vm) {
             frames[0].starts_with(first) && frames[1..].iter().any(|frame| frame.contains(later))
         })
     };
-    let starts_at = |first| has("sys_enter_getppid", first, "do_syscall_64");
+    let starts_at = |first| has("sys_enter_getppid", first, SYSCALL_ENTRY);
     assert!(starts_at("syscall_trace_enter") || starts_at("trace_syscall_enter"), "{}", outcome.stdout);
     for hook in ["kprobe:__task_pid_nr_ns", "fentry:__task_pid_nr_ns"] {
         assert!(has(hook, "__task_pid_nr_ns", "sys_getppid"), "{}", outcome.stdout);
@@ -163,7 +164,7 @@ fn symbols_name_addresses(vm: &Vm) {
 
 fn a_container_has_its_own_files(vm: &Vm) {
     write_renamed(vm);
-    let source = "guard task.name == \"workload\" && syscall.number == 110 { count(task.ustack) }";
+    let source = "guard task.name == \"workload\" && syscall.name == 'getppid' { count(task.ustack) }";
     let loader = counter(vm, source, &[]);
     let script =
         "mkdir inner; mount -t tmpfs none inner; cp renamed inner/workload; inner/workload nested; sleep 1";
@@ -186,7 +187,7 @@ fn a_loader_in_a_namespace_finds_its_processes(vm: &Vm) {
 
 fn hidden_kernel_addresses_are_reported(vm: &Vm) {
     const SETTING: &str = "/proc/sys/kernel/kptr_restrict";
-    let source = "guard syscall.number == 110 { emitln task.kstack }";
+    let source = "guard syscall.name == 'getppid' { emitln task.kstack }";
     let before = fs::read(SETTING).unwrap();
     fs::write(SETTING, "2").unwrap();
     let outcome = run(vm.loader(&["-a", "sys_enter", "-e", source, "-c", "workload nested"]));

@@ -12,7 +12,7 @@ tests! {
 
 /// Traces with a field of the program's own, and gives the lines of strace for the files that were opened.
 fn opened_files(kernel: &Kernel, strace_flags: &[&str]) -> Vec<String> {
-    let source = "guard syscall.number == 110 { emitln task.raw.tgid == task.raw.pid, task.name }";
+    let source = "guard syscall.name == 'getppid' { emitln task.raw.tgid == task.raw.pid, task.name }";
     let mut strace = kernel.command("strace", &["-f", "-z", "-o", "calls", "-e", "trace=openat,prctl"]);
     strace.args(strace_flags).args([
         "aeonix-load",

@@ -18,7 +18,7 @@ tests! {
 }
 
 const WORKLOAD_STACKS: &str =
-    "guard task.name == \"renamed\" && syscall.number == 110 { count(task.ustack) }";
+    "guard task.name == \"renamed\" && syscall.name == 'getppid' { count(task.ustack) }";
 
 fn shell(kernel: &Kernel, script: &str) {
     run(kernel.command("sh", &["-ec", script])).assert_status(0);
@@ -85,7 +85,7 @@ fn namer(vm: &Vm, more: &str) -> Process {
 
 fn ask(vm: &Vm, addresses: impl IntoIterator<Item = u64>) {
     let mut workload = vm.command("workload", &[]);
-    workload.args(addresses.into_iter().map(|address| format!("syscall=124,{}", address as i64)));
+    workload.args(addresses.into_iter().map(|address| format!("syscall=getsid,{}", address as i64)));
     run(workload).assert_status(0);
 }
 

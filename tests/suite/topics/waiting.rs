@@ -1,6 +1,7 @@
 //! A host call that blocks holds up its own unit and nothing else.
 
 use super::losses::{COUNTED_LINES, assert_all_accounted_for};
+use crate::architecture::GETPPID;
 use crate::context::Kernel;
 use crate::process::{Process, Signal, run};
 use crate::worker;
@@ -29,7 +30,7 @@ fn a_prompt_shows_before_a_read(kernel: &Kernel) {
 fn events_flow_while_main_waits(kernel: &Kernel) {
     let source = format!("{COUNTED_LINES}\nunit main() {{ emitln {} }}", blocked_call(kernel));
     let mut loader = Process::start(kernel.loader(&["-e", &source, "-c", "workload getppid=3 wait"]));
-    loader.wait_stdout("call 110\ncall 110\ncall 110\n");
+    loader.wait_stdout(&format!("call {GETPPID}\n").repeat(3));
     assert_eq!(assert_all_accounted_for(loader.finish().assert_status(0)), 3);
 }
 

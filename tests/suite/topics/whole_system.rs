@@ -28,7 +28,7 @@ unit entered() {
 
 #attach sys_exit
 unit returned() {
-    guard syscall.number == 124 { returns += 1 }
+    guard syscall.name == 'getsid' { returns += 1 }
 }
 
 #final

@@ -33,7 +33,7 @@ pub fn fetch() -> Result<()> {
     let (archive, unpacked) =
         (Archive::of_release("unstable", scratch.path())?, scratch.path().join("unpacked"));
     archive
-        .unpack(&archive.closure("bpftrace")?, &unpacked)
+        .unpack(&archive.closure(&["bpftrace"])?, &unpacked)
         .context("cannot fetch bpftrace; name one with --bpftrace")?;
     host::publish(&unpacked, &folder())
 }

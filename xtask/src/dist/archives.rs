@@ -1,14 +1,16 @@
 //! Packs the files of a release.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::{VERSION, contents};
+use crate::arch::Arch;
 use crate::cargo::Programs;
-use crate::host;
+use crate::{cross, host};
 
 pub struct Archives {
     pub tarball: PathBuf,
@@ -16,18 +18,22 @@ pub struct Archives {
 }
 
 impl Archives {
-    pub fn build(programs: &Programs, folder: &Path) -> Result<Archives> {
+    /// `own` are the same programs for this machine, which describe their flags.
+    pub fn build(programs: &Programs, own: &Programs, folder: &Path) -> Result<Archives> {
         let scratch = host::scratch_in(folder)?;
         let root = scratch.path().join("root");
-        contents::write(programs, &root.join("usr"))?;
+        contents::write(programs, own, &root.join("usr"))?;
         // Whatever the builder's umask, everyone may read the result and only root may change it.
         host::run(Command::new("chmod").args(["-R", "u=rwX,go=rX"]).arg(&root))?;
-        Ok(Archives { tarball: tarball(&root, folder)?, deb: deb(scratch.path(), &root, folder)? })
+        Ok(Archives {
+            tarball: tarball(programs.arch, &root, folder)?,
+            deb: deb(programs.arch, &root, folder)?,
+        })
     }
 }
 
-fn tarball(root: &Path, folder: &Path) -> Result<PathBuf> {
-    let name = format!("aeonix-{VERSION}-x86_64-linux");
+fn tarball(arch: Arch, root: &Path, folder: &Path) -> Result<PathBuf> {
+    let name = format!("aeonix-{VERSION}-{}-linux", arch.name());
     let path = folder.join(format!("{name}.tar.gz"));
     let mut tar = Command::new("tar");
     tar.args(["--create", "--gzip", "--sort=name", "--owner=0", "--group=0", "--numeric-owner"]);
@@ -36,7 +42,7 @@ fn tarball(root: &Path, folder: &Path) -> Result<PathBuf> {
     Ok(path)
 }
 
-fn deb(scratch: &Path, root: &Path, folder: &Path) -> Result<PathBuf> {
+fn deb(arch: Arch, root: &Path, folder: &Path) -> Result<PathBuf> {
     // Debian's zsh has a folder of its own for packages, and its man pages are compressed.
     let share = root.join("usr/share");
     fs::rename(share.join("zsh/site-functions"), share.join("zsh/vendor-completions"))?;
@@ -44,18 +50,19 @@ fn deb(scratch: &Path, root: &Path, folder: &Path) -> Result<PathBuf> {
 
     let size = host::read(Command::new("du").arg("-sk").arg(root))?;
     let control = format!(
-        "Package: aeonix\nVersion: {VERSION}\nArchitecture: amd64\nSection: utils\nPriority: optional\n\
+        "Package: aeonix\nVersion: {VERSION}\nArchitecture: {}\nSection: utils\nPriority: optional\n\
          Maintainer: The Aeonix maintainers\nInstalled-Size: {}\nDepends: {}\n\
          Description: small language for tracing Linux\n \
          aeonix-bpf compiles Aeonix programs to eBPF, and aeonix-load runs them.\n",
+        arch.debian(),
         size.split_whitespace().next().context("du gave no size")?,
-        dependencies(scratch, &root.join("usr"))?,
+        dependencies(&root.join("usr"))?,
     );
     fs::create_dir(root.join("DEBIAN"))?;
     fs::write(root.join("DEBIAN/control"), control)?;
     host::run(Command::new("chmod").args(["-R", "u=rwX,go=rX"]).arg(root.join("DEBIAN")))?;
 
-    let path = folder.join(format!("aeonix_{VERSION}_amd64.deb"));
+    let path = folder.join(format!("aeonix_{VERSION}_{}.deb", arch.debian()));
     host::read(
         Command::new("dpkg-deb")
             .args(["--root-owner-group", "-Zgzip", "-z6", "--build"])
@@ -65,13 +72,24 @@ fn deb(scratch: &Path, root: &Path, folder: &Path) -> Result<PathBuf> {
     Ok(path)
 }
 
-/// The packages, with the least versions, that have the symbols which the binaries use.
-fn dependencies(scratch: &Path, prefix: &Path) -> Result<String> {
-    // The tool insists on a source package's control file, though it needs nothing from it.
-    fs::create_dir(scratch.join("debian"))?;
-    fs::write(scratch.join("debian/control"), "")?;
-    let mut command = Command::new("dpkg-shlibdeps");
-    command.current_dir(scratch).arg("-O").arg(prefix.join(contents::LIBRARY));
-    let found = host::read(command.args(contents::COMMANDS.map(|name| prefix.join("bin").join(name))))?;
-    Ok(found.trim().strip_prefix("shlibs:Depends=").context("dpkg-shlibdeps found no dependency")?.into())
+/// The packages with the libraries that the binaries use, and the C library's least version. Debian's own tool for this
+/// knows only the architectures that are installed.
+fn dependencies(prefix: &Path) -> Result<String> {
+    let mut files = contents::COMMANDS.map(|name| prefix.join("bin").join(name)).to_vec();
+    files.push(prefix.join(contents::LIBRARY));
+    let symbols = host::read(Command::new("readelf").arg("--version-info").args(&files))?;
+    let minors =
+        symbols.split_whitespace().filter_map(|word| word.strip_prefix("GLIBC_2.")?.parse::<u32>().ok());
+    let mut packages =
+        BTreeSet::from([format!("libc6 (>= 2.{})", minors.max().context("nothing uses the C library")?)]);
+    for library in files.iter().map(|file| cross::needs(file)).collect::<Result<Vec<_>>>()?.concat() {
+        match library.as_str() {
+            "libgcc_s.so.1" => drop(packages.insert("libgcc-s1".into())),
+            name => ensure!(
+                name.contains("ld-linux") || ["libc.so.6", "libm.so.6"].contains(&name),
+                "{name} has no known package"
+            ),
+        }
+    }
+    Ok(Vec::from_iter(packages).join(", "))
 }

@@ -15,7 +15,8 @@ pub const COMMANDS: [&str; 2] = ["aeonix-bpf", "aeonix-load"];
 pub const LIBRARY: &str = "lib/libaeonix.so";
 
 /// Files and folders of the checkout, and the folder that each goes into.
-const COPIES: [(&str, &str); 7] = [
+const COPIES: [(&str, &str); 8] = [
+    ("CHANGELOG.md", "share/doc/aeonix"),
     ("aeonix-loader/c/include/aeonix.h", "include"),
     ("aeonix-loader/systemd/aeonix@.service", "lib/systemd/system"),
     ("LICENSE-APACHE", "share/doc/aeonix"),
@@ -25,24 +26,21 @@ const COPIES: [(&str, &str); 7] = [
     ("examples", "share/doc/aeonix"),
 ];
 
-pub fn write(programs: &Programs, prefix: &Path) -> Result<()> {
+pub fn write(programs: &Programs, own: &Programs, prefix: &Path) -> Result<()> {
     for (source, folder) in COPIES {
         fs::create_dir_all(prefix.join(folder))?;
         host::run(
             Command::new("cp").arg("-RL").arg(host::workspace().join(source)).arg(prefix.join(folder)),
         )?;
     }
+    let strip = |from: &Path, to: &Path| host::run(programs.arch.tool("strip").arg("-o").arg(to).arg(from));
     fs::create_dir_all(prefix.join("bin"))?;
     for name in COMMANDS {
         strip(programs.path(name)?, &prefix.join("bin").join(name))?;
-        usage::write(programs.path(name)?, &prefix.join("share"))?;
+        usage::write(own.path(name)?, &prefix.join("share"))?;
     }
     strip(&programs.path("aeonix-load")?.with_file_name("libaeonix.so"), &prefix.join(LIBRARY))?;
     Ok(fs::write(prefix.join("share/doc/aeonix/copyright"), notice()?)?)
-}
-
-fn strip(from: &Path, to: &Path) -> Result<()> {
-    host::run(Command::new("strip").arg("-o").arg(to).arg(from))
 }
 
 /// Names the crates inside the binaries with their licences, some of which ask to say where the source is.

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::archives::Archives;
 use super::{VERSION, contents};
+use crate::arch::Arch;
 use crate::cargo::Programs;
 use crate::kernels::{self, Kernel};
 use crate::tally::Tally;
@@ -35,9 +36,15 @@ const TRIAL: &str = r#"aeonix-bpf compile probe.ax
     aeonix-load -q --tool syscount -c "$command""#;
 
 /// `programs` are those of a debug build, from which the VM takes its own part.
-pub fn check(ways: &[Way], archives: &Archives, debug: bool, programs: &Programs, tally: &mut Tally) {
-    for &way in ways {
-        let name = format!("install: {way:?}").to_lowercase();
+pub fn check(
+    ways: impl Iterator<Item = Way>,
+    archives: &Archives,
+    debug: bool,
+    programs: &Programs,
+    tally: &mut Tally,
+) {
+    for way in ways {
+        let name = programs.arch.qualify(&format!("install: {way:?}").to_lowercase());
         println!("\n== {name}");
         tally.check(&name, check_one(way, archives, debug, programs));
     }
@@ -50,7 +57,7 @@ fn check_one(way: Way, archives: &Archives, debug: bool, programs: &Programs) ->
     fs::create_dir(&prefix)?;
     match way {
         Way::Tarball => unpack(&archives.tarball, &prefix)?,
-        Way::Deb => install_deb(&archives.deb, folder)?,
+        Way::Deb => install_deb(&archives.deb, programs.arch, folder)?,
         Way::Git => {
             let url = format!("file://{}", host::workspace().display());
             host::run(install(&prefix, debug).args([
@@ -75,10 +82,12 @@ fn unpack(archive: &Path, folder: &Path) -> Result<()> {
 }
 
 /// Has dpkg install into `root`. With a copy of the machine's list of packages, it checks the dependencies too.
-fn install_deb(deb: &Path, root: &Path) -> Result<()> {
+fn install_deb(deb: &Path, arch: Arch, root: &Path) -> Result<()> {
     let database = root.join("var/lib/dpkg");
     fs::create_dir_all(database.join("info"))?;
-    fs::copy("/var/lib/dpkg/status", database.join("status"))?;
+    let [own, wanted] = [Arch::HOST, arch].map(|arch| format!("Architecture: {}", arch.debian()));
+    fs::write(database.join("status"), fs::read_to_string("/var/lib/dpkg/status")?.replace(&own, &wanted))?;
+    fs::write(database.join("arch"), format!("{}\n", arch.debian()))?;
     fs::copy("/var/lib/dpkg/info/format", database.join("info/format"))?;
     let mut dpkg = Command::new("dpkg");
     // The machine's settings may leave out man pages, and triggers would need their packages' scripts.
@@ -154,7 +163,7 @@ fn compile_and_trace(bin: &Path, programs: &Programs) -> Result<()> {
     image.write(&format!("{}/probe.ax", vm::HOME), PROGRAM);
     let mut output = Vec::new();
     let status = vm::execute(
-        &Kernel::get(kernels::DEFAULT)?,
+        &Kernel::get(kernels::DEFAULT, programs.arch)?,
         image,
         &["sh", "-ec", TRIAL].map(String::from),
         &mut output,

@@ -6,15 +6,14 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use crate::arch::Arch;
 use crate::archive::Archive;
 use crate::{host, kernels};
 
-const PROGRAM: &str = "qemu-system-x86_64";
-const PACKAGE: &str = "qemu-system-x86";
-
 /// Before 8.1, one emulated CPU can keep running code that another has just rewritten, as the kernel does for every
-/// probe. Before 9.0, the emulator has no x2APIC, and so at most 255 CPUs.
-const OLDEST: (u32, u32) = (9, 0);
+/// probe. Before 9.0, the emulator has no x2APIC, and so at most 255 CPUs. Before 9.1, its Arm machine has one
+/// serial port.
+const OLDEST: (u32, u32) = (9, 1);
 
 pub enum Emulator {
     Installed,
@@ -24,27 +23,30 @@ pub enum Emulator {
 
 impl Emulator {
     /// Fetches a QEMU unless the machine or the cache has one that is new enough.
-    pub fn get() -> Result<Emulator> {
-        let banner = host::read(Command::new(PROGRAM).arg("--version"));
+    pub fn get(arch: Arch) -> Result<Emulator> {
+        let banner = host::read(Command::new(program(arch)).arg("--version"));
         if banner.is_ok_and(|banner| parse_version(&banner) >= Some(OLDEST)) {
             return Ok(Emulator::Installed);
         }
-        let folder = kernels::folder("qemu")?;
+        let folder = kernels::folder(&arch.qualify("qemu"))?;
         if !folder.exists() {
             let (major, minor) = OLDEST;
-            fetch(&folder).with_context(|| format!("cannot fetch QEMU; install {major}.{minor} or later"))?;
+            fetch(arch, &folder)
+                .with_context(|| format!("cannot fetch QEMU; install {major}.{minor} or later"))?;
         }
         Ok(Emulator::Unpacked(folder))
     }
 
     /// The program, with its choice of processors.
-    pub fn command(&self, possible_cpus: Option<u32>) -> Command {
+    pub fn command(&self, arch: Arch, possible_cpus: Option<u32>) -> Command {
         let mut qemu = match self {
-            Emulator::Installed => Command::new(PROGRAM),
+            Emulator::Installed => Command::new(program(arch)),
             Emulator::Unpacked(root) => {
-                let libraries = root.join("usr/lib/x86_64-linux-gnu");
-                let mut qemu = Command::new(libraries.join("ld-linux-x86-64.so.2"));
-                qemu.arg("--library-path").arg(&libraries).arg(root.join("usr/bin").join(PROGRAM));
+                let libraries = root.join("usr/lib").join(Arch::HOST.triplet());
+                let linker =
+                    if Arch::HOST == Arch::X86_64 { "ld-linux-x86-64.so.2" } else { "ld-linux-aarch64.so.1" };
+                let mut qemu = Command::new(libraries.join(linker));
+                qemu.arg("--library-path").arg(&libraries).arg(root.join("usr/bin").join(program(arch)));
                 for firmware in ["usr/share/qemu", "usr/share/seabios"] {
                     qemu.arg("-L").arg(root.join(firmware));
                 }
@@ -55,6 +57,14 @@ impl Emulator {
         // The emulated CPU is an old one: with all of QEMU's features, our commands take twice as long.
         let emulated = ["-accel", "tcg,thread=multi", "-cpu"];
         match possible_cpus {
+            // This one signs return addresses, by a cheap method.
+            _ if arch == Arch::Aarch64 => qemu.args(emulated).args([
+                "max,pauth-impdef=on,sve=off,sme=off,pmu=off",
+                "-machine",
+                "virt",
+                "-smp",
+                "2",
+            ]),
             // More than 255 take the newer chipset and interrupt controller, which KVM offers only on some hosts.
             Some(count) => qemu
                 .args(emulated)
@@ -69,20 +79,25 @@ impl Emulator {
                 // Linux counts empty sockets only under a hypervisor that it knows, and QEMU can answer as this one.
                 .args(["-smbios", "type=1,serial=VMware"]),
             // Like the emulator, it has no performance counters, so that tests find the same machine either way.
-            None if has_kvm() => qemu.args(["-accel", "kvm", "-cpu", "host,pmu=off", "-smp", "2"]),
+            None if arch.is_host() && has_kvm() => {
+                qemu.args(["-accel", "kvm", "-cpu", "host,pmu=off", "-smp", "2"])
+            }
             None => qemu.args(emulated).args(["Nehalem", "-smp", "2"]),
         };
         qemu
     }
 }
 
-fn fetch(folder: &Path) -> Result<()> {
-    eprintln!("xtask: fetching QEMU into {}", folder.display());
-    let scratch = host::scratch_in(folder.parent().context("the cache has no parent folder")?)?;
-    let archive = Archive::of_release(kernels::UNSTABLE, scratch.path())?;
-    let unpacked = scratch.path().join("unpacked");
-    archive.unpack(&archive.closure(PACKAGE)?, &unpacked)?;
-    host::publish(&unpacked, folder)
+fn program(arch: Arch) -> String {
+    format!("qemu-system-{}", arch.name())
+}
+
+fn fetch(arch: Arch, folder: &Path) -> Result<()> {
+    kernels::fill(folder, "QEMU", |scratch, unpacked| {
+        let archive = Archive::of_release(kernels::UNSTABLE, scratch)?;
+        let package = if arch == Arch::X86_64 { "qemu-system-x86" } else { "qemu-system-arm" };
+        archive.unpack(&archive.closure(&[package])?, unpacked)
+    })
 }
 
 /// Reads `QEMU emulator version 7.2.22 (...)`.

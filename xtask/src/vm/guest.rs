@@ -12,21 +12,26 @@ use anyhow::{Context, Result};
 
 use super::channel::Message;
 use super::{HOME, PROGRAMS};
+use crate::arch::Arch;
 use crate::host;
 
 /// The file with the command, as a JSON list of words.
 pub const COMMAND_FILE: &str = "/etc/command.json";
 
-const PORT: &str = "/dev/ttyS1";
 const HEARTBEAT: Duration = Duration::from_secs(5);
 
 /// The status that shells give a command that cannot be started.
 const NOT_STARTED: u8 = 127;
 
+/// The first serial port is the console, and the second leads to the host.
+pub fn port(arch: Arch, number: u8) -> String {
+    format!("{}{number}", if arch == Arch::X86_64 { "ttyS" } else { "ttyAMA" })
+}
+
 pub fn run() -> Result<ExitCode> {
     let words: Vec<String> =
         serde_json::from_slice(&fs::read(COMMAND_FILE).context("this is not a test VM")?)?;
-    let port = File::options().read(true).write(true).open(PORT)?;
+    let port = File::options().read(true).write(true).open(format!("/dev/{}", port(Arch::HOST, 1)))?;
     host::run(Command::new("stty").args(["raw", "-echo", "115200"]).stdin(port.try_clone()?))?;
 
     let (sender, receiver) = mpsc::sync_channel(16);

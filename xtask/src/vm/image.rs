@@ -10,8 +10,9 @@ use std::process::Command;
 use anyhow::{Context, Result};
 
 use super::{GUEST, HOME, PROGRAMS};
+use crate::arch::Arch;
 use crate::cargo::Programs;
-use crate::host;
+use crate::{cross, host, packages};
 
 const FOLDER: u32 = 0o040_000;
 const FILE: u32 = 0o100_000;
@@ -33,6 +34,9 @@ pub struct Image {
     /// The mode and content of each path. A folder sorts before what is in it, as the kernel needs.
     files: BTreeMap<PathBuf, (u32, Vec<u8>)>,
     start_up: Vec<String>,
+    arch: Arch,
+    /// The root folders with that architecture's libraries. The first also has the programs that any VM gets.
+    roots: Vec<PathBuf>,
 }
 
 impl Image {
@@ -40,7 +44,7 @@ impl Image {
     pub fn new(programs: &Programs) -> Result<Image> {
         let mut image = Image::bare(programs)?;
         for name in ["bash", "bpftool", "crun", "mdadm", "mkfs.xfs", "setpriv", "strace"] {
-            image.add(&Path::new(PROGRAMS).join(name), &installed(name)?)?;
+            image.add(&Path::new(PROGRAMS).join(name), &cross::find_program(&image.roots[0], name)?)?;
         }
         for (name, path) in programs.iter().filter(|(name, _)| *name != GUEST) {
             image.add_stripped(name, path)?;
@@ -53,8 +57,8 @@ impl Image {
 
     /// A machine with only busybox and what it takes to run a command.
     pub fn bare(programs: &Programs) -> Result<Image> {
-        let mut image =
-            Image { files: BTreeMap::new(), start_up: START_UP.iter().map(|&step| step.into()).collect() };
+        let (arch, start_up) = (programs.arch, START_UP.iter().map(|&step| step.into()).collect());
+        let mut image = Image { files: BTreeMap::new(), start_up, arch, roots: vec![Image::root(arch)?] };
         for folder in [HOME, "/dev", "/mnt", "/proc", "/root", "/sys"] {
             image.insert(folder.as_ref(), FOLDER | 0o755, Vec::new());
         }
@@ -69,6 +73,15 @@ impl Image {
         image.add_busybox()?;
         image.add_stripped(GUEST, programs.path(GUEST)?)?;
         Ok(image)
+    }
+
+    /// The folder with the programs that any VM gets, which are fetched unless they are there.
+    pub fn root(arch: Arch) -> Result<PathBuf> {
+        cross::root(arch, "root", &[packages::names(packages::FOR_VM), vec!["libstdc++6"]].concat())
+    }
+
+    pub fn take_libraries_from(&mut self, root: &Path) {
+        self.roots.push(root.into());
     }
 
     /// Copies a file or a whole folder in. A program brings its shared libraries.
@@ -121,26 +134,37 @@ impl Image {
     fn add_stripped(&mut self, name: &str, program: &Path) -> Result<()> {
         let scratch = host::scratch_in(&host::target())?;
         let stripped = scratch.path().join(name);
-        host::run(Command::new("strip").args(["--strip-debug", "-o"]).arg(&stripped).arg(program))?;
+        host::run(self.arch.tool("strip").args(["--strip-debug", "-o"]).arg(&stripped).arg(program))?;
         self.add(&Path::new(PROGRAMS).join(name), &stripped)
     }
 
     fn add_busybox(&mut self) -> Result<()> {
-        let busybox = installed("busybox")?;
-        for applet in host::read(Command::new(&busybox).arg("--list"))?.lines() {
+        // Debian's builds have the same applets, and only this machine's can be asked.
+        for applet in
+            host::read(Command::new(cross::find_program("/".as_ref(), "busybox")?).arg("--list"))?.lines()
+        {
             self.insert(&Path::new("/bin").join(applet), LINK | 0o777, b"busybox".to_vec());
         }
-        self.add("/bin/busybox".as_ref(), &busybox)
+        self.add("/bin/busybox".as_ref(), &cross::find_program(&self.roots[0], "busybox")?)
     }
 
+    /// One that is not found is a test's own, which comes along beside the program.
     fn add_libraries(&mut self, program: &Path) -> Result<()> {
-        // ldd fails on a static program, which needs nothing.
-        let listing = Command::new("ldd").arg(program).output().context("cannot start ldd")?.stdout;
-        for library in String::from_utf8_lossy(&listing).split_whitespace().map(Path::new) {
-            // Our own library comes along stripped, beside the programs that use it.
-            let is_needed = library.is_absolute() && !library.starts_with(host::target());
-            if is_needed && library.is_file() && !self.files.contains_key(library) {
-                self.insert(library, FILE | 0o755, fs::read(library)?);
+        let folders = ["/lib", "/usr/lib"].map(|top| Path::new(top).join(self.arch.triplet()));
+        let mut names = cross::needs(program)?;
+        // A second copy of the dynamic linker would be another file to a hook.
+        names.retain(|name| !name.starts_with("ld-linux"));
+        for name in names {
+            // A dynamic linker has its whole path, and may be a link to a file of its name in one of the folders.
+            let file_name = Path::new(&name).file_name().unwrap_or_default();
+            let places = self.roots.iter().flat_map(|root| folders.iter().map(move |folder| (root, folder)));
+            let found = places.map(|(root, folder)| {
+                (folder.join(&name), root.join(&folder.to_string_lossy()[1..]).join(file_name))
+            });
+            let found = found.into_iter().find(|(_, source)| source.is_file());
+            if let Some((path, source)) = found.filter(|(path, _)| !self.files.contains_key(path)) {
+                self.insert(&path, FILE | 0o755, fs::read(&source)?);
+                self.add_libraries(&source)?;
             }
         }
         Ok(())
@@ -152,8 +176,4 @@ impl Image {
         }
         self.files.insert(path.into(), (mode, content));
     }
-}
-
-fn installed(name: &str) -> Result<PathBuf> {
-    host::find_program(name).with_context(|| format!("{name} is not installed"))
 }

@@ -17,6 +17,7 @@ use anyhow::{Context, Result};
 use self::emulator::Emulator;
 pub use self::image::Image;
 pub use self::qemu::execute;
+use crate::arch::Arch;
 use crate::cargo::Programs;
 use crate::kernels::{self, Kernel};
 use crate::packages;
@@ -39,6 +40,9 @@ pub struct Options {
     /// The kernel to boot [default: all three for the tests, 6.12 for a command]
     #[arg(long, value_name = "6.1|6.12|unstable|PATH")]
     kernel: Option<String>,
+    /// The architecture. Another than this machine's has one kernel by default
+    #[arg(long, default_value = Arch::HOST.name())]
+    arch: Arch,
     /// Add this to the kernel's command line
     #[arg(long = "append", value_name = "ARGUMENT")]
     kernel_arguments: Vec<String>,
@@ -61,25 +65,26 @@ pub struct Options {
 
 impl Options {
     fn get_kernel(&self, name: &str) -> Result<Kernel> {
-        let mut kernel = Kernel { possible_cpus: self.possible_cpus, ..Kernel::get(name)? };
+        let mut kernel = Kernel { possible_cpus: self.possible_cpus, ..Kernel::get(name, self.arch)? };
         kernel.arguments.extend_from_slice(&self.kernel_arguments);
         Ok(kernel)
     }
 }
 
 /// Installs and fetches what it takes to boot a VM, apart from its kernel.
-pub fn set_up() -> Result<()> {
+pub fn set_up(arch: Arch) -> Result<()> {
     packages::install(packages::FOR_VM)?;
-    Emulator::get().map(drop)
+    Image::root(arch)?;
+    Emulator::get(arch).map(drop)
 }
 
 pub fn run(options: &Options) -> Result<ExitCode> {
-    set_up()?;
+    set_up(options.arch)?;
     if options.command.is_empty() && !options.shell {
         return run_tests(options);
     }
     let kernel = options.get_kernel(options.kernel.as_deref().unwrap_or(kernels::DEFAULT))?;
-    let mut image = Image::new(&Programs::build()?)?;
+    let mut image = Image::new(&Programs::build_for(options.arch)?)?;
     for file in &options.files {
         let name = file.file_name().with_context(|| format!("--file {} has no name", file.display()))?;
         image.add(&Path::new(HOME).join(name), file)?;
@@ -92,10 +97,11 @@ pub fn run(options: &Options) -> Result<ExitCode> {
 
 fn run_tests(options: &Options) -> Result<ExitCode> {
     packages::install(packages::FOR_KERNEL_TESTS)?;
-    let names = options.kernel.as_deref().map_or(kernels::VERSIONS.to_vec(), |name| vec![name]);
+    let usual = if options.arch.is_host() { &kernels::VERSIONS[..] } else { &[kernels::DEFAULT] };
+    let names = options.kernel.as_deref().map_or(usual.to_vec(), |name| vec![name]);
     let kernels = names.into_iter().map(|name| options.get_kernel(name)).collect::<Result<Vec<_>>>()?;
-    let mut suite = Suite::new(Programs::build()?, options.filter.clone());
+    let suite = Suite::new(Programs::build()?, options.filter.clone());
     let mut tally = Tally::default();
-    suite.run_in_vms(&kernels, &mut tally);
+    suite.run_in_vms(&kernels, &[], &mut tally);
     Ok(tally.finish())
 }

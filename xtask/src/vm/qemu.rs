@@ -17,7 +17,7 @@ use crate::kernels::Kernel;
 
 /// The test suite traces the whole system only where it finds `aeonix.test_vm` here. A deadlocked kernel still
 /// sends signs of life, so a task that stays blocked in it must end the VM.
-const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet rdinit=/bin/init oops=panic panic=-1 \
+const KERNEL_ARGUMENTS: &str = "quiet rdinit=/bin/init oops=panic panic=-1 \
     sysctl.kernel.hung_task_panic=1 mitigations=off no_timer_check aeonix.test_vm=1";
 
 /// How long a VM may go without a sign of life, its boot included.
@@ -66,10 +66,14 @@ fn save(kernel: &Kernel, mut image: Image, job: &str, scratch: &Path) -> Result<
 }
 
 fn machine(kernel: &Kernel, initramfs: &Path, scratch: &Path) -> Result<Command> {
-    let mut qemu = Emulator::get()?.command(kernel.possible_cpus);
+    let mut qemu = Emulator::get(kernel.arch)?.command(kernel.arch, kernel.possible_cpus);
     qemu.args(["-nodefaults", "-display", "none", "-nic", "none", "-no-reboot", "-m", "2G"]);
     qemu.arg("-kernel").arg(&kernel.image).arg("-initrd").arg(initramfs);
-    qemu.arg("-append").arg(format!("{KERNEL_ARGUMENTS} {}", kernel.arguments.join(" ")));
+    qemu.arg("-append").arg(format!(
+        "console={} {KERNEL_ARGUMENTS} {}",
+        guest::port(kernel.arch, 0),
+        kernel.arguments.join(" ")
+    ));
     for name in DISKS {
         let disk = scratch.join(name);
         File::create(&disk)?.set_len(DISK_SIZE)?;

@@ -6,7 +6,7 @@ use gimli::{AttributeValue, Operation, RawLocListEntry};
 use super::scopes::parameters_of;
 use super::{DebugInfo, Die, Reader, operations};
 use crate::Image;
-use crate::x86_64::prologue::{Origin, Prologue};
+use crate::prologue::{Content, Origin, Prologue};
 
 /// A register and a displacement, or what lies at that address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,11 +49,6 @@ impl Location {
 
     const fn value(base: Base, displacement: i64) -> Location {
         Location { base, displacement, is_in_memory: false, shift: 0 }
-    }
-
-    fn register(register: gimli::Register, displacement: i64) -> Found {
-        let known = Architecture::HOST.abi().registers.dwarf[0].get(usize::from(register.0));
-        Ok(Location::value(Base::Register(*known.ok_or(Unavailable::InVectorRegister)?), displacement))
     }
 
     fn plus(self, distance: i64) -> Location {
@@ -192,6 +187,12 @@ fn expression_at(
 }
 
 impl Point<'_> {
+    fn register(&self, register: gimli::Register, displacement: i64) -> Found {
+        let known =
+            self.image.contents.set.architecture().abi().registers.dwarf[0].get(usize::from(register.0));
+        Ok(Location::value(Base::Register(*known.ok_or(Unavailable::InVectorRegister)?), displacement))
+    }
+
     fn evaluate(
         &self,
         die: &Die,
@@ -202,7 +203,7 @@ impl Point<'_> {
         let Some((first, mut rest)) = all.split_first() else { return Err(Unavailable::OptimisedAway) };
         let mut value = match *first {
             Operation::Register { register } if rest.is_empty() => {
-                return Location::register(register, 0)?.part(offset, size);
+                return self.register(register, 0)?.part(offset, size);
             }
             Operation::ImplicitValue { ref data } if rest.is_empty() && data.len() <= 8 => {
                 let constant = data.iter().rev().fold(0, |sum, &byte| sum << 8 | i64::from(byte));
@@ -216,7 +217,7 @@ impl Point<'_> {
             },
             Operation::FrameOffset { offset: distance } => self.frame_base()?.plus(distance),
             Operation::CallFrameCFA => self.cfa()?,
-            Operation::RegisterOffset { register, offset, .. } => Location::register(register, offset)?,
+            Operation::RegisterOffset { register, offset, .. } => self.register(register, offset)?,
             Operation::Address { address } => Location::value(Base::File, address as i64),
             Operation::AddressIndex { index } => {
                 let address = die.unit.dwarf.address(&die.unit.inner, index);
@@ -260,7 +261,7 @@ impl Point<'_> {
             _ if from_cfa >= 0 => in_place(),
             Some(store) if store.end <= self.address => in_place(),
             Some(store) if self.address == self.entry && size > 0 => match store.origin {
-                Origin::Register(register) => Location::register(register, 0)?.part(store.inside, size),
+                Origin::Register(register) => self.register(register, 0)?.part(store.inside, size),
                 Origin::Stack(from_cfa) => self.cfa()?.plus(from_cfa).stored()?.part(store.inside, size),
                 Origin::Unknown => Err(Unavailable::NotStored),
             },
@@ -282,7 +283,7 @@ impl Point<'_> {
             (_, Ok(distance), Ok(cfa)) => Ok(cfa.plus(distance)),
             // The stack has been aligned.
             (Operation::Register { register }, Err(_), _) if self.address != self.entry => {
-                Location::register(register, 0)
+                self.register(register, 0)
             }
             _ => Err(Unavailable::Computed),
         }
@@ -304,15 +305,19 @@ impl Point<'_> {
         let body = rows.iter().max_by_key(|row| (!row.is_frameless, row.end.wrapping_sub(row.start)));
         match body.and_then(|row| row.cfa) {
             Some((base, offset)) if base == register => Ok(offset.wrapping_neg()),
-            _ => Err(Unavailable::Computed),
+            // The frame is described by another register, as arm64 does while it has a frame pointer.
+            _ => match Prologue::follow(self.image, self.entry).content(register, 8) {
+                Content::Address(distance) => Ok(distance),
+                Content::Copy(..) => Err(Unavailable::Computed),
+            },
         }
     }
 
     fn cfa(&self) -> Found {
         let (register, offset) = match self.address == self.entry {
-            true => crate::x86_64::frame_at_entry(true),
+            true => self.image.contents.set.frame_at_entry(),
             false => self.image.cfa_at(self.address).ok_or(Unavailable::Computed)?,
         };
-        Location::register(register, offset)
+        self.register(register, offset)
     }
 }

@@ -6,10 +6,11 @@ pub mod prologue;
 use std::io::BufRead;
 
 use iced_x86::{
-    Code, Decoder, DecoderOptions, EncodingKind, FlowControl, InstructionInfoFactory, Mnemonic, OpAccess,
-    OpKind, Register,
+    Decoder, DecoderOptions, EncodingKind, FlowControl, InstructionInfoFactory, Mnemonic, OpAccess, OpKind,
+    Register,
 };
-use object::elf;
+
+use crate::code::{self, Decoded, Flow, Origin};
 
 pub const LONGEST_INSTRUCTION: u64 = 15;
 
@@ -23,45 +24,11 @@ const REFUSED_OPCODES: &[u8] = &[
     0xed, 0xee, 0xef, 0xf1, 0xf4, 0xfa, 0xfb,
 ];
 
-/// What an instruction does to the flow of control.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Flow {
-    Next,
-    /// A no-op, which also serves as padding.
-    Padding,
-    /// It may never come back. The target is known if it is direct.
-    Call(Option<u64>),
-    Jump(u64),
-    /// With its condition code, unless the flags do not decide it.
-    Branch(u64, Option<u8>),
-    /// Through the word at this address.
-    JumpThrough(u64),
-    /// Through a register, or a word that a register points to.
-    ComputedJump,
-    Return,
-    Trap,
-}
-
 #[derive(Clone, Copy, Debug)]
-pub struct Instruction {
-    inner: iced_x86::Instruction,
-    pub flow: Flow,
-    /// Whether the kernel takes a breakpoint there, and then runs the instruction faithfully.
-    pub is_probeable: bool,
-}
-
-/// Where the target of a [`Flow::ComputedJump`] comes from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Origin {
-    /// A table of addresses, here.
-    Table(u64),
-    /// A sum, as with a table of distances.
-    Sum,
-    Unknown,
-}
+pub struct Instruction(iced_x86::Instruction);
 
 /// Decodes the instruction with which the bytes start.
-pub fn decode(bytes: &[u8], address: u64, is_long_mode: bool) -> Option<Instruction> {
+pub fn decode(bytes: &[u8], address: u64, is_long_mode: bool) -> Option<code::Instruction> {
     // The decoder computes with pointers, which must not lie across a multiple of 4 GiB.
     #[repr(align(16))]
     struct Aligned([u8; 16]);
@@ -87,7 +54,8 @@ pub fn decode(bytes: &[u8], address: u64, is_long_mode: bool) -> Option<Instruct
         (FlowControl::Exception, _) => Flow::Trap,
         _ => Flow::Next,
     };
-    Some(Instruction { inner, flow, is_probeable: is_probeable(&inner, &copy.0, is_long_mode) })
+    let is_probeable = is_probeable(&inner, &copy.0, is_long_mode);
+    Some(code::Instruction { decoded: Decoded::X86(Instruction(inner)), flow, is_probeable })
 }
 
 /// Follows `arch/x86/kernel/uprobes.c`, whose refusal goes unseen when a file is mapped after the attaching.
@@ -135,86 +103,71 @@ fn fixed_address(instruction: &iced_x86::Instruction) -> Option<u64> {
 
 impl Instruction {
     pub fn address(&self) -> u64 {
-        self.inner.ip()
+        self.0.ip()
     }
 
     pub fn end(&self) -> u64 {
-        self.inner.ip().saturating_add(self.inner.len() as u64)
+        self.0.ip().saturating_add(self.0.len() as u64)
     }
 
-    /// A fixed address that it computes without reading there.
     pub fn address_taken(&self) -> Option<u64> {
-        fixed_address(&self.inner).filter(|_| self.inner.mnemonic() == Mnemonic::Lea)
+        fixed_address(&self.0).filter(|_| self.0.mnemonic() == Mnemonic::Lea)
     }
 
-    /// A fixed address that it reads or writes.
     pub fn address_used(&self) -> Option<u64> {
-        fixed_address(&self.inner)
-            .filter(|_| self.flow == Flow::Next && self.inner.mnemonic() != Mnemonic::Lea)
+        fixed_address(&self.0).filter(|_| self.0.mnemonic() != Mnemonic::Lea)
     }
 
-    /// The fixed address of an array that it indexes.
     pub fn array(&self) -> Option<u64> {
-        let is_indexed =
-            self.inner.memory_base() == Register::None && self.inner.memory_index() != Register::None;
-        is_indexed.then(|| self.inner.memory_displacement64())
+        let is_indexed = self.0.memory_base() == Register::None && self.0.memory_index() != Register::None;
+        is_indexed.then(|| self.0.memory_displacement64())
     }
 
-    /// Whether it loads the stack pointer from memory, as a switch between coroutines does.
     pub fn loads_stack_pointer(&self) -> bool {
-        self.inner.mnemonic() == Mnemonic::Mov
-            && self.inner.op0_register().full_register() == Register::RSP
-            && self.inner.op1_kind() == OpKind::Memory
+        self.0.mnemonic() == Mnemonic::Mov
+            && self.0.op0_register().full_register() == Register::RSP
+            && self.0.op1_kind() == OpKind::Memory
     }
 
-    /// Whether it only marks a place that indirect jumps may lead to.
-    pub fn is_landing_mark(&self) -> bool {
-        matches!(self.inner.code(), Code::Endbr64 | Code::Endbr32)
-    }
-
-    /// Whether a hook would see the same arguments, stack and memory after it as before.
     pub fn keeps_arguments(&self) -> bool {
         let mut factory = InstructionInfoFactory::new();
-        let effects = factory.info(&self.inner);
+        let effects = factory.info(&self.0);
         let is_argument = |register: Register| {
             use Register::{R8, R9, RBP, RCX, RDI, RDX, RSI, RSP};
             matches!(register.full_register(), RDI | RSI | RDX | RCX | R8 | R9 | RSP | RBP)
         };
-        matches!(self.flow, Flow::Next | Flow::Padding)
-            && !effects.used_memory().iter().any(|used| is_write(used.access()))
+        !effects.used_memory().iter().any(|used| is_write(used.access()))
             && !effects
                 .used_registers()
                 .iter()
                 .any(|used| is_write(used.access()) && is_argument(used.register()))
     }
 
-    /// For a [`Flow::ComputedJump`], given the instructions that lie before it, the nearest first.
     pub fn origin<'a>(&self, earlier: impl Iterator<Item = &'a Instruction>) -> Origin {
         let (mut factory, mut earlier) = (InstructionInfoFactory::new(), earlier);
         let mut writer_of = |register: Register| {
             earlier.find(|each| {
-                let mut used = factory.info(&each.inner).used_registers().iter();
+                let mut used = factory.info(&each.0).used_registers().iter();
                 used.any(|used| {
                     is_write(used.access()) && used.register().full_register() == register.full_register()
                 })
             })
         };
-        let load = match self.inner.op0_kind() {
-            OpKind::Register => match writer_of(self.inner.op0_register()) {
+        let load = match self.0.op0_kind() {
+            OpKind::Register => match writer_of(self.0.op0_register()) {
                 Some(sum)
-                    if matches!(sum.inner.mnemonic(), Mnemonic::Add | Mnemonic::Lea)
+                    if matches!(sum.0.mnemonic(), Mnemonic::Add | Mnemonic::Lea)
                         && sum.address_taken().is_none() =>
                 {
                     return Origin::Sum;
                 }
-                Some(load) if load.inner.mnemonic() == Mnemonic::Mov => load,
+                Some(load) if load.0.mnemonic() == Mnemonic::Mov => load,
                 _ => return Origin::Unknown,
             },
             _ => self,
         };
-        let is_indexed =
-            load.inner.memory_index() != Register::None && load.inner.memory_displacement64() == 0;
-        let based = || writer_of(load.inner.memory_base()).filter(|_| is_indexed)?.address_taken();
+        let is_indexed = load.0.memory_index() != Register::None && load.0.memory_displacement64() == 0;
+        let based = || writer_of(load.0.memory_base()).filter(|_| is_indexed)?.address_taken();
         load.array().or_else(based).map_or(Origin::Unknown, Origin::Table)
     }
 }
@@ -240,35 +193,5 @@ pub fn long_jumps(code: &[u8], address: u64) -> impl Iterator<Item = (u64, u64)>
         let distance = i32::from_le_bytes(*code.get(at + length - 4..)?.first_chunk()?);
         let source = address.wrapping_add(at as u64);
         Some((source, source.wrapping_add(length as u64).wrapping_add_signed(distance.into())))
-    })
-}
-
-/// The bytes of a return address.
-pub fn return_address_size(is_long_mode: bool) -> u64 {
-    if is_long_mode { 8 } else { 4 }
-}
-
-/// The register and the offset that give the canonical frame address at a function's first instruction.
-pub fn frame_at_entry(is_long_mode: bool) -> (gimli::Register, i64) {
-    (
-        if is_long_mode { gimli::X86_64::RSP } else { gimli::X86::ESP },
-        return_address_size(is_long_mode) as i64,
-    )
-}
-
-/// The dynamic relocations that put an address of code into a word.
-pub enum Relocation {
-    Relative,
-    Indirect,
-    Symbol,
-}
-
-pub fn relocation(kind: u32, is_long_mode: bool) -> Option<Relocation> {
-    Some(match (kind, is_long_mode) {
-        (elf::R_X86_64_RELATIVE, true) | (elf::R_386_RELATIVE, false) => Relocation::Relative,
-        (elf::R_X86_64_IRELATIVE, true) | (elf::R_386_IRELATIVE, false) => Relocation::Indirect,
-        (elf::R_X86_64_GLOB_DAT | elf::R_X86_64_JUMP_SLOT, true)
-        | (elf::R_386_GLOB_DAT | elf::R_386_JMP_SLOT, false) => Relocation::Symbol,
-        _ => return None,
     })
 }

@@ -123,7 +123,7 @@ impl Names for Reader<'_> {
                 format!("a test of `{name}`"),
                 "the kernel's headers are not read",
             )),
-            _ => Ok(name.trim_matches('_') == std::env::consts::ARCH),
+            _ => Ok(name.trim_matches('_') == self.invocation.architecture.name()),
         }
     }
 }

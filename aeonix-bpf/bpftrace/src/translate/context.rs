@@ -90,7 +90,7 @@ impl<'a> Translator<'a> {
                 self.word(Word::Argument(position), span)?
             }
             _ if let Some(Ok(position)) = name.strip_prefix("sarg").map(str::parse::<u8>) => {
-                let at = 8 * (u32::from(position) + 1);
+                let at = 8 * u32::from(position) + self.target.abi().return_address_size;
                 Value::new(format!("read<u64>(registers.sp + {at})"), Type::U64, "u64")
             }
             _ => return Ok(None),
@@ -320,7 +320,12 @@ impl<'a> Translator<'a> {
     pub(super) fn register(&mut self, name: &'a Expression) -> Result<Value> {
         let text = String::from_utf8_lossy(&self.literal_text(name)?).into_owned();
         let known = self.target.abi().registers.public_names;
-        let spellings = [if text == "pc" { "ip" } else { &text }, text.get(1..).unwrap_or_default()];
+        let renamed = match text.as_str() {
+            "pc" => "ip".into(),
+            "pstate" => "flags".into(),
+            _ => text.replace("regs[", "x").replace(']', ""),
+        };
+        let spellings = [&renamed, text.get(1..).unwrap_or_default(), &text.replacen('r', "x", 1)];
         let found = spellings.into_iter().find(|spelling| !spelling.is_empty() && known.contains(spelling));
         let found = found.ok_or_else(|| {
             Problem::new(name.span, format!("'{text}' is not a valid register on this architecture"))

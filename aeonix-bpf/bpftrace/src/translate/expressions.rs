@@ -142,6 +142,11 @@ impl<'a> Translator<'a> {
             let int = Int { names: Some(Enumeration::Listed(all).into()), ..Int::new(64, integer.signed) };
             return Ok(self.named_constant(name, Value::number(number.into(), int)));
         }
+        match name {
+            "PAGE_SIZE" => return Ok(Value::int("cpu.page_size", Int::below(17))),
+            "PAGE_SHIFT" => return Ok(Value::int(format!("{}.page_shift()", crate::MODULE), Int::below(5))),
+            _ => {}
+        }
         if let Some(number) = headers::value(name, self.target.abi()) {
             return Ok(self.named_constant(name, Value::literal(number)));
         }

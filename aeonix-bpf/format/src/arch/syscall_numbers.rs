@@ -7,6 +7,8 @@ use std::sync::OnceLock;
 
 use rustc_hash::FxHashMap;
 
+use super::Architecture;
+
 pub const COMPAT_START: u32 = 1024;
 
 /// How many 32-bit numbers are translated. Any later one is only moved.
@@ -20,15 +22,13 @@ pub struct Syscalls {
     pub(super) native_name: fn(u32) -> Option<&'static str>,
     pub(super) native_number: fn(&str) -> Option<i64>,
     pub(super) compat_name: fn(u32) -> Option<&'static str>,
-    /// For a call that only 32-bit programs have: the 64-bit call whose first so many parameters it shares.
-    pub(super) compat_twin: fn(&str) -> (&str, usize),
-    /// Where a 32-bit process passes the argument at this position of a call.
-    pub(super) compat_position: fn(&str, u8) -> u8,
-    /// The structs that 32-bit programs lay out as 64-bit ones do, with spaces between their names.
-    pub(super) same_layout: &'static str,
+    /// Whether `clone` takes the thread-local storage before the child's id.
+    pub(super) has_clone_backwards: bool,
+    /// Whether a 32-bit process starts a 64-bit argument at an even position.
+    pub(super) aligns_pairs: bool,
     /// The calls that make a task.
     pub forks: &'static [i64],
-    /// `execve` and `execveat`. Once the second has succeeded, the kernel takes it for the first.
+    /// `execve` and `execveat`. Once the second has succeeded, the kernel may take it for the first.
     pub execs: [i64; 2],
     /// It replaces all registers, so at its exit the kernel has -1 for its number.
     pub signal_return: i32,
@@ -68,6 +68,20 @@ impl Syscalls {
         let of_compat = || self.all().find(|(_, known)| *known == name).map(|(number, _)| number.into());
         (self.native_number)(name).or_else(of_compat)
     }
+
+    /// Whether 64-bit processes have this call only on another architecture, as they have `open` only on x86-64.
+    pub fn is_foreign(&self, name: &str) -> bool {
+        let is_native = |calls: &Syscalls| (calls.native_number)(name).is_some();
+        !is_native(self) && Architecture::ALL.iter().any(|other| is_native(&other.abi().syscalls))
+    }
+
+    /// For a label. A call that only another architecture has gets a number that no call can have.
+    pub fn label(&self, name: &str) -> Option<i64> {
+        let elsewhere = |(position, other): (i64, Architecture)| {
+            Some((position << 40) + other.abi().syscalls.number(name)?)
+        };
+        self.number(name).or_else(|| (1..).zip(Architecture::ALL).find_map(elsewhere))
+    }
 }
 
 #[cfg(test)]
@@ -85,6 +99,27 @@ mod tests {
         };
         assert_eq!([5, 11, 90, 192].map(name), ["open", "execve", "old_mmap", "mmap2"].map(Some));
         assert_eq!([5, 192].map(|number| calls().number_of_compat(number)), [2, 1216]);
+    }
+
+    #[test]
+    fn arm64_has_its_own_numbers() {
+        let calls = &Architecture::Aarch64.abi().syscalls;
+        let numbers =
+            ["openat", "newfstatat", "open", "futex_time64", "arch_prctl"].map(|name| calls.number(name));
+        assert_eq!(numbers, [Some(56), Some(79), Some(1029), Some(1446), None]);
+        assert_eq!([3, 11, 221].map(|number| calls.number_of_compat(number)), [63, 221, 1245]);
+        assert_eq!(
+            ["open", "arch_prctl", "openat", "mmap2"].map(|name| calls.is_foreign(name)),
+            [true, true, false, false]
+        );
+        let positions = |name| {
+            let parameters = calls.parameters(calls.number(name).unwrap()).into_iter();
+            parameters.map(|it| format!("{}@{}", it.name, it.compat.position)).skip(3).collect::<Vec<_>>()
+        };
+        assert_eq!(
+            [positions("pread64"), positions("clone")],
+            [&["pos@4"][..], &["tls@3", "child_tidptr@4"]]
+        );
     }
 
     #[test]

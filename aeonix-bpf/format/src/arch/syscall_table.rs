@@ -27,6 +27,11 @@ pub const KERNEL_NAMES: [(&str, &str); 6] = [
 /// Parameters that are `char *` but no strings.
 const BUFFERS: [&str; 7] = ["buf", "ubuf", "list", "optval", "shmaddr", "u_msg_ptr", "cmdline_ptr"];
 
+/// The structs that have no `long`, no pointer and no padding that depends on the word size.
+const SAME_LAYOUT: &str = "sockaddr epoll_event sched_param sched_attr timezone sembuf rlimit64 pollfd mnt_id_req \
+    lsm_ctx iocb io_event futex_waitv file_handle statx statmount rseq perf_event_attr open_how new_utsname \
+    mount_attr linux_dirent64 landlock_ruleset_attr io_uring_params clone_args cachestat cachestat_range";
+
 pub struct SyscallParameter {
     pub name: &'static str,
     pub kind: SyscallKind,
@@ -65,7 +70,7 @@ impl Syscalls {
             return Vec::new();
         };
         let is_compat = number >= COMPAT_START.into();
-        let (call, count) = if is_compat { (self.compat_twin)(name) } else { (name, usize::MAX) };
+        let (call, count) = if is_compat { compat_twin(name) } else { (name, usize::MAX) };
         let listed = KERNEL_NAMES.iter().find(|(_, usual)| *usual == call).map_or(call, |(own, _)| own);
         let line = LINES.get(listed).copied().unwrap_or("");
         let mut next = 0;
@@ -81,8 +86,7 @@ impl Syscalls {
             let structure = text.split(' ').skip_while(|word| *word != "struct").nth(1);
             let width = match text {
                 _ if !is_compat
-                    && structure
-                        .is_some_and(|name| !self.same_layout.split(' ').any(|same| same == name)) =>
+                    && structure.is_some_and(|name| !SAME_LAYOUT.split(' ').any(|same| same == name)) =>
                 {
                     CompatWidth::OtherLayout
                 }
@@ -90,11 +94,39 @@ impl Syscalls {
                 "long" | "off_t" => CompatWidth::Signed,
                 _ => CompatWidth::Unsigned,
             };
-            let position = (self.compat_position)(call, next);
+            next += u8::from(self.aligns_pairs && width == CompatWidth::Pair && next % 2 == 1);
+            // Both kinds of 32-bit process pass `clone` its thread-local storage first.
+            let position = match (call, next) {
+                ("clone", 3 | 4) if !self.has_clone_backwards => 7 - next,
+                _ => next,
+            };
             next += if width == CompatWidth::Pair { 2 } else { 1 };
             Some(SyscallParameter { name: parameter, kind, compat: CompatArgument { position, width } })
         };
-        line.split(',').filter_map(parameter).take(count).collect()
+        let mut declarations: Vec<_> = line.split(',').collect();
+        if call == "clone" && self.has_clone_backwards {
+            declarations.swap(3, 4);
+        }
+        declarations.into_iter().filter_map(parameter).take(count).collect()
+    }
+}
+
+/// For a call that only 32-bit programs have: the 64-bit call whose first so many parameters it shares.
+fn compat_twin(name: &str) -> (&str, usize) {
+    match name {
+        "fstatat64" => ("newfstatat", 4),
+        "mmap2" => ("mmap", 5),
+        "waitpid" => ("wait4", 3),
+        "umount" => ("umount2", 1),
+        "ugetrlimit" => ("getrlimit", 2),
+        "send" => ("sendto", 4),
+        "recv" => ("recvfrom", 4),
+        "_newselect" => ("select", 5),
+        "statfs64" | "fstatfs64" | "truncate64" | "ftruncate64" => (&name[..name.len() - 2], 1),
+        _ => (
+            ["_time64", "32", "64"].iter().find_map(|suffix| name.strip_suffix(suffix)).unwrap_or(name),
+            usize::MAX,
+        ),
     }
 }
 

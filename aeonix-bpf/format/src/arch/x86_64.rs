@@ -4,7 +4,7 @@ use std::sync::OnceLock;
 
 use syscalls::{x86, x86_64};
 
-use super::{Abi, Branches, CodePatterns, PreemptCount, Registers, Syscalls};
+use super::{Abi, Branches, CodePatterns, PreemptCount, Registers, Syscalls, ThreadFlags};
 
 const R15: i16 = 0;
 const R14: i16 = 8;
@@ -31,10 +31,6 @@ const fn indirect_call(length: u32) -> (u64, u64) {
 
 pub static ABI: Abi = Abi {
     registers: Registers {
-        names: &[
-            "15", "14", "13", "12", "bp", "bx", "11", "10", "9", "8", "ax", "cx", "dx", "si", "di", "", "ip",
-            "", "", "sp",
-        ],
         public_names: &[
             "r15", "r14", "r13", "r12", "bp", "bx", "r11", "r10", "r9", "r8", "ax", "cx", "dx", "si", "di",
             "", "ip", "", "flags", "sp",
@@ -43,10 +39,11 @@ pub static ABI: Abi = Abi {
             &[AX, DX, CX, BX, SI, DI, BP, SP, R8, R9, R10, R11, R12, R13, R14, R15, IP],
             &[AX, CX, DX, BX, SP, BP, SI, DI, IP],
         ],
-        size: 168,
+        walked: 0..168,
         stack_pointer: SP,
         // The dynamic linker's resolver keeps its frame in `bx`.
         frame_bases: [BP, BX],
+        link: None,
         instruction_pointer: IP,
         flags: 144,
         mode: 136,
@@ -56,45 +53,36 @@ pub static ABI: Abi = Abi {
         result: AX,
         second_result: DX,
         syscall_number: 120,
+        asked_numbers: None,
         syscall_arguments: [DI, SI, DX, R10, R8, R9],
         compat_syscall_arguments: [BX, CX, DX, SI, DI, BP],
     },
     return_address_size: 8,
     struct_words_in_registers: 2,
+    copies_large_structs: true,
     syscalls: Syscalls {
         native_name: |number| Some(x86_64::Sysno::new(number as usize)?.name()),
         native_number: |name| Some(name.parse::<x86_64::Sysno>().ok()?.id().into()),
         compat_name,
-        compat_twin,
-        compat_position: |call, position| match (call, position) {
-            ("clone", 3) => 4,
-            ("clone", 4) => 3,
-            _ => position,
-        },
-        same_layout: SAME_LAYOUT,
+        has_clone_backwards: false,
+        aligns_pairs: false,
         forks: &[56, 57, 58, 435],
         execs: [59, 322],
         signal_return: 15,
         all: OnceLock::new(),
         twins: OnceLock::new(),
     },
-    compat_mode: 0x23,
-    compat_syscall_flag: ("status", 1),
-    syscall_filter_flags: ("syscall_work", 0b1101),
-    // Hard and non-maskable interrupts are counted from bit 16 on, or in newer kernels from bit 24. The masks cover
-    // both. The newer kernels have a rarely used count in the old place, for sections that run with interrupts off.
-    preempt_count: PreemptCount {
-        variables: &[("__preempt_count", 0), ("pcpu_hot", 8)],
-        interrupt_bits: 0x7fff_0100,
-        nmi_bits: 0x70f0_0000,
-        nmi_to_hard_shift: 4,
-    },
+    compat_mode: (0xffff, 0x23),
+    compat_syscall_flag: ThreadFlags { field: "status", is_wide: false, bits: 1 << 1 },
+    syscall_filter_flags: ThreadFlags { field: "syscall_work", is_wide: true, bits: 0b1101 },
+    narrows_compat_results: false,
+    preempt_count: PreemptCount::PerCpu(&[("__preempt_count", 0), ("pcpu_hot", 8)]),
     branches: {
         let (sign_bit, overflow_bit, spare_bit) = (7, 11, 3);
         let (carry, parity, zero, less) = (1, 1 << 2, 1 << 6, 1 << spare_bit);
         let conditions =
             [1 << overflow_bit, carry, zero, carry | zero, 1 << sign_bit, parity, less, less | zero];
-        Branches { sign_bit, overflow_bit, spare_bit, conditions }
+        Branches { sign_bit, overflow_bit, spare_bit, inverted: 0, conditions }
     },
     code: CodePatterns {
         calls: &[
@@ -117,15 +105,10 @@ pub static ABI: Abi = Abi {
         kprobe_size: 1,
     },
     red_zone: 128,
-    page_shift: 12,
+    signs_return_addresses: false,
     library_path: "/lib/x86_64-linux-gnu:/usr/lib/x86_64-linux-gnu:/lib64:/usr/lib64:/usr/local/lib:/lib:/usr/lib",
     library_cache_flags: 0x0303,
 };
-
-/// The structs that have no `long`, no pointer and no padding that depends on the word size.
-const SAME_LAYOUT: &str = "sockaddr epoll_event sched_param sched_attr timezone sembuf rlimit64 pollfd mnt_id_req \
-    lsm_ctx iocb io_event futex_waitv file_handle statx statmount rseq perf_event_attr open_how new_utsname \
-    mount_attr linux_dirent64 landlock_ruleset_attr io_uring_params clone_args cachestat cachestat_range";
 
 fn compat_name(number: u32) -> Option<&'static str> {
     Some(match x86::Sysno::new(number as usize)?.name() {
@@ -134,20 +117,4 @@ fn compat_name(number: u32) -> Option<&'static str> {
         "select" => "old_select",
         name => name,
     })
-}
-
-fn compat_twin(name: &str) -> (&str, usize) {
-    match name {
-        "fstatat64" => ("newfstatat", 4),
-        "mmap2" => ("mmap", 5),
-        "waitpid" => ("wait4", 3),
-        "umount" => ("umount2", 1),
-        "ugetrlimit" => ("getrlimit", 2),
-        "_newselect" => ("select", 5),
-        "statfs64" | "fstatfs64" | "truncate64" | "ftruncate64" => (&name[..name.len() - 2], 1),
-        _ => (
-            ["_time64", "32", "64"].iter().find_map(|suffix| name.strip_suffix(suffix)).unwrap_or(name),
-            usize::MAX,
-        ),
-    }
 }

@@ -85,31 +85,42 @@ impl Btf {
             of_function(name)?
         };
         let result_words = words_of(prototype.target());
-        // The caller makes room for a larger result, passes its address before the arguments, and gets that back.
         let is_in_memory = result_words > abi.struct_words_in_registers;
         let registers = if context == ParameterContext::Registers {
             abi.registers.function_arguments.len()
         } else {
             MOST_WORDS
         };
-        let (mut next_register, mut next_on_stack) = (usize::from(is_in_memory), registers);
+        let (mut next_register, mut next_on_stack) =
+            (usize::from(is_in_memory && abi.copies_large_structs), registers);
         // A raw tracepoint's first parameter is the tracer's own, and a `...` has no type.
         let items = prototype.items().skip(is_raw.into()).filter(|(_, ty, _)| *ty != 0);
         let parameters = items.map(|(name, ty, _)| {
-            // A struct is never split: if it does not fit, it leaves the last register to a later parameter.
-            let count = words_of(self.entry(ty));
+            // A struct is never split. If it does not fit, only x86-64 leaves the last register to a later parameter.
+            let (mut count, mut ty) = (words_of(self.entry(ty)), c_type(self.entry(ty), 0));
+            if count > abi.struct_words_in_registers && !abi.copies_large_structs {
+                (count, ty) = (1, CType::Pointer(ty.into()));
+            }
             let is_in_registers =
                 count <= abi.struct_words_in_registers && next_register + count <= registers;
             let next = if is_in_registers { &mut next_register } else { &mut next_on_stack };
             let start = std::mem::replace(next, *next + count);
-            let is_reached = is_in_registers || context == ParameterContext::Registers && *next <= MOST_READ;
-            let words = if is_reached { start as u8..*next as u8 } else { 0..0 };
-            Parameter { name: name.to_owned(), ty: c_type(self.entry(ty), 0), words }
+            if !is_in_registers && !abi.copies_large_structs {
+                next_register = registers;
+            }
+            let is_reached =
+                is_in_registers || context == ParameterContext::Registers && start + count <= MOST_READ;
+            let words = if is_reached { start as u8..(start + count) as u8 } else { 0..0 };
+            Parameter { name: name.to_owned(), ty, words }
         });
         let result = c_type(prototype.target(), 0);
         Some(Prototype {
             parameters: parameters.collect(),
-            result: if is_in_memory { CType::Pointer(result.into()) } else { result },
+            result: match is_in_memory {
+                true if abi.copies_large_structs => CType::Pointer(result.into()),
+                true => CType::Void,
+                false => result,
+            },
             has_second_result: result_words == abi.struct_words_in_registers,
         })
     }

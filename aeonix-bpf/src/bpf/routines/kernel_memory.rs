@@ -2,7 +2,7 @@
 
 use aeonix_format::WORD;
 use aeonix_format::arch::syscall_numbers::{COMPAT_COUNT, COMPAT_START};
-use aeonix_format::arch::{Abi, PreemptCount};
+use aeonix_format::arch::{Abi, PreemptCount, ThreadFlags};
 use aeonix_format::isa::{
     Alu, Atomic, Condition, Helper, Instruction, R0, R1, R2, R3, R6, R7, R8, R10, Register, Size,
 };
@@ -82,6 +82,8 @@ impl Builder {
         code.copy(entry, R3);
         code.load_from_section(R2, Section::Constants, settings::READS_DIRECTLY);
         code.branch(R2, Condition::Equal, 0, through_helper);
+        // A processor that lets the kernel load from a process's memory would take a page fault here.
+        code.branch(R1, Condition::GreaterOrEqual, 0, through_helper);
         code.read_directly(R0, Size::Bits64);
         // Only the helper tells zeros from a fault, and reads a process's memory.
         code.branch(R0, Condition::Equal, 0, through_helper);
@@ -139,22 +141,42 @@ impl Builder {
         let (numbered, native) = (code.label(), code.label());
         let (saved, number) = (R6, R7);
         code.copy(saved, R1);
-        code.read_kernel(number, saved, self.abi.registers.syscall_number.into(), Size::Bits64);
+        code.read_kernel(number, saved, self.abi.registers.syscall_number.into(), Size::Bits32);
+        code.extend_sign(number);
         code.branch(number, Condition::NotEqual, -1, numbered);
         code.read_kernel(R0, saved, self.abi.registers.result.into(), Size::Bits64);
         code.branch(R0, Condition::Equal, NO_SUCH_SYSCALL, native);
         code.exit_with(self.abi.syscalls.signal_return);
         code.bind(numbered);
+        self.leave_after_exec(code, saved, number);
         code.helper(Helper::GetCurrentTaskBtf);
         code.compat_mask(self.abi, R0, R0);
         code.branch(R0, Condition::Equal, 0, native);
         self.finish_with_compat_number(code, number);
         code.bind(native);
-        // The kernel looks only at the low half.
         code.copy(R0, number);
-        code.alu(R0, Alu::ShiftLeft, 32);
-        code.alu(R0, Alu::ShiftRightSigned, 32);
         code.exit();
+    }
+
+    /// An `execve` clears the registers, and leaves a number that the new program may count in the other table.
+    fn leave_after_exec(&mut self, code: &mut Assembler, saved: Register, number: Register) {
+        let Some(asked) = self.abi.registers.asked_numbers else { return };
+        let (syscalls, other) = (&self.abi.syscalls, code.label());
+        for register in asked {
+            code.read_kernel(R0, saved, register.into(), Size::Bits64);
+            code.branch(R0, Condition::NotEqual, 0, other);
+        }
+        for exec in syscalls.execs {
+            let compat =
+                (0..COMPAT_COUNT).find(|&compat| i64::from(syscalls.number_of_compat(compat)) == exec);
+            for own in compat.map(i64::from).into_iter().chain([exec]) {
+                let next = code.label();
+                code.branch(number, Condition::NotEqual, own as i32, next);
+                code.exit_with(exec as i32);
+                code.bind(next);
+            }
+        }
+        code.bind(other);
     }
 }
 
@@ -204,16 +226,45 @@ impl Assembler {
         self.push(Instruction::Load { size: Size::Bits32, destination, base, offset: 0 });
     }
 
-    /// Gives -1 during a 32-bit system call, else 0. `thread_info` is the start of a task.
+    /// Loads the field with some flags. `thread_info` is the start of a task.
+    pub fn thread_flags(&mut self, flags: &ThreadFlags, destination: Register, task: Register) {
+        let (size, shape) = match flags.is_wide {
+            true => (Size::Bits64, FieldShape::Integer64),
+            false => (Size::Bits32, FieldShape::Integer32),
+        };
+        self.refer(Reference::FieldOffset(KernelField {
+            structure: "thread_info",
+            name: flags.field,
+            shape,
+        }));
+        self.push(Instruction::Load { size, destination, base: task, offset: 0 });
+    }
+
+    /// Gives -1 during a 32-bit system call, else 0.
     pub fn compat_mask(&mut self, abi: &Abi, destination: Register, task: Register) {
-        let (field, bit) = abi.compat_syscall_flag;
-        self.load_field(destination, task, integer_field("thread_info", field));
-        self.alu(destination, Alu::ShiftLeft, 63 - bit);
+        self.thread_flags(&abi.compat_syscall_flag, destination, task);
+        self.alu(destination, Alu::ShiftLeft, 63 - abi.compat_syscall_flag.bits.ilog2() as i32);
         self.alu(destination, Alu::ShiftRightSigned, 63);
+    }
+
+    /// Gives a register the sign of its low half.
+    pub fn extend_sign(&mut self, register: Register) {
+        self.alu(register, Alu::ShiftLeft, 32);
+        self.alu(register, Alu::ShiftRightSigned, 32);
     }
 
     /// The whole of [`INTERRUPT_FUNCTION`](aeonix_format::memory::INTERRUPT_FUNCTION).
     pub fn in_interrupt(&mut self, count: &PreemptCount) {
+        if let &PreemptCount::InThread(name) = count {
+            self.helper(Helper::GetCurrentTask);
+            self.read_field(
+                R0,
+                R0,
+                KernelField { structure: "thread_info", name, shape: FieldShape::Integer64 },
+            );
+            self.alu(R0, Alu::And, PreemptCount::INTERRUPT_BITS);
+            return self.exit();
+        }
         let unknown = self.label();
         let (is_kprobe, offset) = (R6, R7);
         self.wide(R2, 0);
@@ -227,12 +278,12 @@ impl Assembler {
         self.read_kernel(R0, R0, -1, Size::Bits32);
         // A kprobe that is a breakpoint counts as a non-maskable interrupt itself.
         self.copy(R1, R0);
-        self.alu(R1, Alu::And, count.nmi_bits);
+        self.alu(R1, Alu::And, PreemptCount::NMI_BITS);
         self.alu(R1, Alu::Multiply, is_kprobe);
         self.alu(R0, Alu::Subtract, R1);
-        self.alu(R1, Alu::ShiftRight, count.nmi_to_hard_shift);
+        self.alu(R1, Alu::ShiftRight, PreemptCount::NMI_TO_HARD_SHIFT);
         self.alu(R0, Alu::Subtract, R1);
-        self.alu(R0, Alu::And, count.interrupt_bits);
+        self.alu(R0, Alu::And, PreemptCount::INTERRUPT_BITS);
         self.exit();
         self.bind(unknown);
         self.exit_with(0);

@@ -4,7 +4,6 @@
 //! have had one layout since Linux 6.1. It is read without a lock, so whatever is found is checked against the address.
 
 use aeonix_format::WORD;
-use aeonix_format::arch::Abi;
 use aeonix_format::isa::{Alu, Condition, Helper, R0, R1, R2, R3, R7, R8, R9, R10, Register, Size};
 use aeonix_format::memory::settings;
 use aeonix_format::unwind::{FileKey, Mapping, Rule, Walk};
@@ -40,7 +39,7 @@ fn of_area(name: &'static str) -> KernelField {
 }
 
 impl Assembler {
-    pub(super) fn find_mapping(&mut self, abi: &Abi, maps: UnwindMaps) {
+    pub(super) fn find_mapping(&mut self, maps: UnwindMaps) {
         let (site, area, file) = (R7, R8, R9);
         let [known, no_code, anonymous, keyed, looked_up, innermost] = [(); 6].map(|()| self.label());
         self.site(site, R1);
@@ -66,7 +65,8 @@ impl Assembler {
         self.branch(site, Condition::Below, file, no_code);
         self.store(WALK, LATEST + at!(Mapping, start), file);
         self.read_field(R0, area, of_area("vm_pgoff"));
-        self.alu(R0, Alu::ShiftLeft, abi.page_shift);
+        self.load_from_section(R1, Section::Constants, settings::PAGE_SIZE);
+        self.alu(R0, Alu::Multiply, R1);
         self.alu(R0, Alu::Subtract, file);
         self.store(WALK, LATEST + at!(Mapping, bias), R0);
 

@@ -1,6 +1,6 @@
 //! The library's routines that work on a state's maps.
 
-use aeonix_format::isa::{Alu, Atomic, Condition, Helper, R0, R1, R2, R3, R4, R5, R6, R10, Register};
+use aeonix_format::isa::{Alu, Atomic, Condition, Helper, R0, R1, R2, R3, R4, R5, R6, R10};
 use aeonix_format::memory::loss;
 use aeonix_format::{LossId, MOST_SIZE_CLASSES, Spares, WORD};
 
@@ -77,7 +77,7 @@ impl Builder {
         }
         each.jump(done);
         each.bind(failed);
-        each.extend_error(R0);
+        each.extend_sign(R0);
         each.branch(R0, Condition::Equal, NO_SUCH_KEY, done);
         each.count_loss(failures, [R1, R2]);
         each.bind(done);
@@ -131,7 +131,7 @@ impl Builder {
 
     fn count_failure(&mut self, code: &mut Assembler) {
         let (chosen, done) = (code.label(), code.label());
-        code.extend_error(R1);
+        code.extend_sign(R1);
         code.branch(R1, Condition::Equal, R2, done);
         code.branch(R1, Condition::Equal, FULL, chosen);
         code.copy(R4, R3);
@@ -151,7 +151,7 @@ impl Builder {
 
 fn free_spare(code: &mut Assembler, map: MapId, spares: Spares) {
     let done = code.label();
-    code.extend_error(R1);
+    code.extend_sign(R1);
     code.branch(R1, Condition::NotEqual, NO_MEMORY, done);
     code.section(R1, Section::Data, spares.offset);
     code.copy(R3, WORD as i32);
@@ -166,12 +166,6 @@ fn free_spare(code: &mut Assembler, map: MapId, spares: Spares) {
 }
 
 impl Assembler {
-    /// Gives the result of a map helper its sign.
-    fn extend_error(&mut self, result: Register) {
-        self.alu(result, Alu::ShiftLeft, 32);
-        self.alu(result, Alu::ShiftRightSigned, 32);
-    }
-
     /// Jumps if the key that r2 points to is a spare one. It destroys r0 and r5.
     fn skip_spare(&mut self, spares: Option<Spares>, target: Label) {
         let Some(spares) = spares else { return };

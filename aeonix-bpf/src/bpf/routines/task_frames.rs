@@ -58,7 +58,7 @@ impl Builder {
 }
 
 impl Assembler {
-    /// Claims the frame whose index is in r6.
+    /// Claims the frame whose index is in r6. An exchange is a full barrier, so no use of the frame comes before it.
     fn try_frame(&mut self, pool: MapId, taken: Label, absent: Label) {
         self.element(pool, R6, absent);
         self.copy(R1, 1);
@@ -79,7 +79,9 @@ impl Assembler {
         let done = self.label();
         self.load_claimed_index(R1);
         self.element(pool, R1, done);
-        self.store_constant(R0, 0, 0, R1);
+        // Unlike a store, an exchange comes after this run's use of the frame on any processor.
+        self.copy(R1, 0);
+        self.atomic(R0, 0, Atomic::Exchange, R1);
         self.bind(done);
     }
 

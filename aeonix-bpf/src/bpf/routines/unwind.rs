@@ -8,6 +8,7 @@ use aeonix_format::arch::{Abi, Registers};
 use aeonix_format::isa::{
     Alu, Atomic, Condition, Helper, Instruction, R0, R1, R2, R3, R6, R7, R8, R9, R10, Register, Size,
 };
+use aeonix_format::memory::settings;
 use aeonix_format::unwind::{
     self, CACHE_BITS, COPIED, COPIED_PIECE, Cursor, FANOUT, MOST_LEVELS, MOST_RULES, Pool, Row, Rule,
     StackCopy, WINDOW, Walk, slot,
@@ -19,7 +20,7 @@ use super::kernel_memory::task_field;
 use crate::bpf::codegen::builder::Builder;
 use crate::bpf::codegen::placement::reserved::SCRATCH;
 use crate::bpf::isa::assembler::{Assembler, Label};
-use crate::bpf::isa::image::{FieldShape, KernelField, MapId, RoutineId, RoutineKind};
+use crate::bpf::isa::image::{FieldShape, KernelField, MapId, RoutineId, RoutineKind, Section};
 
 /// The offset of a field, as a load takes it.
 macro_rules! at {
@@ -70,10 +71,10 @@ impl Builder {
         code.copy(WALK, R1);
         match routine {
             UnwindRoutine::Walk => self.walk(code, maps),
-            UnwindRoutine::FindMapping => code.find_mapping(abi, maps),
+            UnwindRoutine::FindMapping => code.find_mapping(maps),
             UnwindRoutine::FollowsCall => follows_call(code, abi),
             UnwindRoutine::FindRule => find_rule(code, abi, maps),
-            UnwindRoutine::Step => step(code, &abi.registers, maps),
+            UnwindRoutine::Step => step(code, abi, maps),
             UnwindRoutine::CopyStack => copy_stack(code, abi, maps),
         }
         code.bind(absent);
@@ -126,20 +127,20 @@ impl Builder {
         code.branch(R0, Condition::Equal, 0, empty);
         code.copy(R1, R7);
         code.saved_registers();
-        code.copy(R3, R0);
+        code.point(R3, R0, registers.walked.start.into());
         code.point(R1, WALK, SLOTS.into());
-        code.copy(R2, i32::from(registers.size));
+        code.copy(R2, registers.walked.len() as i32);
         code.helper(Helper::ProbeReadKernel);
 
         code.begin_walk();
-        code.load(R1, WALK, SLOTS + registers.mode);
-        code.alu(R1, Alu::And, 0xffff);
-        code.branch(R1, Condition::NotEqual, self.abi.compat_mode, wide);
+        code.load(R1, WALK, slot_for(registers, registers.mode));
+        code.alu(R1, Alu::And, self.abi.compat_mode.0);
+        code.branch(R1, Condition::NotEqual, self.abi.compat_mode.1, wide);
         code.constant(R1, u32::MAX.into());
         code.store(WALK, at!(Walk, cursor.mask), R1);
         code.bind(wide);
         // A thread that the kernel has made for a process has no registers of its own.
-        code.load(R1, WALK, SLOTS + registers.instruction_pointer);
+        code.load(R1, WALK, slot_for(registers, registers.instruction_pointer));
         code.branch(R1, Condition::Equal, 0, empty);
         code.store(WALK, FRAME, R1);
         code.alu(R1, Alu::ShiftRight, ADDRESS_BITS);
@@ -232,6 +233,11 @@ const WINDOW_SIZE: i16 = SCRATCH - WORD as i16;
 
 const LAST_FRAME: i32 = ((MOST_FRAMES - 1) * WORD) as i32;
 
+/// Where a walk has a register.
+fn slot_for(registers: &Registers, register: i16) -> i16 {
+    SLOTS + i16::from(registers.own_slot(register))
+}
+
 /// An interpreter may push a return address and jump, so anything counts in generated code.
 fn follows_call(code: &mut Assembler, abi: &Abi) {
     let follows = code.label();
@@ -302,8 +308,8 @@ fn find_rule(code: &mut Assembler, abi: &Abi, maps: UnwindMaps) {
 }
 
 /// The loader's `walk::step` does the same on a copy of the stack.
-fn step(code: &mut Assembler, registers: &Registers, maps: UnwindMaps) {
-    let (rule, flags, value) = (R7, R8, R9);
+fn step(code: &mut Assembler, abi: &Abi, maps: UnwindMaps) {
+    let (registers, rule, flags, value) = (&abi.registers, R7, R8, R9);
     let [looked_up, recorded, innermost, has_base, has_cfa, rises, has_return, bottom, ends] =
         [(); 9].map(|()| code.label());
     code.find_element(maps.rules, R2);
@@ -331,6 +337,7 @@ fn step(code: &mut Assembler, registers: &Registers, maps: UnwindMaps) {
     code.store(R1, at!(Walk, frames), R3);
     code.bind(recorded);
 
+    code.load(value, WALK, at!(Walk, flags));
     code.store(WALK, at!(Walk, flags), flags);
     code.branch(rule, Condition::Equal, 0, ends);
     code.branch_if_any(flags, Rule::STOPS | Rule::IS_OUTERMOST, ends);
@@ -338,6 +345,9 @@ fn step(code: &mut Assembler, registers: &Registers, maps: UnwindMaps) {
     code.branch(R1, Condition::Equal, 0, innermost);
     code.branch_if_any(flags, Rule::NEEDS_INNERMOST, ends);
     code.bind(innermost);
+    if registers.link.is_some() {
+        recover_stack_pointer(code, registers, [rule, value], ends);
+    }
 
     code.slot_of(R1, rule, at!(Rule, cfa_base_saved));
     code.load(R3, R1, SLOTS);
@@ -355,7 +365,7 @@ fn step(code: &mut Assembler, registers: &Registers, maps: UnwindMaps) {
     code.load_sized(Size::Bits8, R1, rule, at!(Rule, cfa_addend));
     code.alu(value, Alu::Add, R1);
     code.bind(has_cfa);
-    code.load(R1, WALK, SLOTS + registers.stack_pointer);
+    code.load(R1, WALK, slot_for(registers, registers.stack_pointer));
     code.branch(value, Condition::AboveOrEqual, R1, rises);
     code.branch_unless_any(flags, Rule::IS_SIGNAL, ends);
     code.bind(rises);
@@ -366,10 +376,25 @@ fn step(code: &mut Assembler, registers: &Registers, maps: UnwindMaps) {
         code.store(WALK, SLOTS + i16::from(saved), R3);
     }
     code.sum_of(R3, rule, [at!(Rule, return_base), at!(Rule, return_offset)]);
-    code.store(WALK, SLOTS + registers.stack_pointer, value);
+    code.store(WALK, slot_for(registers, registers.stack_pointer), value);
     code.branch_if_any(flags, Rule::HOLDS_RETURN, has_return);
+    if let Some(link) = registers.link {
+        let saved = code.label();
+        code.branch_unless_any(flags, Rule::IS_LINKED, saved);
+        code.load(R1, WALK, FRAME);
+        code.alu(R1, Alu::ShiftRight, RETURN_BIT);
+        code.branch(R1, Condition::NotEqual, 0, ends);
+        code.branch(R3, Condition::NotEqual, 0, saved);
+        code.load(R3, WALK, slot_for(registers, link));
+        code.jump(has_return);
+        code.bind(saved);
+    }
     code.read_stack(R3, ends);
     code.bind(has_return);
+    if abi.signs_return_addresses {
+        code.load_from_section(R1, Section::Constants, settings::CODE_ADDRESS_BITS);
+        code.alu(R3, Alu::And, R1);
+    }
     code.branch(R3, Condition::Equal, 0, bottom);
     code.copy(R1, R3);
     code.alu(R1, Alu::ShiftRight, ADDRESS_BITS);
@@ -391,6 +416,34 @@ fn step(code: &mut Assembler, registers: &Registers, maps: UnwindMaps) {
     code.exit_with(1);
 }
 
+/// A frame record may lie anywhere in its frame, so a guess gives no stack pointer. But the frame pointer is at the
+/// caller's own record, and the caller's rule says how far above that its frame ends.
+fn recover_stack_pointer(
+    code: &mut Assembler,
+    registers: &Registers,
+    [rule, last_flags]: [Register; 2],
+    ends: Label,
+) {
+    let (frame_pointer, is_known, done) = (last_flags, code.label(), code.label());
+    code.branch_unless_any(last_flags, Rule::IS_GUESS, done);
+    code.load_sized(Size::Bits8, R1, rule, at!(Rule, saved_bases));
+    code.branch(R1, Condition::NotEqual, i32::from(slot::CFA), done);
+    code.load_sized(Size::Bits8, R1, rule, at!(Rule, cfa_base));
+    code.branch(R1, Condition::NotEqual, i32::from(registers.own_slot(registers.stack_pointer)), done);
+    code.load(frame_pointer, WALK, slot_for(registers, registers.frame_bases[0]));
+    code.load(R3, WALK, SLOTS + i16::from(slot::SAVED[0]));
+    code.branch(R3, Condition::Equal, 0, is_known);
+    code.read_stack(frame_pointer, ends);
+    code.bind(is_known);
+    for offset in [at!(Rule, saved_offsets), at!(Rule, cfa_offset)] {
+        code.load_sized(Size::Bits32, R1, rule, offset);
+        code.extend_sign(R1);
+        code.alu(frame_pointer, Alu::Subtract, R1);
+    }
+    code.store(WALK, slot_for(registers, registers.stack_pointer), frame_pointer);
+    code.bind(done);
+}
+
 fn copy_stack(code: &mut Assembler, abi: &Abi, maps: UnwindMaps) {
     let (copy, serial, start) = (R7, R8, R9);
     let (copied, full) = (code.label(), code.label());
@@ -400,7 +453,7 @@ fn copy_stack(code: &mut Assembler, abi: &Abi, maps: UnwindMaps) {
         code.load(R3, WALK, SLOTS + i16::from(saved));
         code.branch(R3, Condition::Equal, 0, next);
         code.read_stack(R1, next);
-        code.store(WALK, SLOTS + base, R1);
+        code.store(WALK, slot_for(&abi.registers, base), R1);
         code.store_constant(WALK, SLOTS + i16::from(saved), 0, R1);
         code.bind(next);
     }
@@ -431,7 +484,7 @@ fn copy_stack(code: &mut Assembler, abi: &Abi, maps: UnwindMaps) {
         code.point(R3, WALK, from as i32);
         code.helper(Helper::ProbeReadKernel);
     }
-    code.load(start, WALK, SLOTS + abi.registers.stack_pointer);
+    code.load(start, WALK, slot_for(&abi.registers, abi.registers.stack_pointer));
     code.alu(start, Alu::Subtract, abi.red_zone);
     code.alu(start, Alu::And, -(COPIED_PIECE as i32));
     code.store(copy, at!(StackCopy, start), start);
@@ -612,8 +665,7 @@ impl Assembler {
         self.slot_of(R1, rule, base);
         self.load(destination, R1, SLOTS);
         self.load_sized(Size::Bits32, R1, rule, offset);
-        self.alu(R1, Alu::ShiftLeft, 32);
-        self.alu(R1, Alu::ShiftRightSigned, 32);
+        self.extend_sign(R1);
         self.alu(destination, Alu::Add, R1);
     }
 }

@@ -46,7 +46,10 @@ impl Weight {
             | Operation::Signal { .. }
             | Operation::KernelStack { .. } => Weight { length: 16, paths: 2 },
             Operation::Intrinsic(
-                Intrinsic::ProcessId | Intrinsic::ThreadId | Intrinsic::SyscallArgument(_),
+                Intrinsic::ProcessId
+                | Intrinsic::ThreadId
+                | Intrinsic::SyscallArgument(_)
+                | Intrinsic::Result,
             ) => straight(14),
             Operation::Compare(..)
             | Operation::Replace { .. }

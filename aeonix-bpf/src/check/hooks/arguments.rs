@@ -342,6 +342,11 @@ fn in_user_code(
                 } else {
                     registers.second_result
                 }),
+                CType::Fixed(structure) if is_large(structure) && !kernel.abi().copies_large_structs => {
+                    let message =
+                        format!("no register tells where the result of `{pattern}` is when it returns");
+                    return Err(Error::new(message, "read it where the program has stored it"));
+                }
                 // The caller has made room for it, and gets that address back.
                 ty @ CType::Fixed(structure) if signature.is_c && is_large(structure) => {
                     Provided::Word(ContextValue::Result, CType::Pointer(ty.clone().into()))

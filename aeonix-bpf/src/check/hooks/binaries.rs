@@ -54,7 +54,7 @@ fn unreadable(error: impl ToString) -> Error {
 }
 
 impl Binaries {
-    pub fn new<'h>(hooks: impl Iterator<Item = &'h str>, process: Option<u32>) -> Binaries {
+    pub fn new<'h>(hooks: impl Iterator<Item = &'h str>, options: &crate::Options) -> Binaries {
         let binary = |hook: &'h str| {
             let (kind, text) = hook.split_once(':')?;
             let point = EntryPoint::MultiAttach(HookKind::from_prefix(kind)?, text.into());
@@ -65,8 +65,9 @@ impl Binaries {
         named.sort_unstable();
         named.dedup();
         let (open, relied_on, places, items, layouts, variables) = Default::default();
-        let images = Images::new(process).into();
-        Binaries { named, process, images, open, relied_on, places, items, layouts, variables }
+        let (process, mut images) = (options.process, Images::new(options.process));
+        images.architecture = options.architecture;
+        Binaries { named, process, images: images.into(), open, relied_on, places, items, layouts, variables }
     }
 
     /// Gives the binary's position.

@@ -123,7 +123,7 @@ pub fn parse(hook: &str, site: Option<Site>, kernel: &Kernel) -> Result<Vec<Star
             return point.map_or_else(|help| malformed(&help), single);
         }
     };
-    if places.is_empty() {
+    if places.is_empty() && foreign_calls(hook, kernel).is_none() {
         return Err(Error::new(
             format!("nothing on this kernel matches `{hook}`"),
             "`aeonix-load --list` shows the hooks".to_owned(),
@@ -178,7 +178,10 @@ fn tracepoints(
                 category: category.unwrap_or("").to_owned(),
                 name: pattern.to_owned(),
             });
-            places.push((pattern.to_owned(), syscall_hook(pattern, syscalls)?.unwrap_or(plain)));
+            match called(pattern) {
+                Some(call) if syscalls.is_foreign(call) && syscalls.number(call).is_none() => {}
+                _ => places.push((pattern.to_owned(), syscall_hook(pattern, syscalls)?.unwrap_or(plain))),
+            }
         } else if is_of_syscalls {
             places.extend(syscall_hooks(category == Some("raw_syscalls"), pattern, syscalls));
         } else {
@@ -195,6 +198,19 @@ fn tracepoints(
     Ok(places)
 }
 
+/// The usual name of the system call that a hook is for.
+fn called(hook: &str) -> Option<&str> {
+    let call = SYSCALL_HOOKS.iter().find_map(|shared| hook.strip_prefix(shared)?.strip_prefix('_'))?;
+    Some(KERNEL_NAMES.iter().find(|(own, _)| *own == call).map_or(call, |(_, usual)| usual))
+}
+
+/// The first of a hook's system calls, if 64-bit processes have all of them only on another architecture.
+pub fn foreign_calls<'a>(hook: &'a str, kernel: &Kernel) -> Option<&'a str> {
+    let names = hook.strip_prefix("tracepoint:syscalls:").unwrap_or(hook).split('|');
+    let foreign = names.map(|name| called(name).filter(|call| kernel.abi().syscalls.is_foreign(call)));
+    foreign.collect::<Option<Vec<_>>>()?.first().copied()
+}
+
 fn shared_syscall_hook(name: &str) -> Option<EntryPoint> {
     SYSCALL_HOOKS
         .iter()
@@ -205,8 +221,7 @@ fn shared_syscall_hook(name: &str) -> Option<EntryPoint> {
 fn syscall_hook(name: &str, syscalls: &Syscalls) -> Result<Option<EntryPoint>, Error> {
     for (side, shared) in SYSCALL_HOOKS.into_iter().enumerate() {
         let Some(call) = name.strip_prefix(shared).and_then(|rest| rest.strip_prefix('_')) else { continue };
-        let usual = KERNEL_NAMES.iter().find(|(own, _)| *own == call).map_or(call, |(_, usual)| usual);
-        let number = syscalls.number(usual).ok_or_else(|| {
+        let number = called(name).and_then(|usual| syscalls.number(usual)).ok_or_else(|| {
             let help = closest(call, syscalls.names())
                 .map_or(format!("`{shared}` fires for every system call"), |nearest| {
                     format!("did you mean `{shared}_{nearest}`?")

@@ -65,6 +65,17 @@ impl Checker<'_> {
             .unwrap_or_default()
     }
 
+    /// A system call that this architecture lacks is left out, unless that leaves a unit no hook.
+    pub fn require_own_call<'h>(&mut self, hooks: impl Iterator<Item = (&'h str, Option<Site>)>) {
+        let foreign: Option<Vec<_>> =
+            hooks.map(|(hook, site)| Some((super::names::foreign_calls(hook, self.kernel)?, site))).collect();
+        if let Some(&[(call, site), ..]) = foreign.as_deref() {
+            let message =
+                format!("64-bit programs on {} have no system call `{call}`", self.kernel.architecture);
+            self.reporter.error(site, message, "add the call that they make instead, as `openat` for `open`");
+        }
+    }
+
     /// A file that exposes something is a module, which need start nothing.
     fn warn_that_nothing_runs(&mut self) {
         let items = &self.namespaces[ROOT as usize].items;
@@ -103,6 +114,7 @@ impl Checker<'_> {
 
     fn plan(&mut self, graph: &Graph, attach: Vec<String>) -> Plan {
         let mut main_starts: Vec<Start> = attach.iter().flat_map(|hook| self.hook(hook, None)).collect();
+        self.require_own_call(attach.iter().map(|hook| (hook.as_str(), None)));
         match self.main {
             _ if attach.is_empty() && self.is_for_tests => {}
             Some(main) if attach.is_empty() && self.units[main.index()].starts.is_empty() => {

@@ -38,7 +38,7 @@ fn is_of_presentation(attribute: &ast::Attribute) -> bool {
 
 impl<'a> Checker<'a> {
     pub fn attributes(&mut self, id: UnitId, declaration: &'a ast::Declaration, unit: &ast::Unit) {
-        let mut starts = Vec::new();
+        let (mut starts, mut named) = (Vec::new(), Vec::new());
         let (mut budget, mut unscoped) = (None, None);
         for attribute @ ast::Attribute { name, argument } in &declaration.attributes {
             match (name.text.as_str(), argument) {
@@ -56,6 +56,7 @@ impl<'a> Checker<'a> {
                 }
                 ("attach", AttributeArgument::Hooks(hooks)) => {
                     for hook in hooks {
+                        named.push((hook.text.as_str(), Some(self.site(hook.span))));
                         starts.extend(self.hook(&hook.text, Some(self.site(hook.span))));
                     }
                 }
@@ -85,6 +86,7 @@ impl<'a> Checker<'a> {
                 _ => self.bad_attribute(attribute),
             }
         }
+        self.require_own_call(named.into_iter());
         let is_started =
             self.main == Some(id) || declaration.attributes.iter().any(|other| other.name.text != "budget");
         if let Some(span) = budget.filter(|_| !is_started) {

@@ -48,7 +48,7 @@ impl<'a> Checker<'a> {
             Some(Meaning::Value(value, _)) => Some(value),
             _ => None,
         };
-        match (value, self.kernel.abi().syscalls.number(name)) {
+        match (value, self.kernel.abi().syscalls.label(name)) {
             (Some(value), number) if number.is_none() || self.constant(&value).is_some() => value,
             (_, Some(_)) if *ty == Type::STRING => {
                 self.node(ExpressionKind::Text(name.as_bytes().into()), Type::STRING, span)

@@ -111,6 +111,7 @@ spell! {
         CallFrame = ["call_frame"]
         Relocated(relocation, answer) = [relocation answer]
         WallOffset = ["wall_offset"]
+        PageSize = ["page_size"]
         Cpu = ["cpu"]
         Now = ["now"]
         SinceBoot = ["since_boot"]

@@ -346,13 +346,13 @@ impl Lowerer<'_, '_> {
         has_arrived
     }
 
-    /// Applies [`breakpoint::DEPTH_SHIFT`] to the key, and gives the distance.
+    /// Applies [`breakpoint::DEPTH_SHIFT`] to the key, and gives those bits.
     fn move_to_return_address(&mut self, call: Call) -> Operand {
         let depth = self.bits(call.cookie, breakpoint::DEPTH_SHIFT, 2);
-        let distance = self.apply(depth, Arithmetic::Multiply, 4);
+        let distance = self.apply(depth, Arithmetic::Multiply, self.abi().return_address_size.min(4));
         let moved = self.subtract(call.frame, distance);
         self.store(call.key.plus(WORD), moved);
-        distance
+        depth
     }
 
     /// The breakpoint comes before its instruction, so the flags tell whether that will jump.
@@ -361,12 +361,13 @@ impl Lowerer<'_, '_> {
         self.leave_if(is_false(jumps), elsewhere, &[]);
         let condition = self.bits(cookie, breakpoint::CONDITION_SHIFT, 5);
         self.leave_if(is_false(condition), taken, &[]);
-        let Branches { sign_bit, overflow_bit, spare_bit, conditions } = self.abi().branches;
+        let Branches { sign_bit, overflow_bit, spare_bit, inverted, conditions } = self.abi().branches;
         let (code, flags) =
             (self.subtract(condition, 1), self.intrinsic(Intrinsic::Register(self.abi().registers.flags)));
         let [sign, overflow] = [sign_bit, overflow_bit].map(|flag| self.bits(flags, flag, 1));
         let is_less = self.apply(sign, Arithmetic::Xor, overflow);
         let spare = self.apply(is_less, Arithmetic::ShiftLeft, spare_bit);
+        let flags = self.apply(flags, Arithmetic::Xor, inverted as i64);
         let flags = self.apply(flags, Arithmetic::Or, spare);
         let table = conditions.iter().flat_map(|mask| mask.to_le_bytes()).collect();
         let table = self.context.constant(table, self.location);

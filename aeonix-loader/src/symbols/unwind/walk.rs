@@ -49,7 +49,7 @@ pub fn finish(copy: &StackCopy, code: &mut impl Code, room: u64) -> Vec<u64> {
         if cursor.depth > copy.cursor.depth {
             frames.push(if rule.flags & Rule::IS_SIGNAL == 0 { cursor.frame } else { address });
         }
-        match step(&mut cursor, &rule, copy, abi) {
+        match step(&mut cursor, &rule, was_guess, copy, abi) {
             _ if frames.len() as u64 > room => break,
             _ if rule.flags == Rule::IS_OUTERMOST => return frames,
             Some(0) if rule.flags & Rule::IS_GUESS == 0 => return frames,
@@ -66,9 +66,12 @@ pub fn finish(copy: &StackCopy, code: &mut impl Code, room: u64) -> Vec<u64> {
 const LIMIT: u64 = 1 << frame::ADDRESS_BITS;
 
 /// Moves the cursor to the caller, and gives the return address.
-fn step(cursor: &mut Cursor, rule: &Rule, copy: &StackCopy, abi: &Abi) -> Option<u64> {
-    let has = |flags: u16| rule.flags & flags != 0;
-    if has(Rule::STOPS | Rule::IS_OUTERMOST) || (has(Rule::NEEDS_INNERMOST) && cursor.depth > 0) {
+fn step(cursor: &mut Cursor, rule: &Rule, was_guess: bool, copy: &StackCopy, abi: &Abi) -> Option<u64> {
+    let (registers, has) = (&abi.registers, |flags: u16| rule.flags & flags != 0);
+    if has(Rule::STOPS | Rule::IS_OUTERMOST)
+        || (has(Rule::NEEDS_INNERMOST) && cursor.depth > 0)
+        || (has(Rule::IS_LINKED) && frame::split(cursor.frame).1)
+    {
         return None;
     }
     let read = |address: u64| {
@@ -80,11 +83,21 @@ fn step(cursor: &mut Cursor, rule: &Rule, copy: &StackCopy, abi: &Abi) -> Option
     };
     let (slots, at) = (&mut cursor.slots, |slot: u8| usize::from(slot) / WORD as usize);
     let sum = |slots: &[u64], base: u8, offset: i32| slots[at(base)].wrapping_add_signed(offset.into());
+    let [stack_pointer, frame_pointer] =
+        [registers.stack_pointer, registers.frame_bases[0]].map(|it| registers.own_slot(it));
+    if registers.link.is_some()
+        && was_guess
+        && (rule.saved_bases[0], rule.cfa_base) == (slot::CFA, stack_pointer)
+    {
+        let record =
+            if let saved @ 1.. = slots[at(slot::SAVED[0])] { read(saved)? } else { slots[at(frame_pointer)] };
+        slots[at(stack_pointer)] =
+            record.wrapping_sub_signed(i64::from(rule.saved_offsets[0]) + i64::from(rule.cfa_offset));
+    }
     if let saved @ 1.. = std::mem::take(&mut slots[at(rule.cfa_base_saved)]) {
         slots[at(rule.cfa_base)] = read(saved)?;
     }
-    let (mut cfa, stack_pointer) =
-        (sum(slots, rule.cfa_base, rule.cfa_offset), at(abi.registers.stack_pointer as u8));
+    let (mut cfa, stack_pointer) = (sum(slots, rule.cfa_base, rule.cfa_offset), at(stack_pointer));
     if has(Rule::READS_CFA) {
         cfa = read(cfa)?.wrapping_add(rule.cfa_addend.into());
     }
@@ -93,7 +106,13 @@ fn step(cursor: &mut Cursor, rule: &Rule, copy: &StackCopy, abi: &Abi) -> Option
         slots[at(saved)] = sum(slots, rule.saved_bases[position], rule.saved_offsets[position]);
     }
     let place = sum(slots, rule.return_base, rule.return_offset);
-    let address = if has(Rule::HOLDS_RETURN) { place } else { read(place)? };
+    let address = match registers.link {
+        _ if has(Rule::HOLDS_RETURN) => place,
+        Some(link) if has(Rule::IS_LINKED) && place == 0 => slots[at(registers.own_slot(link))],
+        _ => read(place)?,
+    };
+    let address =
+        if abi.signs_return_addresses { address & crate::sys::mapping::address_bits() } else { address };
     slots[stack_pointer] = cfa;
     (cursor.frame, cursor.depth) =
         (address | if has(Rule::IS_SIGNAL) { 0 } else { frame::RETURN_ADDRESS }, cursor.depth + 1);

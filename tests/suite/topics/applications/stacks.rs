@@ -7,6 +7,7 @@ use object::{Object, ObjectSection};
 use serde_json::{Value, json};
 
 use super::{fetch, frames, line_with, records, trace};
+use crate::architecture::IS_ARM;
 use crate::context::{Kernel, Vm};
 use crate::process::{Outcome, Process, Signal, run};
 
@@ -145,7 +146,7 @@ fn frames_equal_gdb_s(kernel: &Kernel) {
     );
 }
 
-/// Each stub has pushed a word by its last instruction, which only a first call comes to.
+/// On x86-64, each stub has pushed a word by its last instruction, which only a first call comes to.
 fn a_walk_starts_in_a_stub(kernel: &Kernel) {
     fetch(kernel, &["server"]);
     let program = fs::read(kernel.path("server")).unwrap();
@@ -154,8 +155,9 @@ fn a_walk_starts_in_a_stub(kernel: &Kernel) {
         .section_by_name(".plt")
         .map(|it| (it.address(), it.size()))
         .unwrap();
-    let starts = (stubs.0..stubs.0 + stubs.1).step_by(16).skip(1);
-    let hooks: Vec<_> = starts.map(|stub| format!("uprobe:./server:{:#x}", stub + 11)).collect();
+    let starts = (stubs.0..stubs.0 + stubs.1).step_by(16).skip(1 + usize::from(IS_ARM));
+    let hooks: Vec<_> =
+        starts.map(|stub| format!("uprobe:./server:{:#x}", stub + if IS_ARM { 12 } else { 11 })).collect();
     let outcome = trace(
         kernel,
         "server malloc",

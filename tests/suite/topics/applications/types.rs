@@ -5,6 +5,7 @@ use std::fs;
 use serde_json::json;
 
 use super::{IN_C, fetch, line_with, records, trace};
+use crate::architecture::IS_ARM;
 use crate::context::{Kernel, Tools, Vm};
 use crate::process::run;
 use crate::topics::user_code::build_lines;
@@ -138,11 +139,13 @@ fn inlined_copies_are_traced(kernel: &Kernel) {
 }
 
 fn places_inside_a_function(kernel: &Kernel) {
+    let (second, seventh) =
+        if IS_ARM { ("x1", "registers.x6 as i16") } else { ("si", "read<i16>(registers.sp + 8)") };
     let source = format!(
         "#attach uprobe:@:server.c:{}
         unit at_line() {{ emitln args.request.path, binary.requests_served }}
         #attach uprobe:@:many+0
-        unit at_offset() {{ emitln registers.si, user_symbol(registers.ip), read<i16>(registers.sp + 8) }}",
+        unit at_offset() {{ emitln registers.{second}, user_symbol(registers.ip), {seventh} }}",
         line_with("the line that is traced")
     );
     expect(kernel, "server types", &source, &["/first 42", "2 many -7"]);

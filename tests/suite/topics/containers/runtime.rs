@@ -17,7 +17,7 @@ pub struct Container<'a> {
 impl<'a> Container<'a> {
     /// Runs `workload` with these steps, on copies of its libraries. The id is `digits` over and over.
     pub fn start(vm: &'a Vm, digits: &str, steps: &str) -> Container<'a> {
-        let copy = "for file in $(which workload) $(/lib64/ld-linux-x86-64.so.2 --list $(which workload) | grep -o '/[^ ]*'); do
+        let copy = "for file in $(which workload) $(/lib*/ld-linux-* --list $(which workload) | grep -o '/[^ ]*'); do
             mkdir -p $0/root$(dirname $file); cp -L $file $0/root$file
         done";
         run(vm.command("sh", &["-ec", copy, digits])).assert_status(0);

@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use crate::architecture::with_numbers;
 use crate::context::{Kernel, Vm};
 use crate::process::{Process, Signal, run};
 use crate::worker;
@@ -31,7 +32,7 @@ unit in_the_kernel() { walk(); by_call[syscall.number].record(1); by_name[task.n
 
 #final
 unit report() {
-    emitln rounds, by_call[110].count(), by_call[124].count(), by_name['workload'].count()
+    emitln rounds, by_call[<getppid>].count(), by_call[<getsid>].count(), by_name['workload'].count()
     emitln by_call.drain().top(0)
     emitln by_name.drain().top(0)
 }
@@ -83,7 +84,8 @@ fn short_values_take_little_memory(kernel: &Kernel) {
 
 /// The per-CPU tiers are then too small for the numbers of these calls.
 fn counts_are_exact_with_the_least_memory(kernel: &Kernel) {
-    let (source, command) = (kernel.write("probe.ax", HUNGRY), COMMAND.trim_end_matches(" wait"));
+    let (source, command) =
+        (kernel.write("probe.ax", with_numbers(HUNGRY)), COMMAND.trim_end_matches(" wait"));
     let refusal = worker::load(kernel, &[&source, "--memory", "1K", "-c", command]);
     let least = refusal.assert_status(1).stderr.rsplit("--memory ").next().unwrap().trim();
     let outcome = worker::load(kernel, &[&source, "--memory", least, "-c", command]);
@@ -92,7 +94,7 @@ fn counts_are_exact_with_the_least_memory(kernel: &Kernel) {
 
 /// By what the kernel charges to the loader's control group. That includes the buffer, and the loader's own needs.
 fn the_budget_holds(vm: &Vm) {
-    let (source, root) = (vm.write("probe.ax", HUNGRY), vm.path("groups"));
+    let (source, root) = (vm.write("probe.ax", with_numbers(HUNGRY)), vm.path("groups"));
     let mount =
         format!("mkdir {root}; mount -t cgroup2 none {root}; echo +memory > {root}/cgroup.subtree_control");
     run(vm.command("sh", &["-ec", &mount])).assert_status(0);

@@ -130,7 +130,7 @@ fn packets_are_captured(vm: &Vm) {
     let script =
         format!("rawtracepoint:net_dev_queue {{ skboutput(\"{path}\", args.skb, args.skb.len, 14); }}");
     let mut loader = crate::process::Process::start(vm.loader(&[&vm.write("capture.bt", script)]));
-    loader.wait_ready();
+    loader.wait_stderr("Attached");
     let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
     let sent = ["one".to_owned(), "two".repeat(400)];
     sent.iter().for_each(|text| _ = socket.send_to(text.as_bytes(), socket.local_addr().unwrap()).unwrap());

@@ -15,8 +15,8 @@ tests! {
 }
 
 /// Steps of the workload that call `setuid`.
-const BECOME_NOBODY: &str = "syscall=105,65534";
-const BECOME_ROOT: &str = "syscall=105,0";
+const BECOME_NOBODY: &str = "syscall=setuid,65534";
+const BECOME_ROOT: &str = "syscall=setuid,0";
 
 fn bashreadline(vm: &Vm) {
     let tool = Tool::start(vm, "bashreadline", &[]);
@@ -138,7 +138,7 @@ fn sysrate(vm: &Vm) {
 
 fn setuids(vm: &Vm) {
     let tool = Tool::start(vm, "setuids", &[]);
-    let pid = cause(vm, &["workload", "syscall=117,65534,-1,-1", BECOME_NOBODY, BECOME_ROOT]);
+    let pid = cause(vm, &["workload", "syscall=setresuid,65534,-1,-1", BECOME_NOBODY, BECOME_ROOT]);
     tool.stop().assert_rows(
         json!({"pid": pid, "name": "workload"}),
         json!([

@@ -6,6 +6,7 @@ use std::{fs, thread};
 use rustix::process::Signal;
 use serde_json::Value;
 
+use crate::architecture::SYSCALL_ENTRY;
 use crate::context::{Kernel, Vm};
 use crate::process::{Outcome, Process, run};
 use crate::worker;
@@ -43,7 +44,7 @@ fn a_run_that_still_waits_for_its_string_is_reported(kernel: &Kernel) {
     loader.wait_ready();
     workload.send_line("");
     loader.wait_stdout("absent");
-    wait_until_blocked_in(&id, 257);
+    wait_until_blocked_in(&id, libc::SYS_openat);
     loader.signal(Signal::INT);
     let outcome = loader.finish();
     outcome.assert_status(3).assert_stdout(&["absent"]);
@@ -65,7 +66,7 @@ fn a_run_that_waits_for_a_page_is_reported(vm: &Vm) {
     loader.finish().assert_status(3).assert_stdout(&["reading"]);
 }
 
-pub fn wait_until_blocked_in(process: &str, syscall: u32) {
+pub fn wait_until_blocked_in(process: &str, syscall: i64) {
     // The file starts with the number of the call that the process is blocked in.
     while !fs::read_to_string(format!("/proc/{process}/syscall")).unwrap().starts_with(&format!("{syscall} "))
     {
@@ -79,7 +80,7 @@ fn a_call_from_before_the_trace_is_skipped(kernel: &Kernel) {
     workload.wait_stdout("waiting");
     let source = "emitln args.fd, probe.result, probe.duration <= time.elapsed";
     let id = workload.id().to_string();
-    wait_until_blocked_in(&id, 0);
+    wait_until_blocked_in(&id, libc::SYS_read);
     let mut loader = Process::start(kernel.loader(&["-a", "sys_exit_read", "-e", source, "-p", &id]));
     loader.wait_ready();
     workload.send_line("first");
@@ -130,7 +131,7 @@ fn ids_are_the_hosts_for_a_loader_outside_the_container(vm: &Vm) {
 /// `tcp_*` matches several hundred functions, some of which cannot be traced.
 fn a_wildcard_outgrows_the_descriptor_limit(vm: &Vm) {
     let source = vm.write("probe.ax", "#attach kprobe:tcp_*\nunit hit() { count(probe.name) }");
-    let script = format!("ulimit -S -n 64; aeonix-load {source} -c 'workload syscall=41,2,1,0'");
+    let script = format!("ulimit -S -n 64; aeonix-load {source} -c 'workload syscall=socket,2,1,0'");
     let outcome = run(vm.command("sh", &["-c", &script]));
     outcome
         .assert_status(0)
@@ -141,7 +142,7 @@ fn a_wildcard_outgrows_the_descriptor_limit(vm: &Vm) {
 fn stacks_have_names_after_the_process_has_gone(vm: &Vm) {
     let source = "count(task.kstack, task.ustack)";
     let outcome = worker::load(vm, &["-a", "sys_enter_getppid", "-e", source, "-c", "workload child nested"]);
-    outcome.assert_status(0).assert_stdout_has("do_syscall_64");
+    outcome.assert_status(0).assert_stdout_has(SYSCALL_ENTRY);
     let places = ["aeonix_inner", "aeonix_middle", "aeonix_outer"].map(|name| outcome.stdout.find(name));
     assert!(places[0].is_some() && places.is_sorted(), "{outcome}");
 }

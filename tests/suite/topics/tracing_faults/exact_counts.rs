@@ -24,7 +24,7 @@ fn three_busy_processes_lose_no_system_call(vm: &Vm) {
     let source = "#attach sys_enter_getsid\nunit entered() { count() }\n\
                   #attach sys_exit_getsid\nunit returned() { count(probe.result >= 0 && probe.duration >= 0) }\n\
                   state calls: map<int, int>\n#attach sys_enter\nunit any() { calls[syscall.number] += 1 }\n\
-                  state total = 0\n#timer 5ms\nunit poll() { total = calls[124] }";
+                  state total = 0\n#timer 5ms\nunit poll() { total = calls[124] + calls[156] }";
     let command = "sh -c 'for i in 1 2 3; do workload getsid=100000 & done; wait'";
     let outcome = worker::load(vm, &["-e", source, "--strict", "-c", command]);
     outcome.assert_status(0).assert_stdout_has("count(): 300000").assert_stdout_has("true  300000");

@@ -5,6 +5,7 @@ use std::io;
 use std::os::unix::process::CommandExt;
 
 use super::events::wait_until_blocked_in;
+use crate::architecture::IS_ARM;
 use crate::context::{Kernel, Tools};
 use crate::process::{Process, run};
 use crate::worker;
@@ -53,14 +54,14 @@ fn deny_getsid() -> io::Result<()> {
 }
 
 fn a_call_that_seccomp_denies_returns(kernel: &Kernel) {
-    let mut command = kernel.command("workload", &["pid", "wait", "syscall=124,41", "syscall=124,42"]);
+    let mut command = kernel.command("workload", &["pid", "wait", "syscall=getsid,41", "syscall=getsid,42"]);
     // SAFETY: the function makes one system call.
     unsafe { command.pre_exec(deny_getsid) };
     let mut workload = Process::start(command);
     let id = workload.next_line();
-    wait_until_blocked_in(&id, 0);
+    wait_until_blocked_in(&id, libc::SYS_read);
     let source = "#attach sys_exit_getsid\nunit named() { emitln args.pid, probe.result }\n\
-                  #attach sys_exit\nunit any() { guard syscall.number == 0 || syscall.number == 124 { emitln syscall.name, args[0], probe.duration } }";
+                  #attach sys_exit\nunit any() { guard syscall.name == 'read' || syscall.name == 'getsid' { emitln syscall.name, args[0], probe.duration } }";
     let mut loader = Process::start(kernel.loader(&["-e", source, "-p", &id]));
     loader.wait_ready();
     workload.send_line("");
@@ -72,17 +73,18 @@ fn a_child_returns_from_its_fork(kernel: &Kernel) {
     // `clone(SIGCHLD)` is a fork, after which both take the remaining steps.
     let outcome = worker::load(
         kernel,
-        &["-a", "sys_exit_clone", "-e", source, "-c", "workload syscall=56,17 sleep=200"],
+        &["-a", "sys_exit_clone", "-e", source, "-c", "workload syscall=clone,17 sleep=200"],
     );
     let rows: Vec<_> =
         outcome.assert_status(0).stdout.lines().skip(1).map(|row| row.replace(' ', "")).collect();
-    assert_eq!(rows, ["false17true1", "true17true1"], "{outcome}");
+    // arm64 has no tracepoint on a child's way out.
+    assert_eq!(rows, ["false17true1", "true17true1"][..if IS_ARM { 1 } else { 2 }], "{outcome}");
 }
 
 fn a_call_from_before_the_trace_has_its_arguments(kernel: &Kernel) {
     let mut workload = Process::start(kernel.command("workload", &["pid", "wait"]));
     let id = workload.next_line();
-    wait_until_blocked_in(&id, 0);
+    wait_until_blocked_in(&id, libc::SYS_read);
     let arguments = ["-a", "sys_exit_read", "-e", "emitln args.fd, probe.result", "-p", &id];
     let mut loader = Process::start(kernel.loader(&arguments));
     loader.wait_ready();

@@ -5,8 +5,11 @@ mod replacing;
 mod returns;
 mod scopes;
 
-use std::fs;
 use std::path::Path;
+use std::process::Command;
+use std::{env, fs};
+
+use aeonix_format::Architecture;
 
 use crate::context::{Kernel, Tools};
 use crate::process::{Outcome, run};
@@ -28,7 +31,8 @@ pub fn prepare() {
 }
 
 fn build(folder: &Path) {
-    let calls = "-pthread -rdynamic ./calls.c ./shapes.S -L. -lcalls -Wl,-rpath,$ORIGIN";
+    let shapes = format!("./shapes-{}.S", settings().arch);
+    let calls = format!("-pthread -rdynamic ./calls.c {shapes} -L. -lcalls -Wl,-rpath,$ORIGIN");
     build_lines(
         folder,
         &[
@@ -52,10 +56,32 @@ pub fn build_lines(folder: &Path, lines: &[&str]) {
         };
         let words: Vec<String> = line.split(' ').map(in_sources).collect();
         let tools = Tools::new();
-        let mut command = tools.command(&words[0], &[]);
+        let mut command = builder(&tools, &words[0]);
         command.args(&words[1..]).current_dir(folder);
         run(command).assert_status(0);
     }
+}
+
+/// A compiler or one of binutils, for the architecture that is prepared for. On arm64, C signs its return addresses.
+pub fn builder(tools: &Tools, name: &str) -> Command {
+    let (arch, name) = (settings().arch, if name == "cc" { "gcc" } else { name });
+    let tool = |name| {
+        if arch == Architecture::HOST { String::from(name) } else { format!("{arch}-linux-gnu-{name}") }
+    };
+    let mut command = match name {
+        "go" | "xz" => tools.command(name, &[]),
+        "rustc" => {
+            let flags =
+                [&format!("--target={arch}-unknown-linux-gnu"), &format!("-Clinker={}", tool("gcc"))[..]];
+            tools.command(&env::var("RUSTC").unwrap_or("rustc".into()), &flags)
+        }
+        "gcc" | "g++" if arch == Architecture::Aarch64 => {
+            tools.command(&tool(name), &["-mbranch-protection=standard"])
+        }
+        _ => tools.command(&tool(name), &[]),
+    };
+    command.env("GOARCH", if arch == Architecture::Aarch64 { "arm64" } else { "amd64" });
+    command
 }
 
 /// Copies a program and its libraries into the test's directory, so that no other test's breakpoints are in it.

@@ -9,7 +9,7 @@ tests! {
         a_shared_tail_counts_for_whoever_came_in, each_condition_is_judged, cases_are_found_without_symbols,
         jumps_into_libraries_are_followed, an_unexpected_library_is_reported, a_jump_through_a_pointer_is_unsafe,
         a_call_that_was_left_never_returns, a_child_returns_too, the_c_library_s_functions_return,
-        a_vector_instruction_is_not_skipped;
+        an_unprobeable_instruction_is_passed_over;
     OneKernel: calls_that_were_left_fill_nothing;
 }
 
@@ -193,7 +193,7 @@ unit left() { emitln probe.name, probe.result as i32 }"#;
     expect(kernel, "libc", source, &lines);
 }
 
-fn a_vector_instruction_is_not_skipped(kernel: &Kernel) {
-    let source = "#attach uprobe:@:starts_with_vector\nunit entered() { count() }";
-    trace(kernel, "calls", "vector", source, &[]).assert_status(0).assert_no_complaint();
+fn an_unprobeable_instruction_is_passed_over(kernel: &Kernel) {
+    let source = "#attach uprobe:@:starts_unprobeably\nunit entered() { count() }";
+    trace(kernel, "calls", "unprobeable", source, &[]).assert_status(0).assert_no_complaint();
 }

@@ -1,6 +1,6 @@
 //! Code for the states that are kept in maps.
 
-use aeonix_format::isa::{Alu, Condition, Helper, Instruction, R0, R1, R2, R3, R4, R5, R10, Size};
+use aeonix_format::isa::{Alu, Atomic, Condition, Helper, Instruction, R0, R1, R2, R3, R4, R5, R10, Size};
 use aeonix_format::memory::settings;
 use aeonix_format::{LossId, StateId, TierKind, WORD, summary};
 
@@ -343,8 +343,14 @@ impl Emitter<'_, '_> {
 
     fn take_word(&mut self, subject: Subject) {
         self.if_present(subject, |this| {
-            this.code.load(R1, R0, 0);
-            this.code.store_constant(R0, 0, 0, R2);
+            if subject.tiers[0].kind == TierKind::Pool {
+                // This gives a buffer back, which must come after all reads of it on any processor.
+                this.code.copy(R1, 0);
+                this.code.atomic(R0, 0, Atomic::Exchange, R1);
+            } else {
+                this.code.load(R1, R0, 0);
+                this.code.store_constant(R0, 0, 0, R2);
+            }
             this.code.copy(R0, R1);
         });
     }

@@ -69,6 +69,7 @@ pub fn stored_intrinsic(intrinsic: Intrinsic) -> Option<(Section, u32)> {
     match intrinsic {
         Intrinsic::Started => Some((Section::Control, control::STARTED)),
         Intrinsic::WallOffset => Some((Section::Control, control::WALL_OFFSET)),
+        Intrinsic::PageSize => Some((Section::Constants, settings::PAGE_SIZE)),
         Intrinsic::IsStandIn => Some((Section::Constants, settings::STAND_IN)),
         Intrinsic::Relocated(relocation, resolved) => {
             Some((Section::Relocations, resolved.offset(relocation)))
@@ -97,15 +98,16 @@ impl<'a> Emitter<'a, '_> {
             Intrinsic::Cgroup => self.code.helper(Helper::GetCurrentCgroupId),
             Intrinsic::Task => self.task_address(R0),
             Intrinsic::TaskName(word) => self.task_name(word),
-            Intrinsic::TaskStarted => self.task_word("task_struct", "start_time"),
+            Intrinsic::TaskStarted => self.task_word("start_time"),
             Intrinsic::InScope => {
                 let probe = self.probe();
                 self.builder.ask_for_scope(self.code, probe);
             }
             Intrinsic::IsFiltered => {
-                let (field, bits) = self.builder.abi.syscall_filter_flags;
-                self.task_word("thread_info", field);
-                self.code.alu(R0, Alu::And, bits);
+                let flags = &self.builder.abi.syscall_filter_flags;
+                self.current_task(R0);
+                self.code.thread_flags(flags, R0, R0);
+                self.code.alu(R0, Alu::And, flags.bits);
             }
             Intrinsic::Cpu => self.low_half_of(Helper::GetSmpProcessorId),
             Intrinsic::Random => self.low_half_of(Helper::GetPrandomU32),
@@ -129,7 +131,11 @@ impl<'a> Emitter<'a, '_> {
                 self.code.helper(Helper::GetAttachCookie);
             }
             Intrinsic::CallFrame => self.call_frame(),
-            Intrinsic::Started | Intrinsic::WallOffset | Intrinsic::IsStandIn | Intrinsic::Relocated(..) => {
+            Intrinsic::Started
+            | Intrinsic::WallOffset
+            | Intrinsic::PageSize
+            | Intrinsic::IsStandIn
+            | Intrinsic::Relocated(..) => {
                 let (section, offset) = stored_intrinsic(intrinsic).expect("the loader writes these down");
                 self.code.load_from_section(result, section, offset);
             }
@@ -157,10 +163,13 @@ impl<'a> Emitter<'a, '_> {
         self.code.bind_after_setting(done, paths.max(self.code.paths()));
     }
 
-    /// `thread_info` is the start of a task.
-    fn task_word(&mut self, structure: &'static str, name: &'static str) {
+    fn task_word(&mut self, name: &'static str) {
         self.current_task(R0);
-        self.code.field_address(R0, R0, KernelField { structure, name, shape: FieldShape::Integer64 });
+        self.code.field_address(
+            R0,
+            R0,
+            KernelField { structure: "task_struct", name, shape: FieldShape::Integer64 },
+        );
         self.code.load(R0, R0, 0);
     }
 
@@ -275,7 +284,17 @@ impl<'a> Emitter<'a, '_> {
     fn saved_syscall_number(&mut self) {
         let plain = self.code.label();
         self.saved_registers();
-        self.code.load(R0, R0, self.registers().syscall_number);
+        let low_half =
+            |destination, offset| Instruction::Load { size: Size::Bits32, destination, base: R0, offset };
+        if let Some([asked, _]) = self.registers().asked_numbers {
+            // So does what follows an `execve`, which has cleared the register. The one call with that number is rare.
+            self.code.push(low_half(R1, asked));
+            self.code.alu(R1, Alu::Subtract, 1);
+            self.code.alu(R1, Alu::ShiftRight, 32);
+            self.code.alu(R1, Alu::Or, R2);
+            self.code.copy(R2, R1);
+        }
+        self.code.push(low_half(R0, self.registers().syscall_number));
         self.code.alu(R0, Alu::Or, R2);
         self.code.branch(R0, Condition::BelowOrEqual, i32::MAX, plain);
         self.syscall_registers();
@@ -348,9 +367,8 @@ impl<'a> Emitter<'a, '_> {
 
     fn branch_if_compat_code(&mut self, compat: crate::bpf::isa::assembler::Label) {
         self.context_word(R1, self.registers().mode);
-        self.code.alu(R1, Alu::ShiftLeft, 48);
-        self.code.alu(R1, Alu::ShiftRight, 48);
-        self.code.branch(R1, Condition::Equal, self.builder.abi.compat_mode, compat);
+        self.code.alu(R1, Alu::And, self.builder.abi.compat_mode.0);
+        self.code.branch(R1, Condition::Equal, self.builder.abi.compat_mode.1, compat);
     }
 
     fn result(&mut self) {
@@ -367,6 +385,7 @@ impl<'a> Emitter<'a, '_> {
             }
             Context::Trampoline => self
                 .either_way(Self::trampoline_result, |this| this.context_word(R0, this.registers().result)),
+            Context::Syscall if self.builder.abi.narrows_compat_results => self.narrow_syscall_result(),
             Context::Syscall => self.either_way(
                 |this| this.context_word(R0, WORD as i16),
                 |this| {
@@ -376,6 +395,20 @@ impl<'a> Emitter<'a, '_> {
                 },
             ),
         }
+    }
+
+    /// The kernel's own record would give a 32-bit process's high addresses a sign. Only its errors get one here.
+    fn narrow_syscall_result(&mut self) {
+        const MOST_ERRORS: i32 = 4095;
+        self.saved_registers();
+        self.code.load(R0, R0, self.registers().result);
+        self.code.copy_low(R1, R0);
+        self.code.alu(R1, Alu::Add, MOST_ERRORS);
+        self.code.alu(R1, Alu::ShiftRight, 32);
+        self.code.alu(R1, Alu::ShiftLeft, 32);
+        self.code.alu(R1, Alu::Negate, 0);
+        self.code.alu(R2, Alu::Multiply, R1);
+        self.code.alu(R0, Alu::Subtract, R2);
     }
 
     /// On a system call's hook they are the caller's.

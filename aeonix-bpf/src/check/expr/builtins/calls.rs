@@ -55,6 +55,9 @@ impl<'a> Checker<'a> {
             Operation::Standard(module, unit) => return self.call_standard((module, unit), values, span),
             Operation::Magnitude => return self.magnitude(values.remove(0), span),
             Operation::SameBits => ExpressionKind::Narrow(Box::new(values.remove(0))),
+            Operation::Architecture => {
+                ExpressionKind::Text(self.kernel.architecture.name().as_bytes().into())
+            }
             Operation::Emitted => return self.emitted(span),
             Operation::Random => return self.random(values.pop(), span),
             Operation::ArrayLength => return self.array_len(values.remove(0), span),

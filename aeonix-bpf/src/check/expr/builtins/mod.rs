@@ -120,6 +120,7 @@ pub enum Operation {
     Fire,
     Emitted,
     Random,
+    Architecture,
     Elapsed,
     Wall,
     Join,

@@ -46,6 +46,8 @@ pub static BUILTINS: &[Description] = &[
     value("task.kstack", Shape::Kind(TextKind::KernelStack), CODE_ADDRESSES, "is the kernel's stack").needing(Need::Hook),
     value("task.ustack", Shape::Kind(TextKind::UserStack), CODE_ADDRESSES, "is the program's stack").needing(Need::Hook),
     intrinsic("cpu.id", Intrinsic::Cpu, "is the number of the current CPU"),
+    value("cpu.architecture", Shape::String, Operation::Architecture, "is the constant `\"x86_64\"` or `\"aarch64\"`"),
+    intrinsic("cpu.page_size", Intrinsic::PageSize, "is the size of a page of memory, in bytes"),
     intrinsic("time.now", Intrinsic::Now, "is the monotonic clock, in nanoseconds"),
     intrinsic("time.boot", Intrinsic::SinceBoot, "is the same with the time that the machine was suspended"),
     intrinsic("time.tai", Intrinsic::AtomicTime, "is International Atomic Time, in nanoseconds"),

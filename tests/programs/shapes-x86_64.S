@@ -105,12 +105,12 @@ function jumps_through
 end jumps_through
 
 // The kernel would take the first instruction for a jump, and leave it out.
-function starts_with_vector
+function starts_unprobeably
     vpor %xmm1, %xmm0, %xmm0
     xor %eax, %eax
     vmovq %xmm0, %rax
     ret
-end starts_with_vector
+end starts_unprobeably
 
 function leaves_by_tail
     jmp may_leave
