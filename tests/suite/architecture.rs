@@ -9,6 +9,11 @@ pub const GETPPID: i64 = libc::SYS_getppid;
 /// A function of the kernel's that is in the stack of every system call.
 pub const SYSCALL_ENTRY: &str = if IS_ARM { "el0_svc" } else { "do_syscall_64" };
 
+/// The kernel's function for `getppid`.
+pub const GETPPID_FUNCTION: &str = if IS_ARM { "__arm64_sys_getppid" } else { "__do_sys_getppid" };
+
+pub const VDSO_CLOCK: &str = if IS_ARM { "__kernel_clock_gettime" } else { "__vdso_clock_gettime" };
+
 /// A part of the name of each test that reads registers, code or the numbers of system calls.
 pub const DEPENDENT_TESTS: &[&str] = &[
     "applications::stacks::a_walk",

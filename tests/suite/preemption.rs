@@ -8,6 +8,11 @@ use rustix::mount::{FsMountFlags, FsOpenFlags, MountAttrFlags, fsconfig_create, 
 
 use crate::context::is_in_vm;
 
+/// Whether the kernel was built to preempt its own code at all. Debian's for arm64 is not.
+pub fn is_possible() -> bool {
+    rustix::system::uname().version().to_string_lossy().contains("PREEMPT")
+}
+
 /// While this lives, the kernel switches tasks only where its code offers to, and the loader uses trampolines.
 pub struct Voluntary(File);
 

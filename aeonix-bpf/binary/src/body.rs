@@ -264,10 +264,7 @@ impl Walk<'_> {
 
     /// The word that an entry of the procedure linkage table jumps through, or 0 if that is not plain to see.
     fn stub_at(&self, address: u64) -> Option<u64> {
-        let mut sections = self.image.contents.sections.iter();
-        sections.find(|(name, addresses)| {
-            addresses.contains(&address) && (name.starts_with(".plt") || name == ".iplt")
-        })?;
+        self.image.is_in_stub(address).then_some(())?;
         let code = std::iter::successors(instruction_at(self.image, address), |it| {
             instruction_at(self.image, it.end())
         });
@@ -373,6 +370,8 @@ impl Walk<'_> {
         for instruction in self.seen.values() {
             let is_code = |address: &u64| *address != self.start && covering(*address).is_some();
             let taken = instruction.address_taken().filter(is_code).filter(|&address| follows_call(address));
+            // Go makes a frame record for a call of its routines that clear and copy, with that call's return address.
+            let taken = taken.filter(|_| self.image.convention(self.start) != Convention::Go);
             if let Some(address) = instruction.address_used().filter(is_code).or(taken) {
                 return Err(format!(
                     "has bytes at {} that may be code or data",

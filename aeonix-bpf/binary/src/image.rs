@@ -186,6 +186,14 @@ impl Image {
         })
     }
 
+    /// Whether it is in the procedure linkage table.
+    pub(super) fn is_in_stub(&self, address: u64) -> bool {
+        let mut sections = self.contents.sections.iter();
+        sections.any(|(name, addresses)| {
+            addresses.contains(&address) && (name.starts_with(".plt") || name == ".iplt")
+        })
+    }
+
     pub(super) fn frames(&self) -> &Frames {
         self.frames.get_or_init(|| Frames::read(&self.contents))
     }

@@ -72,6 +72,10 @@ impl Place<'_> {
 
 /// A breakpoint inside an instruction would change what the program does.
 fn check_boundary(image: &Image, address: u64) -> Result<(), String> {
+    // On arm64, no call frame information covers the stubs.
+    if image.is_in_stub(address) && image.contents.set.is_aligned() && address.is_multiple_of(4) {
+        return Ok(());
+    }
     let part = Part::read(image, address)
         .ok_or("no function is known there, so instructions cannot be told apart")?;
     let start = part.addresses.start;

@@ -127,11 +127,13 @@ impl Machine for &Store {
     }
 
     fn read_losses(&mut self) -> io::Result<Vec<LossCount>> {
+        // A copy reads its words in any order, so the details come from a later one than the count that they belong to.
         let section = self.losses.read()?;
+        let later = if section.iter().any(|&byte| byte != 0) { &self.losses.read()? } else { &section };
         let read = |site: usize| {
-            let word = |offset| word_at(section.get(site * loss::SIZE as usize..)?, offset);
-            let details = [word(loss::DETAILS)? as i64, word(loss::DETAILS + WORD)? as i64];
-            Some(LossCount { count: word(loss::COUNT)?, details })
+            let word = |copy: &[u8], offset| word_at(copy.get(site * loss::SIZE as usize..)?, offset);
+            let details = [word(later, loss::DETAILS)? as i64, word(later, loss::DETAILS + WORD)? as i64];
+            Some(LossCount { count: word(&section, loss::COUNT)?, details })
         };
         let counts: Option<_> = (0..self.loss_sites).map(read).collect();
         counts.ok_or_else(|| io::Error::other("it has fewer loss counters than its manifest lists"))

@@ -48,7 +48,7 @@ fn blame_kernel(reason: &str) -> Option<Error> {
     let helper = reason
         .strip_prefix("unknown func ")
         .or(reason.strip_prefix("program of this type cannot use helper "))?;
-    helper.starts_with("bpf_probe_read_kernel").then_some(Error::LockedDown)
+    helper.starts_with("bpf_probe_read").then_some(Error::LockedDown)
 }
 
 /// Finds the source line that the verifier quotes: as `text @ file:line` from Linux 6.9, and before as `text`.

@@ -62,6 +62,11 @@ impl Resolver<'_> {
             && !versions.is_empty()
             && (!reads_arguments
                 || self.has_same_arguments((ParameterContext::Trampoline, function), function, 0));
+        // arm64's trampolines take fewer kinds of function than x86-64's, on which the same source has to run.
+        let obstacle =
+            || self.kernel.function(function).ok()??.btf.trampoline_obstacle(self.kernel.abi(), own);
+        let needs_kprobes =
+            needs_kprobes || cfg!(target_arch = "aarch64") && can_stand_in && obstacle().is_some();
         if can_stand_in && (needs_kprobes || self.is_preempting) {
             let way = has_return.then(|| self.way_to_returns(&versions, is_paired, return_links));
             let shares_link =

@@ -7,7 +7,7 @@ const ADDRESS_DIGITS: usize = 16;
 const NAME_COLUMN: usize = ADDRESS_DIGITS + " T ".len();
 
 /// Symbols below this are offsets in per-CPU memory.
-const KERNEL_SPACE: u64 = 0xffff_8000_0000_0000;
+pub const KERNEL_SPACE: u64 = 0xffff_8000_0000_0000;
 
 /// No sizes are listed, so a symbol reaches to the next. These are the limits where that is far away.
 const LARGEST_IN_KERNEL: u32 = 1 << 20;
@@ -120,6 +120,12 @@ impl Table {
     /// The addresses of each symbol.
     pub fn ranges(&self) -> impl Iterator<Item = Range<u64>> {
         self.symbols.iter().map(|symbol| symbol.address..symbol.address.saturating_add(symbol.size.into()))
+    }
+
+    /// From the first symbol to the end of the last.
+    pub fn span(&self) -> Range<u64> {
+        let ends = self.symbols.first().zip(self.symbols.last());
+        ends.map_or(0..0, |(first, last)| first.address..last.address.saturating_add(last.size.into()))
     }
 
     /// The start and the name of the symbol that an address lies in.

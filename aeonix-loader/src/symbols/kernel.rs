@@ -13,12 +13,9 @@ use rustc_hash::FxHashMap;
 use super::follower::Follower;
 use super::frames::{moved, within};
 use super::history::History;
-use super::kallsyms::{Listing, Table};
+use super::kallsyms::{KERNEL_SPACE, Listing, Table};
 use super::loaded::Loaded;
 use super::{MOST_NAMES, lock};
-
-/// Above this lie modules, and the code that the kernel makes while it runs.
-const MODULE_SPACE: u64 = 0xffff_ffff_a000_0000;
 
 /// An address that has had more names than this prints in hex.
 const MOST_ALTERNATIVES: usize = 4;
@@ -73,7 +70,8 @@ impl KernelNames {
 
     pub fn frames(&mut self, addresses: &[u64], is_stack: bool) -> Vec<Frame> {
         let mut loaded = lock(&self.loaded);
-        if loaded.kernel().is_none() || addresses.iter().any(|&word| frame::split(word).0 >= MODULE_SPACE) {
+        let has_other_code = |kernel| addresses.iter().any(|&word| is_beside(kernel, frame::split(word).0));
+        if loaded.kernel().is_none_or(has_other_code) {
             loaded.update();
         }
         self.horizon.into_iter().for_each(|horizon| loaded.history.drop_before(horizon));
@@ -133,9 +131,14 @@ impl Meaning {
         let frame = Frame { name: Some(names.join(" or ")), distance, ..Frame::default() };
         Meaning {
             frame: (1..=MOST_ALTERNATIVES).contains(&names.len()).then_some(frame),
-            is_tracer: is_tracer && address >= MODULE_SPACE && !kernel.is_empty(),
+            is_tracer: is_tracer && is_beside(kernel, address) && !kernel.is_empty(),
         }
     }
+}
+
+/// Whether modules or generated code could be there. On arm64 they lie on either side of the kernel's image.
+fn is_beside(kernel: &Table, address: u64) -> bool {
+    address >= KERNEL_SPACE && !kernel.span().contains(&address)
 }
 
 /// The bounds for [`Interface::tracer_code`](aeonix_format::Interface::tracer_code). There are none if the kernel hides
@@ -152,20 +155,17 @@ pub(super) fn tracer_bounds(listing: &Listing) -> Vec<u64> {
         }
     };
     // No frame lies in padding or in a stub, so they need not end a run.
-    let can_be_frame =
-        |(_, name): &(_, &str)| !name.starts_with("__pfx_") && !name.starts_with("__probestub_");
-    for (addresses, name) in listing.kernel.iter().filter(can_be_frame) {
-        mark(addresses.start, matches(TRACER, name));
-    }
-    // What lies between the modules is generated code.
-    let mut in_modules: Vec<_> = listing.modules.iter().flat_map(|(_, table)| table.iter()).collect();
-    in_modules.sort_by_key(|(addresses, _)| addresses.start);
-    let mut end = MODULE_SPACE;
-    for (addresses, name) in in_modules.into_iter().filter(|(addresses, _)| addresses.start >= MODULE_SPACE) {
-        if addresses.start > end {
+    let can_be_frame = |name: &str| !name.starts_with("__pfx_") && !name.starts_with("__probestub_");
+    let modules = listing.modules.iter().flat_map(|(_, table)| table.iter());
+    let mut symbols: Vec<_> = listing.kernel.iter().chain(modules).collect();
+    symbols.sort_by_key(|(addresses, _)| addresses.start);
+    let mut end = KERNEL_SPACE;
+    for (addresses, name) in symbols {
+        // What lies between the kernel and its modules is generated code.
+        if addresses.start > end && is_beside(&listing.kernel, end) {
             mark(end, true);
         }
-        if can_be_frame(&(addresses.clone(), name)) {
+        if can_be_frame(name) {
             mark(addresses.start, matches(TRACER, name));
         }
         end = end.max(addresses.end);

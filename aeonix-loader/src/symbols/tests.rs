@@ -188,6 +188,17 @@ fn a_hook_skips_the_frames_that_printing_does() {
     }
 }
 
+#[test]
+fn modules_and_generated_code_may_lie_below_the_kernel() {
+    let symbols =
+        "ffff800080000000 T first\nffff800080000100 T _end\nffff800079001000 t driver_read\t[driver]\n";
+    let bounds = tracer_bounds(&Listing::parse(symbols.as_bytes()).unwrap());
+    let is_tracer =
+        |offset: u64| bounds.partition_point(|&bound| bound <= 0xffff_8000 << 32 | offset) % 2 == 1;
+    let found = [0x7800_0000, 0x7900_1010, 0x7a00_0000, 0x8000_0010, 0x9000_0000].map(is_tracer);
+    assert_eq!(found, [true, false, true, false, true]);
+}
+
 const PERF_MAP: &str = "1000 100 old\n0x2000 0x20 int Hot.spin(long)\n1080 100 JS:*new a.js:1\n3000 10 half";
 
 #[test]

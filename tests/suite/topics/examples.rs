@@ -82,11 +82,11 @@ fn busiest(kernel: &Kernel) {
 }
 
 fn latency(kernel: &Kernel) {
-    const CLOCK_NANOSLEEP: i64 = 230;
     let outcome =
         load(kernel, "latency", &["--set", "slow=50ms", "--format", "json", "-c", "workload sleep=80"]);
     let lines: Vec<Value> = outcome.stdout.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
-    let sleep = lines.iter().map(|line| &line["fields"]).find(|fields| fields["call"] == CLOCK_NANOSLEEP);
+    let sleep =
+        lines.iter().map(|line| &line["fields"]).find(|fields| fields["call"] == libc::SYS_clock_nanosleep);
     assert!(
         sleep.is_some_and(|sleep| sleep["name"] == "workload" && sleep["ms"].as_i64() >= Some(80)),
         "{outcome}"

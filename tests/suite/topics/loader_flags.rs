@@ -111,9 +111,12 @@ fn the_doctor_knows_the_vm(vm: &Vm) {
 
 /// The kernel keeps kprobes out of the first of these, which it calls on entering a breakpoint.
 fn untraceable_functions_are_skipped(vm: &Vm) {
-    let load = |hook| worker::load(vm, &["-a", hook, "-e", "count(probe.name)", "-c", "workload getsid=3"]);
-    load("kprobe:exc_int3").assert_status(1).assert_stderr_has("does not allow this function to be traced");
-    load("kprobe:exc_int*").assert_status(1).assert_stderr_has("nothing that it matches can be traced");
+    let load =
+        |hook: &str| worker::load(vm, &["-a", hook, "-e", "count(probe.name)", "-c", "workload getsid=3"]);
+    let handler = if crate::architecture::IS_ARM { "kprobe:do_debug_exception" } else { "kprobe:exc_int3" };
+    let pattern = format!("{}*", &handler[..handler.len() - 1]);
+    load(handler).assert_status(1).assert_stderr_has("does not allow this function to be traced");
+    load(&pattern).assert_status(1).assert_stderr_has("nothing that it matches can be traced");
     // Of these, one is run only while booting.
     let outcome = load("kprobe:pid_*r*");
     outcome.assert_status(0).assert_stderr_has("warning: skipped: cannot attach `kprobe:pid_idr_init`");

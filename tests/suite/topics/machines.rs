@@ -7,6 +7,7 @@ use std::{fs, thread};
 use serde_json::json;
 
 use super::stacks::{COUNT_STACKS, RENAMED, counted, write_renamed};
+use crate::architecture::GETPPID_FUNCTION;
 use crate::context::Vm;
 use crate::process::{Process, Signal, run};
 use crate::worker;
@@ -92,7 +93,7 @@ fn the_version_number_decides_nothing(vm: &Vm) {
         .assert_status(0)
         .assert_stdout_has("Linux 2.6.")
         .assert_stdout_has("yes  loading programs");
-    let outcome = as_old("-a,kprobe:__do_sys_getppid,-e,count(),-c,workload getppid=3");
+    let outcome = as_old(&format!("-a,kprobe:{GETPPID_FUNCTION},-e,count(),-c,workload getppid=3"));
     outcome.assert_status(0).assert_no_complaint().assert_stdout(&["count(): 3"]);
 }
 

@@ -4,6 +4,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
+use crate::architecture::GETPPID_FUNCTION;
 use crate::architecture::SYSCALL_ENTRY;
 use crate::context::{Kernel, Vm};
 use crate::process::{Outcome, Process, run};
@@ -98,17 +99,17 @@ fn each_hook_works_or_names_its_remedy(vm: &Vm) {
     let _first = Paranoia::keep();
 
     fs::write(PARANOIA, "3").unwrap();
-    let mut hooks =
-        vec!["sys_enter_getppid", "sched_switch", "fentry:__do_sys_getppid", "fexit:__do_sys_getppid"];
+    let [fentry, fexit, kprobe, kretprobe] =
+        ["fentry", "fexit", "kprobe", "kretprobe"].map(|kind| format!("{kind}:{GETPPID_FUNCTION}"));
+    let mut hooks = vec!["sys_enter_getppid", "sched_switch", &fentry, &fexit];
     hooks.extend(IN_PROGRAMS.iter().filter(|_| shares_uprobes));
     assert_all_fire(vm, LEAST, &hooks);
-    for source in [&counting(&["kprobe:__do_sys_getppid"]), STACKS] {
+    for source in [&counting(&[&kprobe]), STACKS] {
         trace(vm, "true", LEAST, source).assert_status(1).assert_stderr_has(LOWER_IT);
     }
 
     fs::write(PARANOIA, "2").unwrap();
-    let hooks =
-        ["kprobe:__do_sys_getppid", "kretprobe:__do_sys_getppid", "profile:hz:499", "software:page-faults"];
+    let hooks = [&*kprobe, &kretprobe, "profile:hz:499", "software:page-faults"];
     assert_all_fire(vm, LEAST, &hooks);
     if !shares_uprobes {
         let outcome = trace(vm, "true", LEAST, &counting(&IN_PROGRAMS));

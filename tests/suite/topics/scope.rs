@@ -18,12 +18,19 @@ const COUNTER: &str = "expose state calls = 0\nguard syscall.name == 'getppid' {
 
 fn a_command_is_seen_from_its_execve(kernel: &Kernel) {
     for hook in ["sys_enter", "sys_exit"] {
-        let source = "emitln syscall.number; assert(task.name == \"workload\")";
+        let source = "emitln syscall.name; assert(task.name == \"workload\")";
         let outcome = worker::load(kernel, &["-a", hook, "-e", source, "-c", "workload"]);
         outcome.assert_no_complaint();
         let calls: Vec<_> = outcome.assert_status(0).stdout.lines().collect();
-        assert!(calls[0] == "59" && !calls[1..].contains(&"59"), "one execve must come first\n{outcome}");
-        assert_eq!(calls.last() == Some(&"231"), hook == "sys_enter", "exit_group never returns\n{outcome}");
+        assert!(
+            calls[0] == "execve" && !calls[1..].contains(&"execve"),
+            "one execve must come first\n{outcome}"
+        );
+        assert_eq!(
+            calls.last() == Some(&"exit_group"),
+            hook == "sys_enter",
+            "exit_group never returns\n{outcome}"
+        );
     }
 }
 

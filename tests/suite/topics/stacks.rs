@@ -5,6 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 
 use serde_json::{Value, json};
 
+use crate::architecture::GETPPID_FUNCTION;
 use crate::architecture::SYSCALL_ENTRY;
 use crate::context::{Kernel, Tools, Vm};
 use crate::preemption::Voluntary;
@@ -148,15 +149,17 @@ fn a_kernel_stack_starts_at_its_hook(vm: &Vm) {
 
 fn symbols_name_addresses(vm: &Vm) {
     let source = r#"
-        #attach fentry:__do_sys_getppid
+        #attach fentry:@
         unit entered() {
             reg read = kernel_address("vfs_read")
-            count(kernel_symbol(read + time.now as u64 % 16), user_symbol(args[0].ip))
+            reg caller = guard exists(args[0].ip) { args[0].ip } fall { args[0].pc }
+            count(kernel_symbol(read + time.now as u64 % 16), user_symbol(caller))
             emitln kernel_symbol(16), user_symbol(16)
         }
-    "#;
+    "#
+    .replace('@', GETPPID_FUNCTION);
     let outcome =
-        run(vm.loader(&["--format", "json", "-e", source, "-c", "workload nested nested child nested"]));
+        run(vm.loader(&["--format", "json", "-e", &source, "-c", "workload nested nested child nested"]));
     let objects = objects(outcome.assert_no_complaint());
     assert_eq!(objects[0]["text"], "0x10 0x10");
     assert_eq!(objects[3]["entries"], json!([{ "key": ["vfs_read", "aeonix_inner"], "value": 3 }]));
@@ -192,5 +195,5 @@ fn hidden_kernel_addresses_are_reported(vm: &Vm) {
     fs::write(SETTING, "2").unwrap();
     let outcome = run(vm.loader(&["-a", "sys_enter", "-e", source, "-c", "workload nested"]));
     fs::write(SETTING, before).unwrap();
-    outcome.assert_status(0).assert_stdout_has("    0xffffffff").assert_stderr_has("kernel.kptr_restrict");
+    outcome.assert_status(0).assert_stdout_has("    0xffff").assert_stderr_has("kernel.kptr_restrict");
 }

@@ -37,7 +37,7 @@ fn wait_until(what: &str, mut is_so: impl FnMut() -> bool) {
 fn the_vdso_has_names(kernel: &Kernel) {
     let source = "guard syscall.name == \"clock_gettime\" { count(task.ustack) }";
     let stacks = counted(&counter(kernel, source, &["-c", "workload spin=1"]).finish());
-    assert_eq!(stacks[0][0][0], "__vdso_clock_gettime", "{stacks}");
+    assert_eq!(stacks[0][0][0], crate::architecture::VDSO_CLOCK, "{stacks}");
 }
 
 fn names_outlast_the_main_thread(kernel: &Kernel) {

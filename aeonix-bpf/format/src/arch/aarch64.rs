@@ -101,6 +101,7 @@ pub static ABI: Abi = Abi {
         ],
         half_framed: &[],
         kprobe_size: 0,
+        alignment: 4,
     },
     red_zone: 16,
     signs_return_addresses: true,

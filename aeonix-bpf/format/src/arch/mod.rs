@@ -168,6 +168,8 @@ pub struct CodePatterns {
     pub half_framed: &'static [(u64, u64)],
     /// How far the instruction pointer is past a kprobe inside a function.
     pub kprobe_size: i32,
+    /// Every instruction starts at a multiple of this.
+    pub alignment: u64,
 }
 
 /// The same on every architecture.

@@ -103,6 +103,7 @@ pub static ABI: Abi = Abi {
         ],
         half_framed: &[(0xff_ffff, 0xe5_8948)],
         kprobe_size: 1,
+        alignment: 1,
     },
     red_zone: 128,
     signs_return_addresses: false,

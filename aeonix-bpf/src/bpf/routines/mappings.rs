@@ -9,7 +9,8 @@ use aeonix_format::memory::settings;
 use aeonix_format::unwind::{FileKey, Mapping, Rule, Walk};
 
 use super::kernel_memory::{integer_field, task_field};
-use super::unwind::{UnwindMaps, WALK, at};
+use super::unwind::UnwindMaps;
+use super::walk::{WALK, at};
 use crate::bpf::isa::assembler::{Assembler, Label};
 use crate::bpf::isa::image::{FieldShape, KernelField, Section};
 

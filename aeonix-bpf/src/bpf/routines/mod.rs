@@ -9,6 +9,7 @@ pub mod maps;
 pub(super) mod support;
 pub mod task_frames;
 pub mod unwind;
+mod walk;
 
 use std::collections::BTreeSet;
 

@@ -134,6 +134,7 @@ fn exchange(code: &mut Assembler, builder: &Builder) {
     code.section(R1, Section::Data, 0);
     code.alu(R1, Alu::Add, R2);
     code.atomic(R1, 0, Atomic::Exchange, R3);
+    // The thread that runs this program is the one that reads the word, so a plain store will do.
     code.section(R1, Section::Control, control::EXCHANGED);
     code.store(R1, 0, R3);
     code.exit_with(0);
@@ -153,6 +154,7 @@ fn follow(code: &mut Assembler, builder: &Builder) {
     code.copy(parent_bit, R0);
     code.read_field(process, R3, integer_field("task_struct", "tgid"));
 
+    // The child first runs after this, and the scheduler's lock orders the bit before that.
     code.scope_word(builder.scope, process, done);
     code.copy(R1, 1);
     code.alu(R1, Alu::ShiftLeft, process);

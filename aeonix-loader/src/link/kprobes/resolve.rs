@@ -104,6 +104,9 @@ impl Resolver<'_> {
                 "an offset needs a name that only one function has, and the right to see its address",
             ));
         };
+        if !offset.is_multiple_of(aeonix_format::Architecture::HOST.abi().code.alignment) {
+            return Err(Error::unavailable(hook, "that offset is inside an instruction"));
+        }
         let next = self
             .functions()?
             .iter()

@@ -107,7 +107,8 @@ impl Finisher {
 
     /// Gives the serial number and the further frames of each copy that is ready.
     pub(super) fn finish_all(&mut self) -> Vec<(u64, Vec<u64>)> {
-        // All are freed before the first table is built, which takes long.
+        // All are freed before the first table is built, which takes long. The acquire pairs with the exchange by which a
+        // hook marks a copy ready, and the release keeps the next hook's stores after these reads.
         let take =
             |copy: &[AtomicU64]| (read_words(copy), copy[STATE].store(StackCopy::FREE, Ordering::Release)).0;
         let taken: Vec<_> = self

@@ -114,6 +114,9 @@ impl Tables {
     }
 
     /// Fills `table`, and gives the target at its root.
+    ///
+    /// Rules and nodes are written before what names them. The kernel publishes a hash map's element with a release, and a
+    /// walk finds each address from the last load, so it sees them whole on any processor.
     fn write(&mut self, read: UnwindTable, table: &mut Table) -> Result<u32, String> {
         let levels =
             std::iter::successors(Some(read.rows.len()), |&rows| (rows > 1).then(|| rows.div_ceil(FANOUT)));

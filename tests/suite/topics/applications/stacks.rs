@@ -79,7 +79,9 @@ fn a_walk_passes_through_every_kind_of_code(kernel: &Kernel) {
             "{outcome}"
         );
         assert!(
-            row["third"] == whole[2] && whole[2].starts_with("stop_here+0x") && whole[0].contains("vdso"),
+            row["third"] == whole[2]
+                && whole[2].starts_with("stop_here+0x")
+                && (whole[0].contains("vdso") || whole[0].starts_with(crate::architecture::VDSO_CLOCK)),
             "{outcome}"
         );
         let late = frames(&row["late"]);
@@ -247,7 +249,7 @@ fn only_a_trusted_perf_map_counts(vm: &Vm) {
     server.wait_stdout("waiting");
     let (source, id) = (format!("{ON_CLOCK} {{ emitln (stack: task.ustack) }} }}"), server.id().to_string());
     let path = format!("/tmp/perf-{id}.map");
-    fs::write(&path, "0 7fffffffffff planted\n").unwrap();
+    fs::write(&path, "0 ffffffffffff planted\n").unwrap();
     chown(&path, Some(65534), None).unwrap();
     let mut loader = Process::start(vm.loader(&["-e", &source, "-p", &id]));
     loader.wait_ready();
@@ -256,7 +258,9 @@ fn only_a_trusted_perf_map_counts(vm: &Vm) {
     loader.signal(Signal::INT);
     let outcome = loader.finish();
     fs::remove_file(path).unwrap();
-    outcome.assert_stdout_has("\n    0x7").assert_stderr_has("is not used, since it belongs to another user");
+    outcome
+        .assert_stdout_has(if IS_ARM { "\n    0xf" } else { "\n    0x7" })
+        .assert_stderr_has("is not used, since it belongs to another user");
     assert!(!outcome.stdout.contains("planted"), "{outcome}");
 }
 

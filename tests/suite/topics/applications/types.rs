@@ -205,8 +205,11 @@ fn a_kprobe_takes_an_offset(vm: &Vm) {
             "workload getppid=1",
         ]))
     };
-    let (offset, outcome) =
-        [5, 9].into_iter().map(|offset| (offset, at(offset))).find(|(_, it)| it.status.success()).unwrap();
+    let (offset, outcome) = [5, 9, 12]
+        .into_iter()
+        .map(|offset| (offset, at(offset)))
+        .find(|(_, it)| it.status.success())
+        .unwrap();
     outcome.assert_stdout_has(&format!("{offset} kprobe:__task_pid_nr_ns+{offset}\n"));
     at(offset - 1).assert_status(1).assert_stderr_has("that offset is inside an instruction");
     at(100_000).assert_status(1).assert_stderr_has("the function has at most");

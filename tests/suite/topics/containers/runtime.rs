@@ -30,11 +30,12 @@ impl<'a> Container<'a> {
     /// Runs a command with every capability and the machine's programs, in namespaces of its own.
     pub fn privileged(vm: &'a Vm, digits: &str, command: &[&str]) -> Container<'a> {
         let bind = |path| json!({"destination": path, "source": path, "options": ["rbind"]});
-        let mounts = json!([
-            bind("/bin"), bind("/lib"), bind("/lib64"), bind("/usr"),
-            {"destination": "/sys", "type": "sysfs", "source": "sysfs"},
-            {"destination": "/sys/fs/cgroup", "type": "cgroup", "source": "cgroup"},
-        ]);
+        let folders =
+            ["/bin", "/lib", "/lib64", "/usr"].into_iter().filter(|path| std::fs::exists(path).unwrap());
+        let mounts = json!(Vec::from_iter(folders.map(bind).chain([
+            json!({"destination": "/sys", "type": "sysfs", "source": "sysfs"}),
+            json!({"destination": "/sys/fs/cgroup", "type": "cgroup", "source": "cgroup"}),
+        ])));
         let all = ["BPF", "PERFMON", "SYS_ADMIN", "SYS_PTRACE", "SYS_RESOURCE", "SYSLOG", "DAC_READ_SEARCH"]
             .map(|name| format!("CAP_{name}"));
         Container::run(

@@ -4,8 +4,9 @@ use std::io::{self, Read, Write};
 use std::time::Duration;
 use std::{fs, thread};
 
+use crate::architecture::GETPPID_FUNCTION;
 use crate::context::Vm;
-use crate::preemption::Voluntary;
+use crate::preemption::{self, Voluntary};
 use crate::process::{Process, Signal, run};
 use crate::topics::losses::reported;
 use crate::worker;
@@ -89,7 +90,8 @@ fn hundreds_of_unfinished_calls_all_return(vm: &Vm) {
                 .spawn_scoped(scope, wait)
                 .unwrap();
         }
-        while waiters() < THREADS {
+        let start = std::time::Instant::now();
+        while waiters() < THREADS && start.elapsed() < Duration::from_secs(60) {
             thread::sleep(Duration::from_millis(20));
         }
         writer.write_all(&[0; THREADS]).unwrap();
@@ -102,22 +104,25 @@ fn hundreds_of_unfinished_calls_all_return(vm: &Vm) {
 /// How many of this process's threads of that name are asleep in `read`.
 fn waiters() -> usize {
     let is_waiting = |task: &fs::DirEntry| {
-        let starts =
-            |file, text| fs::read_to_string(task.path().join(file)).is_ok_and(|all| all.starts_with(text));
-        starts("comm", "waiter") && starts("syscall", "0 ")
+        let starts = |file, text: &str| {
+            fs::read_to_string(task.path().join(file)).is_ok_and(|all| all.starts_with(text))
+        };
+        starts("comm", "waiter") && starts("syscall", &format!("{} ", libc::SYS_read))
     };
     fs::read_dir("/proc/self/task").unwrap().flatten().filter(is_waiting).count()
 }
 
 fn the_fast_way_stays_where_it_is_exact(vm: &Vm) {
     let voluntary = Voluntary::begin();
-    let source = "#attach sys_enter, sched_switch, fentry:__do_sys_getppid\nunit hit() { count() }";
+    let source =
+        &format!("#attach sys_enter, sched_switch, fentry:{GETPPID_FUNCTION}\nunit hit() {{ count() }}");
     let mut loader = Process::start(vm.loader(&["-e", source]));
     loader.wait_ready();
     let links = run(vm.command("bpftool", &["link"]));
     let has = |text| links.assert_status(0).stdout.contains(text);
     // A kernel without a voluntary mode also preempts its raw tracepoints.
-    let expected = [true, voluntary.is_some(), voluntary.is_some()];
+    let is_fast = voluntary.is_some() || !preemption::is_possible();
+    let expected = [true, is_fast, is_fast];
     assert_eq!(["tp 'sched_switch'", "tp 'sys_enter'", ": tracing "].map(has), expected, "{links}");
 }
 
@@ -126,7 +131,7 @@ fn a_killed_loader_leaves_no_kretprobe(vm: &Vm) {
         let script = "mount -t tracefs none /mnt && cat /mnt/kprobe_events";
         run(vm.command("unshare", &["-m", "sh", "-c", script])).assert_status(0).stdout.lines().count()
     };
-    let shares_links = !fs::read_to_string("/proc/sys/kernel/osrelease").unwrap().starts_with("6.1.");
+    let shares_links = fs::read_to_string("/proc/kallsyms").unwrap().contains(" register_fprobe\n");
     for signal in [Signal::INT, Signal::KILL] {
         let mut loader = Process::start(vm.loader(&["-a", "kretprobe:vfs_read", "-e", "count()"]));
         loader.wait_ready();
@@ -145,13 +150,18 @@ fn a_killed_loader_leaves_no_kretprobe(vm: &Vm) {
 
 /// The timer's interrupt lands in the slow hook, for which a kprobe stands in, and there the kernel runs none of the three.
 fn hits_inside_another_hook_are_reported(vm: &Vm) {
+    // A kprobe stands in for the first. Without that, it takes another hook that shares the guard.
+    let (hook, command) = match preemption::is_possible() {
+        true => (format!("fentry:{GETPPID_FUNCTION}"), "workload getppid=20000"),
+        false => ("software:page-faults".into(), "workload touch=20000"),
+    };
     let source = format!(
-        "state odd = 0\n#attach fentry:__do_sys_getppid\nunit slow() {{ {DELAY} }}\n\
+        "state odd = 0\n#attach {hook}\nunit slow() {{ {DELAY} }}\n\
          #attach profile:hz:199\nunit sampled() {{ odd = 0 }}\n\
          #unscoped #attach kprobe:hrtimer_interrupt\nunit interrupted() {{ odd = 0 }}\n\
          #unscoped #attach hrtimer_expire_entry\nunit expired() {{ odd = args.now & 1 }}\n"
     );
-    let outcome = worker::load(vm, &["-e", &source, "--strict", "-c", "workload getppid=20000"]);
+    let outcome = worker::load(vm, &["-e", &source, "--strict", "-c", command]);
     for line in [5, 7, 9] {
         outcome.assert_status(3).assert_stderr_has(&format!("-e:{line}: missed "));
     }

@@ -2,8 +2,11 @@
 
 use std::fs;
 
+use crate::architecture::GETPPID_FUNCTION;
+use crate::architecture::IS_ARM;
 use crate::context::Vm;
 use crate::preemption::Voluntary;
+use crate::process::Process;
 use crate::worker;
 
 tests! {
@@ -39,19 +42,25 @@ fn a_name_covers_the_compilers_copies(vm: &Vm) {
 
 fn what_a_trampoline_runs_itself_is_refused(vm: &Vm) {
     let _voluntary = Voluntary::begin();
-    let outcome = worker::load(vm, &["-a", "fentry:__rcu_read_lock", "-e", "count()", "-c", "workload"]);
+    let hook =
+        if crate::preemption::is_possible() { "fentry:__rcu_read_lock" } else { "fentry:migrate_disable" };
+    let outcome = worker::load(vm, &["-a", hook, "-e", "count()", "-c", "workload"]);
     outcome.assert_status(1).assert_stderr_has("the kernel would recurse until it hangs");
 
-    let hooks = "fexit:__rcu_read_*|migrate_*able|*raise_softirq_irqoff|__do_sys_getppid";
-    let source = "guard probe.name == \"fexit:__do_sys_getppid\" { count() }";
+    let hooks = &format!("fexit:__rcu_read_*|migrate_*able|*raise_softirq_irqoff|{GETPPID_FUNCTION}");
+    let source = &format!("guard probe.name == \"fexit:{GETPPID_FUNCTION}\" {{ count() }}");
     let outcome = worker::load(vm, &["-a", hooks, "-e", source, "-c", "workload getppid=7 sleep=50"]);
     outcome.assert_status(0).assert_stdout(&["count(): 7"]).assert_stderr_has("would recurse");
 }
 
 fn printing_under_the_buffers_lock_is_refused(vm: &Vm) {
-    let source = "#attach sys_enter_getppid\nunit called() { emitln \"called\" }\n\
-                  #attach kprobe:_raw_spin_unlock_irqrestore\nunit unlocked() { guard task.name == \"x\" { emitln 1 } }";
-    let arguments = ["-e", source, "-c", "workload name=x getppid=1 name=y"];
+    // arm64 inlines the unlocking.
+    let hook = if IS_ARM { "contention_begin" } else { "kprobe:_raw_spin_unlock_irqrestore" };
+    let source = format!(
+        "#attach sys_enter_getppid\nunit called() {{ emitln \"called\" }}\n\
+                  #attach {hook}\nunit unlocked() {{ guard task.name == \"x\" {{ emitln 1 }} }}"
+    );
+    let arguments = ["-e", &source, "-c", "workload name=x getppid=1 name=y"];
     let notices_deadlocks =
         fs::read_to_string("/proc/kallsyms").unwrap().contains(" resilient_queued_spin_lock_slowpath");
     if notices_deadlocks {
@@ -63,6 +72,8 @@ fn printing_under_the_buffers_lock_is_refused(vm: &Vm) {
     }
 
     // Alone, such a hook cannot meet itself.
-    let alone = ["-a", "kprobe:_raw_spin_unlock_irqrestore", "-e", "emitln 1; stop()"];
+    let _contenders =
+        IS_ARM.then(|| Process::start(vm.command("workload", &["threads=0,1", "getpriority=forever"])));
+    let alone = ["-a", hook, "-e", "emitln 1; stop()"];
     worker::load(vm, &alone).assert_status(0).assert_stdout_has("1");
 }

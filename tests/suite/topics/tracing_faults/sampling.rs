@@ -77,6 +77,9 @@ fn skipped_events_are_reported(vm: &Vm) {
         outcome.assert_stdout_has("count(): ").stdout["count(): ".len()..].trim().parse::<u64>().unwrap();
     assert!(count + reported(&outcome, "missed") >= 2000 && reported(&outcome, "missed") < 1000, "{outcome}");
 
+    if !crate::preemption::is_possible() {
+        return;
+    }
     // Listing a large map is one long operation, and a task on the same CPU keeps waking up.
     let source = "#capacity 30000\nstate large: map<int, int>\n#init\nunit fill() { loop i in 0..30000 { large[i] = i } }\n\
                   #timer 1ms\nunit list() { emitln large.top(1) }\n\

@@ -2,7 +2,7 @@
 
 use aeonix_format::arch::Registers;
 use aeonix_format::hook_kinds::Context;
-use aeonix_format::isa::{Alu, Condition, Helper, Instruction, R0, R1, R2, R3, R4, R10, Register, Size};
+use aeonix_format::isa::{Alu, Condition, Helper, R0, R1, R2, R3, R4, R10, Register};
 use aeonix_format::memory::{control, settings};
 use aeonix_format::unwind::Walk;
 use aeonix_format::{HookKind, LossId, MOST_FRAMES, Probe, WORD, breakpoint};
@@ -142,16 +142,16 @@ impl<'a> Emitter<'a, '_> {
         }
     }
 
-    fn registers(&self) -> &'static Registers {
+    pub(super) fn registers(&self) -> &'static Registers {
         &self.builder.abi.registers
     }
 
-    fn probe(&self) -> &'a Probe {
+    pub(super) fn probe(&self) -> &'a Probe {
         self.setting.probe.expect("the checker lets only a hook ask for its context")
     }
 
     /// Writes the code for the program's own probe, and for its stand-in. The verifier sees only one of them.
-    fn either_way(&mut self, own: impl FnOnce(&mut Self), stand_in: impl FnOnce(&mut Self)) {
+    pub(super) fn either_way(&mut self, own: impl FnOnce(&mut Self), stand_in: impl FnOnce(&mut Self)) {
         let (other, done) = (self.code.label(), self.code.label());
         self.code.load_from_section(R1, Section::Constants, settings::STAND_IN);
         self.code.branch(R1, Condition::NotEqual, 0, other);
@@ -173,7 +173,7 @@ impl<'a> Emitter<'a, '_> {
         self.code.load(R0, R0, 0);
     }
 
-    fn call_kernel_routine(&mut self, routine: KernelRoutine) {
+    pub(super) fn call_kernel_routine(&mut self, routine: KernelRoutine) {
         self.call_runtime(RuntimeRoutine::Kernel(routine));
     }
 
@@ -182,7 +182,7 @@ impl<'a> Emitter<'a, '_> {
         self.code.copy_low(R0, R0);
     }
 
-    fn context_word(&mut self, destination: Register, offset: i16) {
+    pub(super) fn context_word(&mut self, destination: Register, offset: i16) {
         self.code.load(destination, R10, reserved::CONTEXT);
         self.code.load(destination, destination, offset);
     }
@@ -241,76 +241,6 @@ impl<'a> Emitter<'a, '_> {
         self.put(R1, task);
         self.code.copy(R2, i32::from(thread));
         self.call_kernel_routine(KernelRoutine::TaskId);
-    }
-
-    /// Leaves the address of the registers that the system call was made with in r1.
-    fn syscall_registers(&mut self) {
-        self.current_task(R1);
-        self.code.saved_registers();
-        self.code.copy(R1, R0);
-        self.code.forget_pointer(R1);
-    }
-
-    /// Leaves a pointer to those registers in r0, and in r2 the mask that tells a 32-bit call.
-    fn saved_registers(&mut self) {
-        self.current_task(R1);
-        self.code.compat_mask(self.builder.abi, R2, R1);
-        self.code.store(R10, reserved::SCRATCH, R2);
-        self.code.saved_registers();
-        self.code.load(R2, R10, reserved::SCRATCH);
-    }
-
-    /// Only a 32-bit call, or a number that is out of range, takes a routine. The layout of perf's record differs
-    /// between kernels, so a stand-in reads the saved registers.
-    fn syscall_number(&mut self) {
-        if self.probe().syscall_side() == Some(false) {
-            self.either_way(Self::entering_syscall_number, Self::saved_syscall_number);
-        } else {
-            self.saved_syscall_number();
-        }
-    }
-
-    fn entering_syscall_number(&mut self) {
-        let plain = self.code.label();
-        self.current_task(R2);
-        self.code.compat_mask(self.builder.abi, R2, R2);
-        self.context_word(R0, WORD as i16);
-        self.code.branch(R2, Condition::Equal, 0, plain);
-        self.code.copy(R1, R0);
-        self.call_kernel_routine(KernelRoutine::CompatSyscallNumber);
-        self.code.bind(plain);
-    }
-
-    fn saved_syscall_number(&mut self) {
-        let plain = self.code.label();
-        self.saved_registers();
-        let low_half =
-            |destination, offset| Instruction::Load { size: Size::Bits32, destination, base: R0, offset };
-        if let Some([asked, _]) = self.registers().asked_numbers {
-            // So does what follows an `execve`, which has cleared the register. The one call with that number is rare.
-            self.code.push(low_half(R1, asked));
-            self.code.alu(R1, Alu::Subtract, 1);
-            self.code.alu(R1, Alu::ShiftRight, 32);
-            self.code.alu(R1, Alu::Or, R2);
-            self.code.copy(R2, R1);
-        }
-        self.code.push(low_half(R0, self.registers().syscall_number));
-        self.code.alu(R0, Alu::Or, R2);
-        self.code.branch(R0, Condition::BelowOrEqual, i32::MAX, plain);
-        self.syscall_registers();
-        self.call_kernel_routine(KernelRoutine::SavedSyscallNumber);
-        self.code.bind(plain);
-    }
-
-    /// Picks between the two conventions with a mask, so it adds no paths.
-    fn syscall_argument(&mut self, position: u8) {
-        self.saved_registers();
-        let offset = self.registers().compat_syscall_arguments[usize::from(position)];
-        self.code.push(Instruction::Load { size: Size::Bits32, destination: R1, base: R0, offset });
-        self.code.load(R0, R0, self.registers().syscall_arguments[usize::from(position)]);
-        self.code.alu(R1, Alu::Xor, R0);
-        self.code.alu(R1, Alu::And, R2);
-        self.code.alu(R0, Alu::Xor, R1);
     }
 
     fn argument(&mut self, position: u8) {
@@ -395,20 +325,6 @@ impl<'a> Emitter<'a, '_> {
                 },
             ),
         }
-    }
-
-    /// The kernel's own record would give a 32-bit process's high addresses a sign. Only its errors get one here.
-    fn narrow_syscall_result(&mut self) {
-        const MOST_ERRORS: i32 = 4095;
-        self.saved_registers();
-        self.code.load(R0, R0, self.registers().result);
-        self.code.copy_low(R1, R0);
-        self.code.alu(R1, Alu::Add, MOST_ERRORS);
-        self.code.alu(R1, Alu::ShiftRight, 32);
-        self.code.alu(R1, Alu::ShiftLeft, 32);
-        self.code.alu(R1, Alu::Negate, 0);
-        self.code.alu(R2, Alu::Multiply, R1);
-        self.code.alu(R0, Alu::Subtract, R2);
     }
 
     /// On a system call's hook they are the caller's.
@@ -497,10 +413,40 @@ impl<'a> Emitter<'a, '_> {
 
     pub(super) fn kernel_stack(&mut self, to: Place) {
         self.pointer(R2, to.into(), MOST_FRAMES * WORD, R1);
+        let whole = |this: &mut Self| this.get_stack(MOST_FRAMES);
+        match (self.registers().link, self.setting.probe) {
+            (Some(link), Some(Probe::MultiAttach { kind: HookKind::Kprobe, patterns }))
+                if patterns.iter().all(|pattern| !pattern.contains('+')) =>
+            {
+                self.get_stack_with_caller(link)
+            }
+            (Some(link), Some(Probe::Trampoline { on_return: false, .. })) => {
+                self.either_way(whole, |this| this.get_stack_with_caller(link))
+            }
+            _ => whole(self),
+        }
+    }
+
+    /// Into the memory at r2.
+    fn get_stack(&mut self, frames: u32) {
         self.code.load(R1, R10, reserved::CONTEXT);
-        self.code.copy(R3, (MOST_FRAMES * WORD) as i32);
+        self.code.copy(R3, (frames * WORD) as i32);
         self.code.copy(R4, 0);
         self.code.helper(Helper::GetStack);
+    }
+
+    /// At a function's start, the kernel's walk leaves out the caller, which is still only in the link register.
+    fn get_stack_with_caller(&mut self, link: i16) {
+        self.code.store(R10, reserved::SCRATCH, R2);
+        self.code.alu(R2, Alu::Add, WORD as i32);
+        self.get_stack(MOST_FRAMES - 1);
+        self.code.load(R2, R10, reserved::SCRATCH);
+        self.code.load(R1, R2, WORD as i16);
+        self.code.store(R2, 0, R1);
+        self.context_word(R1, link);
+        self.code.store(R2, WORD as i16, R1);
+        // The helper's errors are all below -8, so they stay errors.
+        self.code.alu(R0, Alu::Add, WORD as i32);
     }
 
     pub(super) fn user_stack(&mut self, walk: Place) {

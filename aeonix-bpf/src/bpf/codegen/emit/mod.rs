@@ -5,6 +5,7 @@ mod intrinsics;
 mod map_values;
 mod memory;
 mod output;
+mod syscalls;
 
 use aeonix_format::Probe;
 use aeonix_format::isa::{Condition, Helper, R0, R1, R2, R3, R10, Register, Source};

@@ -1,10 +1,11 @@
 //! Code that tells the loader something.
 
-use aeonix_format::isa::{Alu, Condition, Helper, R0, R1, R2, R3, R4};
+use aeonix_format::isa::{Alu, Atomic, Condition, Helper, R0, R1, R2, R3, R4};
 use aeonix_format::memory::{control, loss, run};
 use aeonix_format::{LossId, OutputId, RequestId, WORD};
 
 use super::{Emitter, Role};
+use crate::bpf::codegen::builder::loss_entry;
 use crate::bpf::codegen::registers::FRAME;
 use crate::bpf::isa::assembler::Label;
 use crate::bpf::isa::image::Section;
@@ -72,14 +73,19 @@ impl Emitter<'_, '_> {
 
     pub(super) fn loss(&mut self, site: LossId, details: &[Operand]) {
         let [entry, spare] = self.scratch();
-        // The details come first, so that whoever sees the count sees them too.
+        if details.is_empty() {
+            return self.code.count_loss(site, [entry, spare]);
+        }
         for (position, &detail) in (0..).zip(details) {
-            let offset = crate::bpf::codegen::builder::loss_entry(site) + loss::DETAILS + position * WORD;
+            let offset = loss_entry(site) + loss::DETAILS + position * WORD;
             self.code.section(entry, Section::Losses, offset);
             let source = self.in_register(detail, spare);
             self.code.store(entry, 0, source);
         }
-        self.code.count_loss(site, [entry, spare]);
+        // Whoever sees the count must see the details. On arm64, only an atomic operation that fetches is a barrier.
+        self.code.section(entry, Section::Losses, loss_entry(site) + loss::COUNT);
+        self.code.copy(spare, 1);
+        self.code.atomic(entry, 0, Atomic::FetchAdd, spare);
     }
 
     pub(super) fn stop(&mut self, status: Operand) {
@@ -89,6 +95,7 @@ impl Emitter<'_, '_> {
         self.code.copy(word, 0xff);
         self.code.alu(word, Alu::And, status);
         self.code.alu(word, Alu::Or, control::STOPPED as i32);
+        // It publishes only itself: the loader waits for running hooks before it reads what they wrote.
         self.code.section(pointer, Section::Control, control::STOP);
         self.code.store(pointer, 0, word);
     }
