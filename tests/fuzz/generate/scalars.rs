@@ -87,6 +87,8 @@ impl Generator {
             "(random() >> 63 >> 1 & 0)",
             "(random(7) / 7)",
             "(cpu.id >> 20)",
+            "(cpu.page_size % 4096)",
+            "(cpu.architecture.len() / 6)",
             "((time.now > time.elapsed) as int)",
             "((task.pid > 0) as int)",
             "((task.tid >= 1) as int)",
