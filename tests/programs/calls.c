@@ -286,10 +286,10 @@ static const struct {
     const char *name;
     void (*perform)(void);
 } scenarios[] = {
-    {"shapes", shapes},   {"conditions", conditions}, {"pointer", pointer}, {"copies", copies},
-    {"cases", cases},     {"libraries", libraries},   {"deep", deep},       {"coroutines", coroutines},
-    {"leaving", leaving}, {"litter", litter},         {"forking", forking}, {"nested", nested},
-    {"hit", hit},         {"libc", system_library},   {"family", family},   {"wait", wait_for_line},
+    {"shapes", shapes},   {"conditions", conditions},   {"pointer", pointer}, {"copies", copies},
+    {"cases", cases},     {"libraries", libraries},     {"deep", deep},       {"coroutines", coroutines},
+    {"leaving", leaving}, {"litter", litter},           {"forking", forking}, {"nested", nested},
+    {"hit", hit},         {"libc", system_library},     {"family", family},   {"wait", wait_for_line},
     {"show", show},       {"unprobeable", unprobeable},
 };
 

@@ -92,6 +92,14 @@ impl UserNames {
         };
         for region in image.regions.iter().rev().filter(|region| region.addresses.contains(&site)) {
             let offset = |address: u64| (address - region.addresses.start).wrapping_add(region.offset);
+            // The kernel first maps a program's whole extent, and may later put other code between its segments.
+            let is_gap = || {
+                let table = region.binary.table(&self.tables, Some(process));
+                table.is_some_and(|table| table.address_of(offset(site)).is_none())
+            };
+            if !meanings.is_empty() && is_gap() {
+                continue;
+            }
             let known = self.in_binary(&region.binary, process, offset(site));
             let mut frames: Vec<Frame> =
                 known.iter().map(|frame| moved(frame.clone(), site, address)).collect();

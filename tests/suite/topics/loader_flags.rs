@@ -113,7 +113,7 @@ fn the_doctor_knows_the_vm(vm: &Vm) {
 fn untraceable_functions_are_skipped(vm: &Vm) {
     let load =
         |hook: &str| worker::load(vm, &["-a", hook, "-e", "count(probe.name)", "-c", "workload getsid=3"]);
-    let handler = if crate::architecture::IS_ARM { "kprobe:do_debug_exception" } else { "kprobe:exc_int3" };
+    let handler = if crate::architecture::IS_ARM { "kprobe:el1h_64_sync_handler" } else { "kprobe:exc_int3" };
     let pattern = format!("{}*", &handler[..handler.len() - 1]);
     load(handler).assert_status(1).assert_stderr_has("does not allow this function to be traced");
     load(&pattern).assert_status(1).assert_stderr_has("nothing that it matches can be traced");

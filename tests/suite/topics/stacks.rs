@@ -152,7 +152,7 @@ fn symbols_name_addresses(vm: &Vm) {
         #attach fentry:@
         unit entered() {
             reg read = kernel_address("vfs_read")
-            reg caller = guard exists(args[0].ip) { args[0].ip } fall { args[0].pc }
+            reg caller = guard exists(args[0].ip) { args[0].ip as u64 } fall { args[0].pc as u64 }
             count(kernel_symbol(read + time.now as u64 % 16), user_symbol(caller))
             emitln kernel_symbol(16), user_symbol(16)
         }

@@ -77,8 +77,10 @@ fn files_are_let_go_of(vm: &Vm) {
 
 /// A loader that prints the name of the address that `getsid` is called with, after `more`.
 fn namer(vm: &Vm, more: &str) -> Process {
-    let source = format!("reg name = kernel_symbol(args[0] as u64)\n{more}\nemitln name");
-    let mut loader = Process::start(vm.loader(&["-a", "sys_enter_getsid", "-e", &source]));
+    let source = format!(
+        "guard syscall.name != 'getsid' {{ exit }}\nreg name = kernel_symbol(args[0] as u64)\n{more}\nemitln name"
+    );
+    let mut loader = Process::start(vm.loader(&["-a", "sys_enter", "-e", &source]));
     loader.wait_ready();
     loader
 }

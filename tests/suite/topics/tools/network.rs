@@ -135,7 +135,7 @@ fn packets_are_captured(vm: &Vm) {
     let sent = ["one".to_owned(), "two".repeat(400)];
     sent.iter().for_each(|text| _ = socket.send_to(text.as_bytes(), socket.local_addr().unwrap()).unwrap());
     loader.signal(crate::process::Signal::INT);
-    loader.finish().assert_status(0).assert_no_complaint();
+    assert_eq!(loader.finish().assert_status(0).stderr, "Attached 1 probe\n");
 
     let capture = std::fs::read(path).unwrap();
     let word = |bytes: &[u8], at: usize| u32::from_le_bytes(bytes[at..at + 4].try_into().unwrap()) as usize;

@@ -151,12 +151,12 @@ fn a_killed_loader_leaves_no_kretprobe(vm: &Vm) {
 /// The timer's interrupt lands in the slow hook, for which a kprobe stands in, and there the kernel runs none of the three.
 fn hits_inside_another_hook_are_reported(vm: &Vm) {
     // A kprobe stands in for the first. Without that, it takes another hook that shares the guard.
-    let (hook, command) = match preemption::is_possible() {
-        true => (format!("fentry:{GETPPID_FUNCTION}"), "workload getppid=20000"),
-        false => ("software:page-faults".into(), "workload touch=20000"),
+    let (hook, field, command) = match preemption::is_possible() {
+        true => (format!("fentry:{GETPPID_FUNCTION}"), "0", "workload getppid=20000"),
+        false => ("mm_page_alloc".into(), "args.order as int", "workload touch=20000"),
     };
     let source = format!(
-        "state odd = 0\n#attach {hook}\nunit slow() {{ {DELAY} }}\n\
+        "state odd = 0\n#attach {hook}\nunit slow() {{ odd = {field}; {DELAY} }}\n\
          #attach profile:hz:199\nunit sampled() {{ odd = 0 }}\n\
          #unscoped #attach kprobe:hrtimer_interrupt\nunit interrupted() {{ odd = 0 }}\n\
          #unscoped #attach hrtimer_expire_entry\nunit expired() {{ odd = args.now & 1 }}\n"
