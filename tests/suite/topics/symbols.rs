@@ -53,8 +53,8 @@ fn names_outlast_the_main_thread(kernel: &Kernel) {
 /// `cat` writes to the same inode.
 fn names_outlast_a_rewrite(kernel: &Kernel) {
     write_renamed(kernel);
-    let command =
-        "sh -c './renamed nested sleep=2000; cat $(which workload) > renamed; ./renamed nested nested'";
+    // The symbols are read when the last process lets go of the file, which takes long on a busy emulator.
+    let command = "sh -c './renamed nested sleep=2000; sleep 3; cat $(which workload) > renamed; ./renamed nested nested'";
     let outcome = counter(kernel, WORKLOAD_STACKS, &["-c", command]).finish();
     assert_eq!(counted(&outcome), json!([[NESTED, 2], [RENAMED, 1]]));
 }

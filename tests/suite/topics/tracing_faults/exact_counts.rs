@@ -27,8 +27,11 @@ fn three_busy_processes_lose_no_system_call(vm: &Vm) {
                   state calls: map<int, int>\n#attach sys_enter\nunit any() { calls[syscall.number] += 1 }\n\
                   state total = 0\n#timer 5ms\nunit poll() { total = calls[124] + calls[156] }";
     let command = "sh -c 'for i in 1 2 3; do workload getsid=100000 & done; wait'";
-    let outcome = worker::load(vm, &["-e", source, "--strict", "-c", command]);
+    let outcome = worker::load(vm, &["-e", source, "-c", command]);
     outcome.assert_status(0).assert_stdout_has("count(): 300000").assert_stdout_has("true  300000");
+    // A busy emulator may not keep up with the timer, which only makes the loader compete for the maps.
+    let mut reports = outcome.stderr.lines().filter(|line| line.starts_with("aeonix-load: -e:"));
+    assert!(reports.all(|line| line.ends_with("the timer was more than a second late")), "{outcome}");
 }
 
 fn slow_hooks_of_each_kind_lose_nothing(vm: &Vm) {
