@@ -112,7 +112,7 @@ fn install_crates(prefix: &Path, debug: bool) -> Result<()> {
     let target = host::target().join("install");
     host::run(cargo::command(&["package", "--workspace", "--allow-dirty", "--target-dir"]).arg(&target))?;
     let sources = tempfile::tempdir()?;
-    // Each depends on those before it.
+    // Each depends on those before it, and the last two have the commands.
     let crates = [
         "aeonix-grammar",
         "aeonix-format",
@@ -125,7 +125,7 @@ fn install_crates(prefix: &Path, debug: bool) -> Result<()> {
     for name in crates {
         unpack(&target.join(format!("package/{name}-{VERSION}.crate")), &sources.path().join(name))?;
     }
-    for (position, name) in crates.into_iter().enumerate().skip(3) {
+    for (position, name) in crates.into_iter().enumerate().skip(crates.len() - 2) {
         let mut command = install(prefix, debug);
         for need in &crates[..position] {
             command
