@@ -83,7 +83,12 @@ fn syscount_agrees_with_strace(vm: &Vm) {
     let report = Tool::run(vm, "syscount", &["-c", REAL_COMMAND]);
     let counted =
         report.entries("calls").map(|(name, count)| (name.as_str().unwrap().into(), count.as_u64().unwrap()));
-    assert_eq!(counted.collect::<BTreeMap<String, _>>(), expected);
+    let mut counted: BTreeMap<String, _> = counted.collect();
+    if crate::architecture::IS_ARM {
+        // These are two runs, and there ld.so trims a library's mapping once or twice, by its random address.
+        assert!(counted.remove("munmap").is_some() && expected.remove("munmap").is_some());
+    }
+    assert_eq!(counted, expected);
 }
 
 /// What strace writes about [`REAL_COMMAND`].
