@@ -9,7 +9,14 @@ use crate::{BinaryError, Image, Start};
 impl Image {
     /// `None` if the place is not described. `binary` is the number by which types are to know this file.
     pub fn signature(&self, start: &Start, binary: u32) -> Result<Option<Signature>, BinaryError> {
-        Ok(self.debug_info()?.and_then(|debug| debug.signature(start.address, start.scope, binary)))
+        let Some(debug) = self.debug_info()? else { return Ok(None) };
+        match debug.signature(start.address, start.scope, binary) {
+            None if debug.is_split_at(start.address) => Err(BinaryError::Unsuitable {
+                path: self.source.path.clone(),
+                flaw: "has split DWARF, which is not supported; build it without `-gsplit-dwarf`".into(),
+            }),
+            signature => Ok(signature),
+        }
     }
 
     pub fn locate(&self, start: &Start, variable: &Variable) -> Result<Location, Unavailable> {

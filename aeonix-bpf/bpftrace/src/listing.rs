@@ -1,6 +1,6 @@
 //! `-l` and `-lv`, with bpftrace's names.
 
-use aeonix_format::btf::CType;
+use aeonix_format::btf::{CType, Declaration};
 use aeonix_format::perf_events::{HARDWARE, SOFTWARE};
 use aeonix_format::{Iterated, Original, has_wildcard, matches};
 
@@ -95,23 +95,27 @@ impl Listing<'_> {
             if matches(filter, name) || name.rsplit(':').next().is_some_and(|last| matches(filter, last)) {
                 self.lines.push(name.clone());
                 if self.is_verbose {
-                    self.arguments(kind, if point.names.len() == 1 { &point.hook } else { name });
+                    let is_exact = point.names.len() == 1 && !has_wildcard(&point.hook);
+                    self.arguments(kind, if is_exact { &point.hook } else { name })?;
                 }
             }
         }
         Ok(())
     }
 
-    fn arguments(&mut self, kind: Kind, hook: &str) {
-        let result = matches!(kind, Kind::Fentry | Kind::Fexit).then(|| {
-            self.target.word(&hook.replacen(kind.name(), Kind::Fexit.name(), 1), crate::Word::Result)
+    fn arguments(&mut self, kind: Kind, hook: &str) -> Result<(), String> {
+        let Declaration { parameters, result } = self.target.declaration(hook)?.unwrap_or_else(|| {
+            let arguments = self.target.arguments(hook).into_iter().flatten();
+            Declaration { parameters: arguments.map(|it| (it.name, c_name(&it.ty))).collect(), result: None }
         });
-        let arguments =
-            self.target.arguments(hook).into_iter().flatten().map(|argument| (argument.name, argument.ty));
-        for (name, ty) in arguments.chain(result.flatten().map(|ty| ("retval".into(), ty))) {
-            let ty = if kind.is_in_user_code() { c_name(&ty).replace(" *", "*") } else { c_name(&ty) };
-            self.lines.push(format!("    {ty} {name}"));
-        }
+        let parameters = parameters.into_iter().enumerate().filter_map(|(position, (name, ty))| match kind {
+            Kind::Kprobe => Some(format!("    {ty} arg{position}")),
+            Kind::Kretprobe => None,
+            _ => Some(format!("    {ty} {name}")),
+        });
+        let result = result.filter(|_| matches!(kind, Kind::Fexit | Kind::Kretprobe));
+        self.lines.extend(parameters.chain(result.map(|ty| format!("    {ty} retval"))));
+        Ok(())
     }
 
     fn types(&mut self, tag: &str, pattern: &str) {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use aeonix_binary::{BinaryError, mappings};
-use aeonix_format::{OWN_MODULE, TIMER_PERIODS, has_wildcard, matches, split_offset};
+use aeonix_format::{OWN_MODULE, TIMER_PERIODS, has_wildcard, is_fragile, matches, split_offset};
 
 use crate::syntax::integer;
 use crate::{Invocation, Target};
@@ -158,7 +158,7 @@ pub fn expand(
                 let is_plain = is_raw || module == "*" || home == OWN_MODULE;
                 point(if is_plain { format!("{prefix}:{name}") } else { full.clone() }, vec![full])
             };
-            found?.into_iter().map(each).collect()
+            found?.into_iter().filter(|(_, name)| is_raw || !is_fragile(name)).map(each).collect()
         }
         (Kind::Tracepoint, [category, name]) => {
             let hooks = target.tracepoints(category, name)?.into_iter();
@@ -172,7 +172,8 @@ pub fn expand(
             }
             let module = if rest.len() == 2 { rest[0] } else { "*" };
             let mut homes: Vec<Point> = Vec::new();
-            for (home, function) in target.traceable(module, name, may_lack)? {
+            let functions = target.traceable(module, name, may_lack)?.into_iter();
+            for (home, function) in functions.filter(|(_, function)| !is_fragile(function)) {
                 let home = if rest.len() == 2 { format!("{prefix}:{home}") } else { prefix.into() };
                 let hook = format!("{home}:{place}");
                 if homes.last().is_none_or(|last| last.hook != hook) {

@@ -1,7 +1,7 @@
 //! What the translation asks of the compiler about the kernel and the traced programs.
 
 use aeonix_format::arch::Abi;
-use aeonix_format::btf::{CType, FixedLayout};
+use aeonix_format::btf::{CType, Declaration, FixedLayout};
 
 /// Hooks are spelled as in Aeonix, and patterns have `*`. An error is a sentence for the user.
 pub trait Target {
@@ -26,6 +26,9 @@ pub trait Target {
     fn symbol_size(&self, binary: &str, name: &str) -> Result<u64, String>;
 
     fn arguments(&self, hook: &str) -> Result<Vec<Argument>, String>;
+
+    /// The same as their source spells them, if that is known.
+    fn declaration(&self, hook: &str) -> Result<Option<Declaration>, String>;
 
     /// `None` if the hook lacks it, or has it in no single word.
     fn word(&self, hook: &str, word: Word) -> Option<CType>;

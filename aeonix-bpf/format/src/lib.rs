@@ -55,4 +55,4 @@ pub use crate::relocations::{
     KernelTypeName, Member, MemberKind, ParameterContext, Relocation, RelocationId, RelocationValue, Subject,
 };
 pub use crate::user_hooks::{split_function_hook, split_offset, split_usdt_hook};
-pub use crate::wildcards::{has_wildcard, matches};
+pub use crate::wildcards::{asks_for_fragile, has_wildcard, is_fragile, matches};

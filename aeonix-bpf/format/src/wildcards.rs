@@ -1,5 +1,7 @@
 //! Patterns in the names of hooks.
 
+const OF_RCU: &str = "rcu_";
+
 /// Whether a name fits a pattern in which `*` stands for any characters.
 pub fn matches(pattern: &str, name: &str) -> bool {
     let Some((first, mut pattern)) = split_at_star(pattern) else { return pattern == name };
@@ -13,6 +15,19 @@ pub fn matches(pattern: &str, name: &str) -> bool {
 
 pub fn has_wildcard(pattern: &str) -> bool {
     split_at_star(pattern).is_some()
+}
+
+/// Whether a kernel function may run while RCU is not watching, or has code that the kernel patches itself. The kernel's own
+/// tests of wide wildcards leave these out.
+pub fn is_fragile(function: &str) -> bool {
+    function.starts_with(OF_RCU)
+        || ["arch_cpu_idle", "default_idle", "bpf_dispatcher_xdp_func"].contains(&function)
+}
+
+/// Whether an alternative of the pattern asks for such a function, and does not just happen to match it.
+pub fn asks_for_fragile(pattern: &str, function: &str) -> bool {
+    let mut names = pattern.split('|').filter_map(|alternative| alternative.rsplit(':').next());
+    names.any(|name| name == function || name.starts_with(OF_RCU) && matches(name, function))
 }
 
 /// The star in `(*` is no wildcard, but part of a Go method's name, as in `http.(*Client).Do`.

@@ -6,7 +6,7 @@ mod tracefs;
 
 use aeonix_format::Architecture;
 use aeonix_format::arch::Abi;
-use aeonix_format::btf::{Btf, Field, Prototype};
+use aeonix_format::btf::{Btf, Declaration, Field, Prototype};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
@@ -147,6 +147,11 @@ impl Kernel {
 
     pub fn raw_tracepoint_names(&self) -> Result<Vec<String>> {
         Ok(self.all_btf()?.flat_map(Btf::raw_tracepoint_names).map(str::to_owned).collect())
+    }
+
+    pub(crate) fn declaration(&self, context: ParameterContext, name: &str) -> Result<Option<Declaration>> {
+        let (mut homes, name) = self.homes_of(name)?;
+        Ok(homes.find_map(|btf| btf.declaration(context, name)))
     }
 
     /// The parameters and result of a function or a raw tracepoint, if the kernel has it.

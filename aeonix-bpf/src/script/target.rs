@@ -6,11 +6,11 @@ use std::collections::BTreeSet;
 use aeonix_binary::Item;
 use aeonix_bpftrace::{Argument, Passing, Target, Word};
 use aeonix_format::arch::Abi;
-use aeonix_format::btf::{Btf, CType, FixedLayout, FixedMember, Structure};
+use aeonix_format::btf::{Btf, CType, Declaration, FixedLayout, FixedMember, Structure};
 use aeonix_format::{OWN_MODULE, ParameterContext, Subject, Tracepoint, has_wildcard, matches};
 
 use crate::check::hooks::arguments::{Provided, Wanted, argument_names, provide};
-use crate::check::hooks::binaries::Binaries;
+use crate::check::hooks::binaries::{Binaries, pattern_of};
 use crate::check::hooks::{Start, parse};
 use crate::hir::ContextValue;
 use crate::{Kernel, Options};
@@ -59,6 +59,15 @@ impl Machine {
 
 fn placed(outer: &Structure, name: &str, ty: CType) -> CType {
     if let CType::Structure(inner) = ty { CType::Structure(outer.around(name.into(), inner)) } else { ty }
+}
+
+/// Those of a tracepoint's format, without the ones that all have.
+fn declared_fields(format: &str) -> Declaration {
+    let field = |line: &str| {
+        let (ty, name) = line.trim_start().strip_prefix("field:")?.split(';').next()?.rsplit_once(' ')?;
+        (!name.starts_with("common_")).then(|| (name.to_owned(), ty.to_owned()))
+    };
+    Declaration { parameters: format.lines().filter_map(field).collect(), result: None }
 }
 
 impl Target for Machine {
@@ -141,7 +150,6 @@ impl Target for Machine {
 
     fn arguments(&self, hook: &str) -> Result<Vec<Argument>, String> {
         let start = self.start(hook)?;
-        // One search serves all of a function's parameters, which counts when thousands are listed.
         if let Some((context, owner)) = start.point.in_btf() {
             let prototype = self.kernel.find_prototype(context, owner).map_err(|error| error.to_string())?;
             let parameters = prototype.into_iter().flat_map(|prototype| prototype.parameters);
@@ -177,6 +185,20 @@ impl Target for Machine {
             Some(Argument { name, ty, passing })
         };
         Ok(names.into_iter().filter_map(each).collect())
+    }
+
+    fn declaration(&self, hook: &str) -> Result<Option<Declaration>, String> {
+        if let Some(name) = hook.strip_prefix("tracepoint:") {
+            let format = self.kernel.tracefs_text(&format!("events/{}/format", name.replace(':', "/")));
+            return Ok(format.ok().map(|format| declared_fields(&format)));
+        }
+        let Ok(start) = self.start(hook) else { return Ok(None) };
+        let found = match (start.point.in_btf(), pattern_of(&start)) {
+            (Some((context, owner)), _) => self.kernel.declaration(context, owner),
+            (_, Some(pattern)) if !hook.starts_with("usdt:") => self.binaries.declaration(pattern),
+            _ => Ok(None),
+        };
+        found.map_err(|error| error.to_string())
     }
 
     fn word(&self, hook: &str, word: Word) -> Option<CType> {

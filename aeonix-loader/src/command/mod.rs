@@ -227,6 +227,7 @@ fn follow(
     let script = script::output::is_wanted(files).then(|| Manner {
         is_quiet: arguments.quiet,
         hides_warnings,
+        warns_of_reads: arguments.invocation.warns_of_absent_keys,
         ..Manner::default()
     });
     // A script announces its probes itself.

@@ -1,6 +1,7 @@
 //! The places where a hook would hang the kernel, because running a hook leads there again.
 
 use aeonix_bpf::Kernel;
+use aeonix_format::{asks_for_fragile, is_fragile};
 
 /// What a trampoline runs before it has guarded against recursion, or after it has dropped the guard. Kernels refuse
 /// only some of these, and each a different few.
@@ -53,6 +54,11 @@ pub fn refuse_trampoline(function: &str) -> Option<&'static str> {
     AROUND_TRAMPOLINES
         .contains(&function)
         .then_some("every such hook runs this function itself, so the kernel would recurse until it hangs")
+}
+
+pub fn refuse_in_wildcard(pattern: &str, function: &str) -> Option<&'static str> {
+    (is_fragile(function) && !asks_for_fragile(pattern, function))
+        .then_some("a hook there can upset the kernel, so a wildcard leaves it out; name it to trace it")
 }
 
 pub fn allow_trampoline(function: &str) -> bool {

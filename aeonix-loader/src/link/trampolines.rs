@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::os::fd::AsFd;
 
 use aeonix_bpf::Kernel;
-use aeonix_format::{Entry, HookKind, ParameterContext, Probe, Trigger, split_module};
+use aeonix_format::{AttachPolicy, Entry, HookKind, ParameterContext, Probe, Trigger, split_module};
 use aya_obj::generated::{bpf_attach_type, bpf_prog_type};
 
 use super::features::{Finding, lacking};
@@ -41,7 +41,10 @@ impl Resolver<'_> {
         on_return: bool,
     ) -> Result<Option<Resolved>> {
         let (name, own) = (trampoline_name(function, on_return), split_module(function).1);
-        let refusal = hazards::refuse_trampoline(own).or(self.refuse_emitting(entry, own, on_return));
+        let pattern = if let AttachPolicy::Matched(pattern) = &entry.policy { pattern } else { own };
+        let refusal = hazards::refuse_trampoline(own)
+            .or(hazards::refuse_in_wildcard(pattern, own))
+            .or(self.refuse_emitting(entry, own, on_return));
         if let Some(reason) = refusal {
             return Err(Error::unavailable(name, reason));
         }

@@ -6,13 +6,15 @@ use std::process::Command;
 
 use rustix::process::Signal;
 
+use crate::architecture::IS_ARM;
 use crate::context::{Kernel, Tools, Vm};
 use crate::process::{Outcome, Process, run};
 
 tests! {
     Anywhere: a_script_given_as_aeonix_gets_one_error, errors_point_into_the_script, comments_are_kept,
         what_is_unsupported_is_named, headers_and_imports_are_read;
-    VmOnly: scripts_print_what_bpftrace_does, the_command_line_is_bpftraces, a_signal_runs_its_probe;
+    VmOnly: scripts_print_what_bpftrace_does, the_command_line_is_bpftraces, a_signal_runs_its_probe,
+        listings_spell_types_as_their_source_does, json_has_records_of_errors;
     OneKernel: objects_and_translations_print_the_same, our_flags_serve_a_script;
 }
 
@@ -107,8 +109,10 @@ fn the_command_line_is_bpftraces(vm: &Vm) {
     run(vm.command(&alias, &["--version"])).assert_status(0).assert_stdout_has("bpftrace v0.27");
     let outcome = |words: &[&str]| -> Outcome { run(bpftrace(vm, words)) };
     outcome(&["-l", "k:vfs_rea*"]).assert_stdout_has("kprobe:vfs_read\n");
-    outcome(&["-lv", "fentry:vfs_read"])
-        .assert_stdout_has("fentry:vmlinux:vfs_read\n    struct file * file\n");
+    outcome(&["-e", "k:rcu_* {}"]).assert_status(1).assert_stderr_has("Probe has no valid attach points.");
+    let has_sessions = std::fs::read_to_string("/proc/kallsyms").unwrap().contains(" bpf_session_is_return");
+    let count = if has_sessions && !IS_ARM { "Attached 2 probes" } else { "Attached 3 probes" };
+    outcome(&["-e", "k:ksys_sync {} kr:ksys_sync {} i:ms:1 { exit(); }"]).assert_stderr_has(count);
     outcome(&["-e", "k:no_such_thing {}"])
         .assert_status(1)
         .assert_stderr_has("stdin:1:1-16: ERROR: No matches for kprobe");
@@ -127,6 +131,49 @@ fn the_command_line_is_bpftraces(vm: &Vm) {
     outcome(&["-e", full])
         .assert_stdout(&["", "", "@m[1]: 1", "@r[1]: 1", "@r[3]: 3"])
         .assert_stderr_has("Map full");
+}
+
+fn listings_spell_types_as_their_source_does(vm: &Vm) {
+    for (search, lines) in [
+        (
+            "fexit:vmlinux:vfs_write",
+            &["struct file * file", "const char * buf", "size_t count", "loff_t * pos", "ssize_t retval"][..],
+        ),
+        ("fentry:vmlinux:call_rcu", &["struct callback_head * head", "rcu_callback_t func"]),
+        ("kprobe:kthread_stop", &["struct task_struct * arg0"]),
+        ("kretprobe:kthread_stop", &["int retval"]),
+        ("tracepoint:syscalls:sys_enter_chdir", &["int __syscall_nr", "const char * filename"]),
+        ("tracepoint:kmem:kfree", &["unsigned long call_site", "const void * ptr"]),
+    ] {
+        let lines: String = lines.iter().map(|line| format!("    {line}\n")).collect();
+        let outcome = run(bpftrace(vm, &["-lv", search]));
+        assert!(outcome.stdout == format!("{search}\n{lines}"), "{outcome}");
+    }
+    run(bpftrace(vm, &["-lv", "kprobe:kthread_create_on_node"])).assert_stdout_has("int (*)(void *) arg0");
+}
+
+fn json_has_records_of_errors(vm: &Vm) {
+    let script = "let @m = hash(1);\nbegin {\n@m[0] = 0;\n$a = 1 / @m[0];\n$a += @m[1];\n@m[2] = 2;\n\
+                  @m[0] = *(uint8 *)$a; clear(@m); }";
+    let records = |flags: &[&str]| {
+        let outcome = run(bpftrace(vm, &[&["-q", "-f", "json", "-e", script], flags].concat()));
+        let summary = |line: &str| {
+            let record: serde_json::Value = serde_json::from_str(line).unwrap();
+            format!("{} {} {}", record["line"], record["type"], record["helper"]).replace('"', "")
+        };
+        let mut all: Vec<_> = outcome.assert_status(0).stdout.lines().map(summary).collect();
+        all.sort();
+        (all, outcome.stderr.contains("unreadable"))
+    };
+    let [divided, absent, full, unread] = [
+        "4 runtime_error null",
+        "5 helper_error map_lookup_elem",
+        "6 helper_error map_update_elem",
+        "7 helper_error probe_read",
+    ]
+    .map(String::from);
+    assert_eq!(records(&[]), (vec![divided.clone(), full.clone()], true));
+    assert_eq!(records(&["-k"]), (vec![divided, absent, full, unread], false));
 }
 
 fn a_signal_runs_its_probe(vm: &Vm) {

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use aeonix_format::btf::CType;
+use aeonix_format::btf::{CType, Declaration};
 use gimli::{AttributeValue, UnitOffset};
 
 use super::{DebugInfo, Die, Unit, ranges};
@@ -33,6 +33,8 @@ pub struct SourceFrame {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Signature {
     pub parameters: Vec<(String, CType)>,
+    /// The same, with each type as the source spells it.
+    pub declaration: Declaration,
     /// In Go, the first.
     pub result: CType,
     /// Whether a struct is returned as in C.
@@ -114,6 +116,11 @@ impl DebugInfo {
         self.scopes_at(address).into_iter().map(frame).collect()
     }
 
+    /// Whether the code's entries were moved to a `.dwo` file.
+    pub(crate) fn is_split_at(&self, address: u64) -> bool {
+        self.unit_at(address).is_some_and(|unit| unit.inner.dwo_id.is_some())
+    }
+
     /// `binary` is what the types are to call this one.
     pub(crate) fn signature(&self, address: u64, scope: Option<u64>, binary: u32) -> Option<Signature> {
         let scope = self.scope(address, scope)?;
@@ -121,12 +128,13 @@ impl DebugInfo {
         let own_type = |die: &Die| self.c_type(self.type_of(die), binary);
         // A copy may leave parameters out, and Go's abstract entry leaves the results out.
         let origin = self.follow(&scope, gimli::DW_AT_abstract_origin);
-        let (mut parameters, mut results) = (Vec::new(), Vec::new());
+        let (mut parameters, mut results, mut declaration) = (Vec::new(), Vec::new(), Declaration::default());
         for die in origin.iter().chain([&scope]).flat_map(parameters_of) {
             let is_result = self.lineage(&die).any(|die| die.is(gimli::DW_AT_variable_parameter));
             match self.text(&die, gimli::DW_AT_name) {
                 _ if is_result => results.push(own_type(&die)),
                 Some(name) if parameters.iter().all(|(known, _)| *known != name) => {
+                    declaration.parameters.push((name.clone(), self.spelling(self.type_of(&die), 0)));
                     parameters.push((name, own_type(&die)))
                 }
                 _ => {}
@@ -135,6 +143,7 @@ impl DebugInfo {
         let convention = self.lineage(&scope).find_map(|die| die.own(gimli::DW_AT_calling_convention));
         (language != Some(gimli::DW_LANG_Mips_Assembler)).then(|| Signature {
             parameters,
+            declaration,
             result: results.into_iter().next().unwrap_or_else(|| own_type(&scope)),
             is_c: !matches!(language, Some(gimli::DW_LANG_Rust | gimli::DW_LANG_Go)),
             is_irregular: convention == Some(AttributeValue::CallingConvention(gimli::DW_CC_nocall)),

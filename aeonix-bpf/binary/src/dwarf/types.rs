@@ -42,6 +42,29 @@ impl DebugInfo {
         self.nested_type(die, binary, 0).unwrap_or(CType::Void)
     }
 
+    /// As the source has it, with typedefs and `const`.
+    pub(super) fn spelling(&self, die: Option<Die>, depth: usize) -> String {
+        let Some(die) = die.filter(|_| depth < DEEPEST) else { return "void".into() };
+        let inner = || self.spelling(self.type_of(&die), depth + 1);
+        let name = || self.text(&die, gimli::DW_AT_name).unwrap_or_else(|| "<anonymous>".into());
+        match die.tag() {
+            gimli::DW_TAG_pointer_type => inner() + "*",
+            gimli::DW_TAG_reference_type => inner() + "&",
+            gimli::DW_TAG_rvalue_reference_type => inner() + "&&",
+            gimli::DW_TAG_array_type => inner() + "[]",
+            gimli::DW_TAG_subroutine_type => inner() + "()",
+            gimli::DW_TAG_const_type => match inner() {
+                pointer if pointer.ends_with('*') => pointer + " const",
+                other => format!("const {other}"),
+            },
+            gimli::DW_TAG_volatile_type | gimli::DW_TAG_restrict_type | gimli::DW_TAG_atomic_type => inner(),
+            gimli::DW_TAG_structure_type => format!("struct {}", name()),
+            gimli::DW_TAG_union_type => format!("union {}", name()),
+            gimli::DW_TAG_enumeration_type => format!("enum {}", name()),
+            _ => name(),
+        }
+    }
+
     fn nested_type(&self, die: Option<Die>, binary: u32, depth: usize) -> Option<CType> {
         let (die, typedef) = self.resolved(die.filter(|_| depth < DEEPEST));
         let (die, inner) = (die?, |die: Option<Die>| self.nested_type(die, binary, depth + 1));

@@ -98,8 +98,8 @@ impl Reader {
 }
 
 impl Datum {
-    pub fn record<const N: usize>(fields: [(&str, Datum); N]) -> Datum {
-        Datum::Record(fields.map(|(name, value)| (name.into(), value)).into())
+    pub fn record<'a>(fields: impl IntoIterator<Item = (&'a str, Datum)>) -> Datum {
+        Datum::Record(fields.into_iter().map(|(name, value)| (name.into(), value)).collect())
     }
 
     pub fn text(&self) -> Vec<u8> {

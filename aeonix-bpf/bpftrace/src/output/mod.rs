@@ -8,6 +8,7 @@ mod directives;
 mod histograms;
 mod maps;
 mod names;
+pub(crate) mod problems;
 mod series;
 mod stacks;
 
@@ -39,6 +40,8 @@ pub struct Manner {
     /// Whether to leave out the count of probes.
     pub is_quiet: bool,
     pub hides_warnings: bool,
+    /// Whether a failed read is a record in JSON, as under `-k`, and no line on standard error.
+    pub warns_of_reads: bool,
     /// Whether to escape what a traced process has written. Elsewhere a parser expects the bytes as they are.
     pub is_terminal: bool,
 }
@@ -90,6 +93,12 @@ impl<O: Write, R: Write> ScriptSink<O, R> {
             datum.write_text(&mut self.pending);
             self.pending.extend(ending);
         }
+        self.flush_if_full()
+    }
+
+    fn print_record(&mut self, record: &Datum) -> io::Result<()> {
+        record.write_json(&mut self.pending);
+        self.pending.push(b'\n');
         self.flush_if_full()
     }
 
@@ -194,16 +203,7 @@ impl<O: Write, R: Write> Sink for ScriptSink<O, R> {
         if !self.manner.is_json {
             return self.report(&[format!("{}: {severity}: ", place(at)).into_bytes(), message].concat());
         }
-        let fields = [
-            ("type", Datum::Text(kind.into())),
-            ("msg", Datum::Text(message)),
-            ("filename", Datum::Text(at.file.into())),
-            ("line", Datum::Int(at.line.into())),
-            ("col", Datum::Int(at.columns.0.into())),
-        ];
-        Datum::record(fields).write_json(&mut self.pending);
-        self.pending.push(b'\n');
-        self.flush_if_full()
+        self.print_record(&problems::of_message(kind, message, at))
     }
 
     fn spell(&mut self, text: &Line<'_>, out: &mut Vec<u8>) {
@@ -266,6 +266,11 @@ impl<O: Write, R: Write> Sink for ScriptSink<O, R> {
     }
 
     fn loss(&mut self, loss: &Loss<'_>) -> io::Result<()> {
+        if let Some(record) = problems::of_loss(loss, self.manner.warns_of_reads)
+            .filter(|_| self.manner.is_json && !self.manner.hides_warnings)
+        {
+            return self.print_record(&record);
+        }
         let (count, at) = (loss.count, place(loss.at));
         let report = match loss.kind {
             LossKind::Events if self.manner.is_json => {

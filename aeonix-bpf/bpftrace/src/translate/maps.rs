@@ -4,6 +4,7 @@ use super::marks::mark;
 use super::statements::is_pure;
 use super::value::{BLOCK, Value, quoted};
 use super::{Translator, reported, scopes};
+use crate::output::problems::NO_SUCH_KEY;
 use crate::probes::Kind;
 use crate::syntax::ast::{Expression, ExpressionKind};
 use crate::types::{Aggregation, Int, Type};
@@ -223,7 +224,7 @@ impl<'a> Translator<'a> {
         if let Some(key) = key.as_ref().filter(|_| warns) {
             let (key, own) = (key.within(BLOCK + 4), &self.map(name).name);
             statements.push(format!(
-                "{}guard !({key} in {own}) {{ emit_warning(\"{name} has no such key\") }}",
+                "{}guard !({key} in {own}) {{ emit_warning(\"{name}{NO_SUCH_KEY}\") }}",
                 mark(span)
             ));
         }

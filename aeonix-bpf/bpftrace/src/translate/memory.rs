@@ -7,6 +7,7 @@ use super::aggregates::MOST_PARTS;
 use super::operators::int_of;
 use super::value::{BLOCK, MEMORY, UNARY, Value, infix};
 use super::{Translator, mismatch};
+use crate::output::problems::PAST_THE_END;
 use crate::syntax::ast::{Expression, Operator};
 use crate::types::{Enumeration, Int, Type, c_name};
 use crate::{MODULE, Problem, Result, Span};
@@ -171,7 +172,7 @@ impl<'a> Translator<'a> {
             }
             (Some(length), None) if 1 << int_of(&position).width > length => {
                 let position = self.keep(position.cast("u64"), &mut statements).code;
-                let warned = "emit_warning(\"an index past the end of its array reads element 0\"); 0";
+                let warned = format!("emit_warning(\"{PAST_THE_END}\"); 0");
                 let code = format!("guard {position} < {length} {{ {position} as int }} fall {{ {warned} }}");
                 Value::int(code, Int::below(32)).at(BLOCK)
             }

@@ -108,8 +108,7 @@ pub fn program(
             .map_err(|error| Problem::outside(format!("Invalid --probe-filter regex: {error}")))?;
         probes.iter_mut().flatten().for_each(|written| written.keep_matching(&filter));
     }
-    let count =
-        probes.iter().flatten().flat_map(|written| &written.points).map(|point| point.names.len()).sum();
+    let count = translator.count(&probes);
     if count == 0 {
         return Err(Problem::outside(crate::NO_PROBES));
     }

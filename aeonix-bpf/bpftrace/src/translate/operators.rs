@@ -5,6 +5,7 @@ use aeonix_format::btf::CType;
 use super::value::{BLOCK, POSTFIX, UNARY, Value, braces, infix};
 use super::{Translator, mismatch};
 use crate::constants::{fold, holds};
+use crate::output::problems::DIVISION_BY_ZERO;
 use crate::syntax::ast::{Expression, Operator, Unary};
 use crate::types::{Int, Type};
 use crate::{Problem, Result, Span};
@@ -230,10 +231,8 @@ impl<'a> Translator<'a> {
         let (left, right) =
             (self.keep(left.cast(held), &mut statements), self.hold(right.cast(held), &mut statements));
         let quotient = infix(&left, operator, &right, Type::Void, held).code;
-        let warned = braces(&format!(
-            "emit_warning(\"a division by zero gives 1\"); {}",
-            Value::literal(1).cast(held).code
-        ));
+        let warned =
+            braces(&format!("emit_warning(\"{DIVISION_BY_ZERO}\"); {}", Value::literal(1).cast(held).code));
         let code = format!("guard {} != 0 {} fall {warned}", right.code, braces(&quotient));
         Value::new(code, Type::Int(int), held).at(BLOCK).after(&statements)
     }

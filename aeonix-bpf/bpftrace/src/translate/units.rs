@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use aeonix_format::has_wildcard;
+use aeonix_format::{OWN_MODULE, has_wildcard};
 use regex_lite::Regex;
 use rustc_hash::FxHashSet;
 
@@ -155,6 +155,27 @@ impl<'a> Translator<'a> {
             }
         }
         all
+    }
+
+    /// How many probes bpftrace would announce. Where the kernel has sessions, it takes a kprobe and the only kretprobe on
+    /// the same functions for one.
+    pub(super) fn count(&self, probes: &[Vec<Written>]) -> usize {
+        let alone = |kind| {
+            let points = probes.iter().filter_map(|all| all.first().filter(|_| all.len() == 1));
+            let points = points.flat_map(|written| &written.points).filter(move |point| point.kind == kind);
+            points.filter_map(|point| Some((point.hook.split_once(':')?.1, point.names.len())))
+        };
+        let is_paired = |&(place, _): &(&str, usize)| {
+            let on_place = |kind| alone(kind).filter(|&(other, _)| other == place).count();
+            (has_wildcard(place) || !place.contains(':'))
+                && on_place(Kind::Kprobe) > 0
+                && on_place(Kind::Kretprobe) == 1
+        };
+        let paired: usize = alone(Kind::Kretprobe).filter(is_paired).map(|(_, count)| count).sum();
+        let has = |function| self.target.functions(OWN_MODULE, function).is_ok_and(|found| !found.is_empty());
+        let has_sessions = paired > 0 && has("bpf_session_is_return") && has("register_fprobe_ips");
+        let points = probes.iter().flatten().flat_map(|written| &written.points);
+        points.map(|point| point.names.len()).sum::<usize>() - if has_sessions { paired } else { 0 }
     }
 
     pub(super) fn units(&mut self, probe: &'a Probe, all: &[Written]) -> Vec<String> {

@@ -72,18 +72,17 @@ impl Btf {
         }
     }
 
-    pub fn prototype(&self, abi: &Abi, context: ParameterContext, name: &str) -> Option<Prototype> {
+    pub(super) fn prototype_entry(&self, context: ParameterContext, name: &str) -> Option<Entry<'_>> {
         let of_function = |name: &str| self.entry(self.function(name)?)?.target();
-        let is_raw = context == ParameterContext::RawTracepoint;
-        let prototype = if is_raw {
-            let unnamed = self.named(&format!("{RAW_TRACEPOINT}{name}")).next()?.target()?.target()?;
-            NAMING_FUNCTIONS
-                .iter()
-                .find_map(|prefix| of_function(&format!("{prefix}{name}")))
-                .unwrap_or(unnamed)
-        } else {
-            of_function(name)?
-        };
+        if context != ParameterContext::RawTracepoint {
+            return of_function(name);
+        }
+        let unnamed = self.named(&format!("{RAW_TRACEPOINT}{name}")).next()?.target()?.target()?;
+        NAMING_FUNCTIONS.iter().find_map(|prefix| of_function(&format!("{prefix}{name}"))).or(Some(unnamed))
+    }
+
+    pub fn prototype(&self, abi: &Abi, context: ParameterContext, name: &str) -> Option<Prototype> {
+        let prototype = self.prototype_entry(context, name)?;
         let result_words = words_of(prototype.target());
         let is_in_memory = result_words > abi.struct_words_in_registers;
         let registers = if context == ParameterContext::Registers {
@@ -93,9 +92,7 @@ impl Btf {
         };
         let (mut next_register, mut next_on_stack) =
             (usize::from(is_in_memory && abi.copies_large_structs), registers);
-        // A raw tracepoint's first parameter is the tracer's own, and a `...` has no type.
-        let items = prototype.items().skip(is_raw.into()).filter(|(_, ty, _)| *ty != 0);
-        let parameters = items.map(|(name, ty, _)| {
+        let parameters = prototype.parameters(context).map(|(name, ty)| {
             // A struct is never split. If it does not fit, only x86-64 leaves the last register to a later parameter.
             let (mut count, mut ty) = (words_of(self.entry(ty)), c_type(self.entry(ty), 0));
             if count > abi.struct_words_in_registers && !abi.copies_large_structs {
@@ -123,6 +120,14 @@ impl Btf {
             },
             has_second_result: result_words == abi.struct_words_in_registers,
         })
+    }
+}
+
+impl<'a> Entry<'a> {
+    /// A prototype's names and types. A raw tracepoint's first parameter is the tracer's own, and a `...` has no type.
+    pub(super) fn parameters(self, context: ParameterContext) -> impl Iterator<Item = (&'a str, u32)> {
+        let items = self.items().skip((context == ParameterContext::RawTracepoint).into());
+        items.filter(|(_, ty, _)| *ty != 0).map(|(name, ty, _)| (name, ty))
     }
 }
 

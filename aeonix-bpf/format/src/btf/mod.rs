@@ -3,6 +3,7 @@
 //! The file may be damaged: past its end every word is zero, and no chain of types is followed without a bound.
 
 mod c_types;
+mod declarations;
 mod encoding;
 mod fields;
 mod functions;
@@ -24,6 +25,7 @@ use object::{LittleEndian, Object, ObjectSection};
 use rustc_hash::FxBuildHasher;
 
 pub use self::c_types::{CType, EnumId, FixedLayout, FixedMember, FixedStruct, Structure};
+pub use self::declarations::Declaration;
 pub use self::encoding::{Header, MAGIC, Record, blocks, kind};
 pub use self::functions::{Parameter, Prototype};
 pub use self::objects::MapDefinition;

@@ -6,7 +6,7 @@ use super::{Btf, CType, Entry, EnumId, Field, Stored, Structure, kind};
 use crate::{IntegerType, KernelTypeName, MemberKind};
 
 /// No real type is nested deeper, or hidden behind more typedefs.
-const DEEPEST: usize = 32;
+pub(super) const DEEPEST: usize = 32;
 
 /// A member of a struct, or of one without a name inside it.
 #[derive(Clone, Copy)]

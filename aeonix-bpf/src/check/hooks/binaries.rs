@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use aeonix_binary::{BinaryError, Image, Images, Item, NO_DEBUG_INFO, Pattern, Signature, Site, Unavailable};
-use aeonix_format::btf::{CType, FixedLayout, FixedStruct};
+use aeonix_format::btf::{CType, Declaration, FixedLayout, FixedStruct};
 use aeonix_format::{BinaryBuild, HookKind, Variable};
 use rustc_hash::FxHashMap;
 
@@ -153,6 +153,16 @@ impl Binaries {
         Ok(self.places.borrow_mut().entry(key).or_insert(places).clone())
     }
 
+    /// `None` if the binary or the function has no debug information.
+    pub fn declaration(&self, pattern: Pattern<'_>) -> Result<Option<Declaration>, Error> {
+        if self.image(self.open(pattern.binary)?).debug_info().map_err(unreadable)?.is_none() {
+            return Ok(None);
+        }
+        let places = self.places(pattern)?;
+        let all = places.sites.iter().map(|(_, signature)| &signature.declaration);
+        Ok(all.max_by_key(|declaration| declaration.parameters.len()).cloned())
+    }
+
     /// Without the inlined copies, which have no return.
     pub fn functions(&self, pattern: Pattern<'_>) -> Result<Rc<Places>, Error> {
         self.describe(pattern, |image| pattern.search_symbols(image))
@@ -165,9 +175,16 @@ impl Binaries {
     ) -> Result<Rc<Places>, Error> {
         let binary = self.open(pattern.binary)?;
         let image = self.described(binary)?;
-        let described = |site: Site| Some((image.signature(&site.start, binary).ok()??, site));
-        let sites = search(&image).map_err(unreadable)?.into_iter().filter_map(described);
-        let sites = sites.map(|(signature, site)| (site, signature)).collect();
+        let (mut sites, mut refusal) = (Vec::new(), None);
+        for site in search(&image).map_err(unreadable)? {
+            match image.signature(&site.start, binary) {
+                Ok(signature) => sites.extend(signature.map(|signature| (site, signature))),
+                Err(error) => refusal = Some(error),
+            }
+        }
+        if let Some(error) = refusal.filter(|_| sites.is_empty()) {
+            return Err(unreadable(error));
+        }
         Ok(Rc::new(Places { binary, image, sites }))
     }
 

@@ -13,7 +13,7 @@ use crate::kernel::{Instance, Purpose, release};
 use crate::link::functions::{Traceable, Version, common_prefix};
 use crate::link::patterns::{FEW_TARGETS, Found};
 use crate::link::resolve::{Resolved, Resolver};
-use crate::link::{AttachPoint, features, skips};
+use crate::link::{AttachPoint, features, hazards, skips};
 use crate::sys::map::possible_cpus;
 use crate::sys::mount::Detached;
 use crate::sys::rights;
@@ -162,7 +162,12 @@ impl Resolver<'_> {
                 let refusal = if versions.is_empty() {
                     Some("the kernel does not allow this function to be traced")
                 } else {
-                    self.refuse_emitting(entry, split_module(&name).1, kind == HookKind::Kretprobe)
+                    let own = split_module(&name).1;
+                    hazards::refuse_in_wildcard(pattern, own).or(self.refuse_emitting(
+                        entry,
+                        own,
+                        kind == HookKind::Kretprobe,
+                    ))
                 };
                 refusal.map_or(Ok(()), |reason| Err(Error::unavailable(&hook, reason)))
             });

@@ -190,6 +190,11 @@ fn the_listing_shows_types(kernel: &Kernel) {
     ]);
     let members = run(kernel.loader(&["--list", "uprobe:./server:struct connection"]));
     members.assert_status(0).assert_stdout_has("ratio");
+    run(kernel.loader(&["--bpftrace", "-lv", "uprobe:./server:handle"])).assert_stdout(&[
+        "uprobe:./server:handle",
+        "    struct request* request",
+        "    int depth",
+    ]);
 }
 
 /// Every function starts with five bytes for ftrace, which some kernels put after four more.
@@ -216,7 +221,10 @@ fn a_kprobe_takes_an_offset(vm: &Vm) {
 }
 
 fn what_cannot_be_read_is_an_error(tools: &Tools) {
-    build_lines(tools.directory(), &[IN_C[0], "strip server -o stripped"]);
+    build_lines(
+        tools.directory(),
+        &[IN_C[0], "strip server -o stripped", "gcc -g -gsplit-dwarf ./server.c -o split"],
+    );
     for (hook, value, message) in [
         ("uprobe:./server:partial", "args.unused", "`args.unused` was optimised away"),
         ("uprobe:./server:scale", "args.factor", "is in a floating-point register"),
@@ -229,6 +237,7 @@ fn what_cannot_be_read_is_an_error(tools: &Tools) {
         ("uretprobe:./server:handle+4", "1", "a return belongs to a whole function"),
         ("uprobe:./server:server.c:1", "args.request", "that line has no code"),
         ("uprobe:./stripped:main", "args.count", "it has no debug information"),
+        ("uprobe:./split:main", "args.count", "has split DWARF, which is not supported"),
         ("uprobe:./absent:main", "args.count", "cannot read"),
         ("uprobe:./server:handle,profile:hz:9", "binary.requests_served", "needs a hook in that binary"),
         ("kprobe:vfs_read+8", "args[0]", "is inside its function"),

@@ -11,7 +11,8 @@ use crate::worker;
 
 tests! {
     VmOnly: a_name_covers_all_functions_that_have_it, a_name_covers_the_compilers_copies,
-        what_a_trampoline_runs_itself_is_refused, printing_under_the_buffers_lock_is_refused;
+        what_a_trampoline_runs_itself_is_refused, printing_under_the_buffers_lock_is_refused,
+        a_wildcard_leaves_fragile_functions_out;
 }
 
 /// Reading the list of symbols calls one of the functions named `s_next` once for each line.
@@ -51,6 +52,21 @@ fn what_a_trampoline_runs_itself_is_refused(vm: &Vm) {
     let source = &format!("guard probe.name == \"fexit:{GETPPID_FUNCTION}\" {{ count() }}");
     let outcome = worker::load(vm, &["-a", hooks, "-e", source, "-c", "workload getppid=7 sleep=50"]);
     outcome.assert_status(0).assert_stdout(&["count(): 7"]).assert_stderr_has("would recurse");
+}
+
+fn a_wildcard_leaves_fragile_functions_out(vm: &Vm) {
+    for kind in ["kprobe", "fentry"] {
+        let load = |pattern: &str| {
+            let hooks = &format!("{kind}:{pattern}|{GETPPID_FUNCTION}");
+            worker::load(vm, &["-a", hooks, "-e", "count(probe.name)", "-c", "workload getppid=7"])
+        };
+        let skipped = &format!("`{kind}:rcu_barrier`: a hook there can upset the kernel");
+        load("*cu_barrier").assert_status(0).assert_stderr_has(skipped);
+        for pattern in ["rcu_barrier", "rcu_*rrier"] {
+            let outcome = load(pattern);
+            assert!(!outcome.assert_status(0).stderr.contains(skipped), "{outcome}");
+        }
+    }
 }
 
 fn printing_under_the_buffers_lock_is_refused(vm: &Vm) {
