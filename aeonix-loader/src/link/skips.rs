@@ -9,18 +9,21 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 
 use aeonix_bpf::Kernel;
+use aeonix_format::isa::{
+    Alu, Atomic, Condition, Helper, Instruction, R0, R1, R2, R3, R6, R7, R8, R10, Register, Size, Source,
+};
 use aeonix_format::memory::{
     CONSTANT_SECTION, CONTROL_SECTION, LOSS_SECTION, SCOPE_MAP, control, loss, settings,
 };
 use aeonix_format::{KernelTypeName, LossId, Member, MemberKind, RelocationValue, Subject, word_at};
 use aya_obj::generated::{
-    BPF_PSEUDO_BTF_ID, BPF_PSEUDO_MAP_FD, BPF_PSEUDO_MAP_VALUE, bpf_func_id, bpf_insn, bpf_prog_type,
+    BPF_PSEUDO_BTF_ID, BPF_PSEUDO_MAP_FD, BPF_PSEUDO_MAP_VALUE, bpf_insn, bpf_prog_type,
 };
 
 use super::Link;
 use super::trampolines::trampoline_kind;
 use crate::kernel::{Instance, map_descriptor, release};
-use crate::sys::program::{self, Kind, LOAD_WIDE};
+use crate::sys::program::{self, Kind};
 
 /// It fires for the timer of every clock's sample, and has that timer as its argument.
 const TIMER_TRACEPOINT: &str = "hrtimer_expire_entry";
@@ -46,14 +49,14 @@ impl Watched {
             |name| map_descriptor(&instance.ebpf, name).map(|map| map.as_raw_fd()).map_err(io::Error::other);
         let guard = kernel.btf().ok().and_then(|types| types.variable("bpf_prog_active"));
         let mut code = Code::default();
-        code.push(COPY, 6, 1, 0, 0);
-        code.wide(1, BPF_PSEUDO_BTF_ID, guard.ok_or(io::ErrorKind::Unsupported)? as i32, 0);
-        code.call(bpf_func_id::BPF_FUNC_this_cpu_ptr);
-        code.push(LOAD_32, 0, 0, 0, 0);
-        code.leave_if(IF_ZERO, 0, 0);
-        code.wide(7, BPF_PSEUDO_MAP_VALUE, map(CONTROL_SECTION)?, 0);
-        code.push(LOAD, 1, 7, control::STOP as i16, 0);
-        code.leave_if(IF_NONZERO, 1, 0);
+        code.alu(Alu::Move, R6, R1);
+        code.wide(R1, BPF_PSEUDO_BTF_ID, guard.ok_or(io::ErrorKind::Unsupported)? as i32, 0);
+        code.call(Helper::ThisCpuPtr);
+        code.push(Instruction::Load { size: Size::Bits32, destination: R0, base: R0, offset: 0 });
+        code.leave_if(R0, Condition::Equal, 0);
+        code.wide(R7, BPF_PSEUDO_MAP_VALUE, map(CONTROL_SECTION)?, 0);
+        code.load(R1, R7, control::STOP as i16);
+        code.leave_if(R1, Condition::NotEqual, 0);
         if let &Watched::Clock { cookie } = self {
             let constants = instance.map(CONSTANT_SECTION).map_err(io::Error::other)?.read()?;
             let scoped = word_at(&constants, settings::SCOPED).unwrap_or(0) as u32;
@@ -63,9 +66,9 @@ impl Watched {
                 code.leave_unless_in_cgroups();
             }
         }
-        code.wide(1, BPF_PSEUDO_MAP_VALUE, map(LOSS_SECTION)?, (site.0 * loss::SIZE + loss::COUNT) as i32);
-        code.push(SET, 2, 0, 0, 1);
-        code.push(ATOMIC, 1, 2, 0, 0);
+        code.wide(R1, BPF_PSEUDO_MAP_VALUE, map(LOSS_SECTION)?, (site.0 * loss::SIZE + loss::COUNT) as i32);
+        code.alu(Alu::Move, R2, 1);
+        code.push(Instruction::Atomic { operation: Atomic::Add, base: R1, offset: 0, source: R2 });
         let code = code.finish();
 
         let tracepoint = match self {
@@ -100,23 +103,6 @@ fn timer_to_cookie(kernel: &Kernel) -> Option<i32> {
     Some(offset(0)? - offset(1)? - offset(2)?)
 }
 
-const SET: u8 = 0xb7;
-const COPY: u8 = 0xbf;
-const ADD: u8 = 0x07;
-const AND: u8 = 0x57;
-const SHIFT_RIGHT: u8 = 0x77;
-const SHIFT_RIGHT_BY: u8 = 0x7f;
-const LOAD: u8 = 0x79;
-const LOAD_32: u8 = 0x61;
-const STORE_32: u8 = 0x63;
-const ATOMIC: u8 = 0xdb;
-const IF_ZERO: u8 = 0x15;
-const IF_NONZERO: u8 = 0x55;
-const IF_EQUAL: u8 = 0x1d;
-const IF_UNEQUAL: u8 = 0x5d;
-const CALL: u8 = 0x85;
-const EXIT: u8 = 0x95;
-
 /// A program all of whose jumps lead to its end. r6 has its context, and r7 the control words.
 #[derive(Default)]
 struct Code {
@@ -126,81 +112,101 @@ struct Code {
 
 impl Code {
     fn leave_unless_own_timer(&mut self, cookie: u64, distance: i32) {
-        self.push(LOAD, 3, 6, 0, 0);
-        self.push(ADD, 3, 0, 0, distance);
-        self.point_to_stack(1);
-        self.push(SET, 2, 0, 0, 8);
-        self.call(bpf_func_id::BPF_FUNC_probe_read_kernel);
-        self.push(LOAD, 1, 10, -8, 0);
-        self.wide(2, 0, cookie as i32, (cookie >> 32) as i32);
-        self.leave_if(IF_UNEQUAL, 1, 2);
+        self.load(R3, R6, 0);
+        self.alu(Alu::Add, R3, distance);
+        self.point_to_stack(R1);
+        self.alu(Alu::Move, R2, 8);
+        self.call(Helper::ProbeReadKernel);
+        self.load(R1, R10, -8);
+        self.wide(R2, 0, cookie as i32, (cookie >> 32) as i32);
+        self.leave_if(R1, Condition::NotEqual, R2);
     }
 
     fn leave_unless_traced(&mut self, scope: Option<i32>) {
-        self.call(bpf_func_id::BPF_FUNC_get_current_pid_tgid);
-        self.push(SHIFT_RIGHT, 0, 0, 0, 32);
+        self.call(Helper::GetCurrentPidTgid);
+        self.alu(Alu::ShiftRight, R0, 32);
         let Some(scope) = scope else {
-            self.push(LOAD, 1, 7, control::LOADER_PROCESS as i16, 0);
-            return self.leave_if(IF_EQUAL, 0, 1);
+            self.load(R1, R7, control::LOADER_PROCESS as i16);
+            return self.leave_if(R0, Condition::Equal, R1);
         };
-        self.push(COPY, 6, 0, 0, 0);
-        self.push(SHIFT_RIGHT, 0, 0, 0, 6);
-        self.push(STORE_32, 10, 0, -8, 0);
-        self.wide(1, BPF_PSEUDO_MAP_FD, scope, 0);
-        self.point_to_stack(2);
-        self.call(bpf_func_id::BPF_FUNC_map_lookup_elem);
-        self.leave_if(IF_ZERO, 0, 0);
-        self.push(LOAD, 0, 0, 0, 0);
-        self.push(SHIFT_RIGHT_BY, 0, 6, 0, 0);
-        self.push(AND, 0, 0, 0, 1);
-        self.leave_if(IF_ZERO, 0, 0);
+        self.alu(Alu::Move, R6, R0);
+        self.alu(Alu::ShiftRight, R0, 6);
+        self.push(Instruction::Store { size: Size::Bits32, base: R10, offset: -8, source: R0.into() });
+        self.wide(R1, BPF_PSEUDO_MAP_FD, scope, 0);
+        self.point_to_stack(R2);
+        self.call(Helper::MapLookupElem);
+        self.leave_if(R0, Condition::Equal, 0);
+        self.load(R0, R0, 0);
+        self.alu(Alu::ShiftRight, R0, R6);
+        self.alu(Alu::And, R0, 1);
+        self.leave_if(R0, Condition::Equal, 0);
     }
 
     /// r8 counts the cgroups that the task is in.
     fn leave_unless_in_cgroups(&mut self) {
-        self.push(SET, 8, 0, 0, 0);
+        self.alu(Alu::Move, R8, 0);
         for id in (0..control::MOST_CGROUPS)
             .map(|position| (control::CGROUPS + position * control::CGROUP_SIZE) as i16)
         {
-            self.push(LOAD, 1, 7, id + size_of::<u64>() as i16, 0);
-            self.call(bpf_func_id::BPF_FUNC_get_current_ancestor_cgroup_id);
-            self.push(LOAD, 1, 7, id, 0);
-            self.push(IF_ZERO, 1, 0, 2, 0);
-            self.push(IF_UNEQUAL, 0, 1, 1, 0);
-            self.push(ADD, 8, 0, 0, 1);
+            self.load(R1, R7, id + size_of::<u64>() as i16);
+            self.call(Helper::GetCurrentAncestorCgroupId);
+            self.load(R1, R7, id);
+            self.push(Instruction::Branch {
+                condition: Condition::Equal,
+                left: R1,
+                right: 0.into(),
+                offset: 2,
+            });
+            self.push(Instruction::Branch {
+                condition: Condition::NotEqual,
+                left: R0,
+                right: R1.into(),
+                offset: 1,
+            });
+            self.alu(Alu::Add, R8, 1);
         }
-        self.leave_if(IF_ZERO, 8, 0);
+        self.leave_if(R8, Condition::Equal, 0);
     }
 
-    fn push(&mut self, code: u8, destination: u8, source: u8, off: i16, imm: i32) {
-        let _bitfield_1 = bpf_insn::new_bitfield_1(destination, source);
-        self.instructions.push(bpf_insn { code, _bitfield_align_1: [], _bitfield_1, off, imm });
+    fn push(&mut self, instruction: Instruction) {
+        self.instructions.push(program::decode(instruction.encode()));
     }
 
-    fn wide(&mut self, destination: u8, meaning: u32, low: i32, high: i32) {
-        self.push(LOAD_WIDE, destination, meaning as u8, 0, low);
-        self.push(0, 0, 0, 0, high);
+    fn alu(&mut self, operation: Alu, destination: Register, source: impl Into<Source>) {
+        self.push(Instruction::Alu { operation, destination, source: source.into() });
     }
 
-    fn call(&mut self, helper: bpf_func_id) {
-        self.push(CALL, 0, 0, 0, helper as i32);
+    fn load(&mut self, destination: Register, base: Register, offset: i16) {
+        self.push(Instruction::Load { size: Size::Bits64, destination, base, offset });
     }
 
-    fn point_to_stack(&mut self, destination: u8) {
-        self.push(COPY, destination, 10, 0, 0);
-        self.push(ADD, destination, 0, 0, -8);
+    /// `meaning` tells the kernel what to put in the number's place.
+    fn wide(&mut self, destination: Register, meaning: u32, low: i32, high: i32) {
+        let first = self.instructions.len();
+        self.push(Instruction::WideLow { destination, low });
+        self.push(Instruction::WideHigh { high });
+        self.instructions[first].set_src_reg(meaning as u8);
     }
 
-    fn leave_if(&mut self, condition: u8, left: u8, right: u8) {
+    fn call(&mut self, helper: Helper) {
+        self.push(Instruction::CallHelper(helper));
+    }
+
+    fn point_to_stack(&mut self, destination: Register) {
+        self.alu(Alu::Move, destination, R10);
+        self.alu(Alu::Add, destination, -8);
+    }
+
+    fn leave_if(&mut self, left: Register, condition: Condition, right: impl Into<Source>) {
         self.jumps.push(self.instructions.len());
-        self.push(condition, left, right, 0, 0);
+        self.push(Instruction::Branch { condition, left, right: right.into(), offset: 0 });
     }
 
     fn finish(mut self) -> Vec<bpf_insn> {
         let end = self.instructions.len();
         self.jumps.iter().for_each(|&jump| self.instructions[jump].off = (end - jump - 1) as i16);
-        self.push(SET, 0, 0, 0, 0);
-        self.push(EXIT, 0, 0, 0, 0);
+        self.alu(Alu::Move, R0, 0);
+        self.push(Instruction::Exit);
         self.instructions
     }
 }
