@@ -16,7 +16,7 @@ pub use aeonix_bpftrace::{Invocation, NO_PROBES, RELEASE, output};
 /// Whether the root file's name ends in `.bt`, or its `#!` line names bpftrace.
 pub fn is_script(source: &Source) -> bool {
     let (name, line) = source.heading();
-    name.ends_with(".bt") || line.starts_with("#!") && line.contains("bpftrace")
+    name.to_ascii_lowercase().ends_with(".bt") || line.starts_with("#!") && line.contains("bpftrace")
 }
 
 /// Takes the root file for a script, and gives the same program in Aeonix, with the warnings.

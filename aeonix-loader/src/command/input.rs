@@ -125,7 +125,9 @@ fn read_file(path: &Path, arguments: &Arguments) -> Result<Input, Error> {
     (&file).take(4).read_to_end(&mut content).doing(&action)?;
 
     if is_regular && !is_elf(&content) {
-        let is_source = path.extension().is_some_and(|extension| extension == "ax" || extension == "bt")
+        let is_source = path
+            .extension()
+            .is_some_and(|extension| ["ax", "bt"].iter().any(|it| extension.eq_ignore_ascii_case(it)))
             || content.starts_with(b"#!");
         let source = is_source.then(|| Input::Source(Source::file(path, &arguments.libraries)));
         return source.ok_or(ObjectError::NotElf.into());

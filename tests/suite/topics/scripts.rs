@@ -86,7 +86,7 @@ fn objects_and_translations_print_the_same(kernel: &Kernel) {
 
 fn our_flags_serve_a_script(kernel: &Kernel) {
     let script = "t:syscalls:sys_enter_getppid { @calls[comm] = sum(getopt(\"weight\", 1) * $1); }";
-    let script = kernel.write("calls.bt", script);
+    let script = kernel.write("CALLS.BT", script);
     let outcome = run(kernel.loader(&[&script, "10", "--set", "weight=2", "-c", WORKLOAD]));
     outcome
         .assert_status(0)
