@@ -11,8 +11,8 @@ use crate::worker;
 
 tests! {
     VmOnly: a_name_covers_all_functions_that_have_it, a_name_covers_the_compilers_copies,
-        what_a_trampoline_runs_itself_is_refused, printing_under_the_buffers_lock_is_refused,
-        a_wildcard_leaves_fragile_functions_out;
+        what_a_trampoline_runs_itself_is_refused, printing_under_the_buffers_lock_is_refused;
+    OneVm: a_wildcard_leaves_fragile_functions_out;
 }
 
 /// Reading the list of symbols calls one of the functions named `s_next` once for each line.
