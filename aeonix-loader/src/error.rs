@@ -108,17 +108,13 @@ pub enum Error {
         /// Why.
         cause: io::Error,
     },
-    /// The program calls `send_signal`, which needs [`Options::allow_unsafe`](crate::Options::allow_unsafe).
-    #[error("{at}: `send_signal` changes what the traced program does, so it needs --unsafe")]
-    Signal {
+    /// The program calls `send_signal` or `shell`, which need [`Options::allow_unsafe`](crate::Options::allow_unsafe).
+    #[error("{at}: {danger}, so it needs --unsafe")]
+    Intrusive {
         /// The file and line.
         at: String,
-    },
-    /// The program runs a shell, which needs the same.
-    #[error("{at}: a shell can be made to run anything, so running one needs --unsafe")]
-    Shell {
-        /// The file and line.
-        at: String,
+        /// What the call may do.
+        danger: &'static str,
     },
     /// The cgroup or the container cannot be traced.
     #[error("cannot trace {name}: {reason}")]
@@ -236,7 +232,7 @@ pub enum ErrorCode {
     MissingHook = 7,
     /// [`Error::Refused`]
     Refused = 8,
-    /// [`Error::Unsafe`], [`Error::Signal`] and [`Error::Shell`]
+    /// [`Error::Unsafe`] and [`Error::Intrusive`]
     Unsafe = 9,
     /// [`Error::Command`]
     Command = 10,
@@ -292,7 +288,7 @@ impl Error {
             Error::User { .. } => ErrorCode::User,
             Error::Refused { .. } => ErrorCode::Refused,
             Error::Internal { .. } => ErrorCode::Internal,
-            Error::Unsafe { .. } | Error::Signal { .. } | Error::Shell { .. } => ErrorCode::Unsafe,
+            Error::Unsafe { .. } | Error::Intrusive { .. } => ErrorCode::Unsafe,
             Error::Command { .. } => ErrorCode::Command,
             Error::Process { .. } | Error::Scope { .. } => ErrorCode::Process,
             Error::Unanswered { .. } => ErrorCode::Unanswered,
@@ -347,7 +343,7 @@ impl Error {
                 "this is a compiler bug, not a mistake in the program; please report it with the verifier's log"
             }
             ErrorCode::Internal => "this is a compiler bug, not a mistake in the program; please report it",
-            ErrorCode::Unsafe if matches!(self, Error::Signal { .. } | Error::Shell { .. }) => return None,
+            ErrorCode::Unsafe if matches!(self, Error::Intrusive { .. }) => return None,
             ErrorCode::Unsafe => "name the program with a constant or a `config`, or pass --unsafe",
             ErrorCode::Unanswered => "run it from a program that embeds the loader and answers the unit",
             ErrorCode::MapFull => "#capacity makes it larger",
@@ -370,8 +366,7 @@ impl From<RuntimeError> for Error {
     fn from(error: RuntimeError) -> Self {
         match error {
             RuntimeError::Unsafe { at } => Error::Unsafe { at },
-            RuntimeError::Signal { at } => Error::Signal { at },
-            RuntimeError::Shell { at } => Error::Shell { at },
+            RuntimeError::Intrusive { at, danger } => Error::Intrusive { at, danger },
             RuntimeError::Output(cause) => Error::Output(cause),
             RuntimeError::Machine(cause) => {
                 Error::System { action: "read the program's state".into(), cause }

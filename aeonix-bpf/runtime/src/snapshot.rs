@@ -91,6 +91,11 @@ impl<'a> Snapshot<'a> {
         Snapshot { is_one_key: true, ..Snapshot::with_key(state, Some(key)) }
     }
 
+    /// As output shows it, with only the figure that `#figure` names.
+    pub(crate) fn presented(self) -> Self {
+        Snapshot { figure: self.state.presentation.figure, ..self }
+    }
+
     fn with_key(state: &'a State, key: Option<&'a Layout>) -> Self {
         Snapshot {
             state,

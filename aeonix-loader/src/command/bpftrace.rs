@@ -141,8 +141,7 @@ pub fn run(loader: &mut Loader, words: &[OsString]) -> u8 {
             let is_usage = matches!(
                 error,
                 Error::Unsafe { .. }
-                    | Error::Signal { .. }
-                    | Error::Shell { .. }
+                    | Error::Intrusive { .. }
                     | Error::Command { .. }
                     | Error::Process { .. }
             );

@@ -103,17 +103,13 @@ pub enum RuntimeError {
         /// The file and line.
         at: String,
     },
-    /// So does a `send_signal`.
-    #[error("{at}: `send_signal` needs --unsafe")]
-    Signal {
+    /// So does what acts on the machine.
+    #[error("{at}: {danger}, so it needs --unsafe")]
+    Intrusive {
         /// The file and line.
         at: String,
-    },
-    /// So does a `shell`.
-    #[error("{at}: running a shell needs --unsafe")]
-    Shell {
-        /// The file and line.
-        at: String,
+        /// What it may do.
+        danger: &'static str,
     },
     /// The program calls an `extern unit` that nothing answers.
     #[error("{at}: nothing answers `extern unit {name}`; only a program that embeds the loader can")]
@@ -177,9 +173,14 @@ impl Runtime {
         let at = |location| SourceLine::new(location, &sources).to_string();
         let spawn = interface.outputs.iter().find(|output| computed(&output.action));
         let refusal = spawn.map(|spawn| RuntimeError::Unsafe { at: at(spawn.location) });
-        let shell = interface.outputs.iter().find(|output| is_shell(output));
-        let refusal = refusal.or(interface.signal.map(|signal| RuntimeError::Signal { at: at(signal) }));
-        let refusal = refusal.or(shell.map(|shell| RuntimeError::Shell { at: at(shell.location) }));
+        let shell = interface.outputs.iter().find(|output| is_shell(output)).map(|shell| shell.location);
+        let intrusions = [
+            (interface.signal, "`send_signal` changes what the traced program does"),
+            (shell, "a shell can be made to run anything"),
+        ];
+        let intrusive =
+            |(place, danger): (Option<_>, _)| Some(RuntimeError::Intrusive { at: at(place?), danger });
+        let refusal = refusal.or(intrusions.into_iter().find_map(intrusive));
         refusal.filter(|_| !settings.allow_unsafe).map_or(Ok(()), Err)?;
         let ledger = Ledger::new(&interface.losses);
         Ok(Runtime {
@@ -244,8 +245,7 @@ impl Runtime {
                     (Selection::Key, Some(key)) if !drain => {
                         let declared = &self.interface.states[state.index()];
                         let mut snapshot =
-                            states::read_key(state, declared, (key, &output.values[0]), machine)?;
-                        snapshot.figure = declared.presentation.figure;
+                            states::read_key(state, declared, (key, &output.values[0]), machine)?.presented();
                         snapshot.name(self.names.as_ref());
                         return sink.state(&snapshot).map_err(RuntimeError::Output);
                     }
@@ -451,8 +451,7 @@ impl Runtime {
         sink: &mut dyn Sink,
     ) -> Result {
         let state = &self.interface.states[id.index()];
-        let mut snapshot = states::read(id, state, reading, machine)?;
-        snapshot.figure = state.presentation.figure;
+        let mut snapshot = states::read(id, state, reading, machine)?.presented();
         snapshot.name(self.names.as_ref());
         if state.keys.is_some() {
             snapshot.sort_by_value(most, field);
@@ -467,8 +466,8 @@ impl Runtime {
         buffer: &mut [u8],
         machine: &mut dyn Machine,
     ) -> Result {
-        let mut snapshot = states::read(id, &self.interface.states[id.index()], Reading::All, machine)?;
-        snapshot.figure = snapshot.state().presentation.figure;
+        let mut snapshot =
+            states::read(id, &self.interface.states[id.index()], Reading::All, machine)?.presented();
         top.into_iter().for_each(|(most, field)| snapshot.sort_by_value(most, field));
         let count = buffer.first_chunk_mut().ok_or(RuntimeError::Mismatch("a host call's buffer"))?;
         *count = (snapshot.entries().len() as u64).to_le_bytes();
