@@ -244,6 +244,8 @@ fn what_is_unsupported_is_named(tools: &Tools) {
         ("import \"helper.bpf.c\"; begin {}", "an import of C code"),
         ("begin { override(1); }", "override()"),
         ("begin { $a = 1; print(&$a); }", "the address of a variable"),
+        ("begin { $a = 1; print(*(int8 *)&$a); }", "the address of a variable"),
+        ("begin { $a = 1; $b = 2; $p = &$a; $p = &$b; }", "the address of a variable"),
         ("bench:a {}", "`bench`"),
         ("#ifdef CONFIG_SMP\n#endif\nbegin {}", "`CONFIG_SMP`"),
     ];

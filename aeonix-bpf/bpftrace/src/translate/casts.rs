@@ -5,7 +5,7 @@ use aeonix_format::btf::CType;
 use super::aggregates::part_names;
 use super::operators::int_of;
 use super::value::{Constant, Value};
-use super::{Translator, mismatch};
+use super::{Translator, mismatch, no_address};
 use crate::syntax::ast::Operator;
 use crate::types::{Int, Type};
 use crate::{MODULE, Problem, Result, Span};
@@ -17,6 +17,7 @@ impl Translator<'_> {
         match to {
             _ if value.ty == *to => Ok(value),
             Type::Bool => self.truth(value, span),
+            _ if matches!(value.ty, Type::Reference(..)) => Err(no_address(span)),
             Type::Int(int) if is_array => {
                 if self.size(&value.ty, span)? * 8 != u64::from(int.bits) {
                     return Err(refusal(&value.ty).help("their sizes differ"));

@@ -6,7 +6,7 @@ use aeonix_format::btf::{CType, FixedMember};
 use super::aggregates::MOST_PARTS;
 use super::operators::int_of;
 use super::value::{BLOCK, MEMORY, UNARY, Value, infix};
-use super::{Translator, mismatch};
+use super::{Translator, mismatch, no_address};
 use crate::output::problems::PAST_THE_END;
 use crate::syntax::ast::{Expression, Operator};
 use crate::types::{Enumeration, Int, Type, c_name};
@@ -239,10 +239,7 @@ impl<'a> Translator<'a> {
         let ty = match &value.ty {
             Type::Memory(ty) => ty.clone(),
             Type::Arguments => return self.all_arguments(span),
-            Type::Reference(..) => {
-                let why = "Aeonix keeps those where no address reaches";
-                return Err(Problem::unsupported(span, "the address of a variable or a map as a value", why));
-            }
+            Type::Reference(..) => return Err(no_address(span)),
             Type::Void | Type::Sample(..) | Type::Name(_) => {
                 return Err(mismatch(span, "a value", &value.ty));
             }

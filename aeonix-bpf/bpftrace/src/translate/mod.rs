@@ -198,3 +198,8 @@ fn reported(span: Span) -> Problem {
 fn mismatch(span: Span, wanted: &str, found: &Type) -> Problem {
     Problem::new(span, format!("this should be {wanted}, but it is of type '{found}'"))
 }
+
+fn no_address(span: Span) -> Problem {
+    let why = "Aeonix keeps those where no address reaches";
+    Problem::unsupported(span, "the address of a variable or a map as a value", why)
+}

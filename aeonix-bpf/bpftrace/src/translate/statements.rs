@@ -109,6 +109,9 @@ impl<'a> Translator<'a> {
         let known = variable.ty.clone().unwrap_or_else(|| value.ty.clone());
         let joined = known.join(&value.ty).ok_or_else(|| {
             let (name, new) = (&local.name, &value.ty);
+            if let (Type::Reference(..) | Type::Pointer(_), Type::Reference(..)) = (&known, new) {
+                return super::no_address(span);
+            }
             Problem::new(span, format!("Type mismatch for ${name}: it holds '{known}', and this is '{new}'"))
         })?;
         if variable.is_fixed {
