@@ -6,7 +6,7 @@ use crate::architecture::GETPPID_FUNCTION;
 use crate::architecture::IS_ARM;
 use crate::context::Vm;
 use crate::preemption::Voluntary;
-use crate::process::Process;
+use crate::process::{Process, run};
 use crate::worker;
 
 tests! {
@@ -88,8 +88,12 @@ fn printing_under_the_buffers_lock_is_refused(vm: &Vm) {
     }
 
     // Alone, such a hook cannot meet itself.
-    let _contenders =
-        IS_ARM.then(|| Process::start(vm.command("workload", &["threads=0,1", "getpriority=forever"])));
+    let _contenders = IS_ARM.then(|| {
+        // The two ends of a pipe vie for its mutex.
+        run(vm.command("mkfifo", &["pipe"])).assert_status(0);
+        [["if=/dev/zero", "of=pipe", "bs=1M"], ["if=pipe", "of=/dev/null", "bs=1k"]]
+            .map(|words| Process::start(vm.command("dd", &words)))
+    });
     let alone = ["-a", hook, "-e", "emitln 1; stop()"];
     worker::load(vm, &alone).assert_status(0).assert_stdout_has("1");
 }
