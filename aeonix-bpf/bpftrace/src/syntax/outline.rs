@@ -85,6 +85,9 @@ pub fn outline(text: &str, file: u32) -> Result<Outline> {
             (b')' | b']', _) => drop(open.pop()),
             (b';' | b',', _) => operators = open.last().copied().unwrap_or(0),
             (b':', _) => is_in_probe_name |= open.is_empty() && directive.is_none(),
+            _ if byte.is_ascii_control() && !byte.is_ascii_whitespace() => {
+                return fail(at, format!("a control character (U+{byte:04X}) stands in the code"));
+            }
             _ if byte.is_ascii_alphanumeric() || byte == b'_' => {
                 let is_letter = |byte: &&u8| byte.is_ascii_alphanumeric() || **byte == b'_';
                 end = at + bytes[at..].iter().take_while(is_letter).count();
