@@ -142,7 +142,7 @@ fn listings_spell_types_as_their_source_does(vm: &Vm) {
         ("fentry:vmlinux:call_rcu", &["struct callback_head * head", "rcu_callback_t func"]),
         ("kprobe:kthread_stop", &["struct task_struct * arg0"]),
         ("kretprobe:kthread_stop", &["int retval"]),
-        ("tracepoint:syscalls:sys_enter_chdir", &["int __syscall_nr", "const char * filename"]),
+        ("tracepoint:syscalls:sys_enter_getpgid", &["int __syscall_nr", "pid_t pid"]),
         ("tracepoint:kmem:kfree", &["unsigned long call_site", "const void * ptr"]),
     ] {
         let lines: String = lines.iter().map(|line| format!("    {line}\n")).collect();
@@ -199,6 +199,7 @@ fn errors_point_into_the_script(tools: &Tools) {
     let scripts = [
         ("  print(1)\n  print(2);", "wrong.bt:3:3", "syntax error"),
         ("  $a = 1;\n  $a = \"text\";", "wrong.bt:3:8", "Type mismatch for $a"),
+        ("  \x1b[31mexit();", "wrong.bt:2:3", "a control character (U+001B)"),
         // This one is the checker's own.
         ("  $a = 1;\n  if (comm == \"longer than any name can be\") { exit(); }", "wrong.bt:3:3", "never"),
     ];

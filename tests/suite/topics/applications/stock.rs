@@ -85,10 +85,10 @@ fn node_s_hot_function_is_the_widest(kernel: &Kernel) {
 
     let report = run(kernel.command("pprof", &["-top", "-sample_index=samples", "cpu.pb.gz"]));
     let first = report.assert_status(0).stdout.lines().skip_while(|line| !line.contains("flat%")).nth(1);
-    assert!(
-        first.is_some_and(
-            |row| row.contains("hot") && row.trim().starts_with(&entries[0]["value"].to_string()[..1])
-        ),
-        "{report}"
-    );
+    // The function may have samples in other stacks too.
+    let flat =
+        first.filter(|row| row.contains("hot")).and_then(|row| row.split_whitespace().next()?.parse().ok());
+    let values: Vec<u64> =
+        entries.as_array().unwrap().iter().map(|it| it["value"].as_u64().unwrap()).collect();
+    assert!(flat.is_some_and(|flat: u64| (values[0]..=values.iter().sum()).contains(&flat)), "{report}");
 }

@@ -78,7 +78,8 @@ fn offwaketime(vm: &Vm) {
 fn offcputime(vm: &Vm) {
     let report = Tool::run(vm, "offcputime", &["-c", "workload sleep=100 sleep=200"]);
     let asleep = total_at(&report, "off_us", "do_nanosleep", "nanosleep");
-    report.assert_within(&asleep, 290_000..60_000_000);
+    // A sleep counts from before the thread leaves the CPU, and the host can hold an emulated one up in between.
+    report.assert_within(&asleep, 250_000..60_000_000);
 }
 
 fn offcputime_when_an_id_is_reused(vm: &Vm) {
