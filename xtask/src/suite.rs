@@ -137,7 +137,21 @@ impl Suite {
         Ok(boots)
     }
 
+    /// A test that has failed before a second boot still counts.
     fn run_in_vm(&self, boot: &Boot, all: &[Prepared], output: &mut dyn Write) -> Result<bool> {
+        match self.boot(boot, all, output) {
+            Err(error) if vm::is_emulator_fault(&error) => {
+                writeln!(
+                    output,
+                    "\nThe emulator has run stale code, so the tests start once more: {error:#}"
+                )?;
+                self.boot(boot, all, output)
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn boot(&self, boot: &Boot, all: &[Prepared], output: &mut dyn Write) -> Result<bool> {
         let prepared =
             all.iter().find(|each| each.programs.arch == boot.kernel.arch).context("nothing is prepared")?;
         let mut image = Image::new(&prepared.programs)?;

@@ -88,6 +88,12 @@ impl Emulator {
     }
 }
 
+/// Whether a VM has died of a breakpoint that the kernel had already taken out, and that only the emulator's translation
+/// of the code still had. The kernel puts one into each instruction that it patches.
+pub fn is_emulator_fault(error: &anyhow::Error) -> bool {
+    !has_kvm() && format!("{error:#}").contains("Oops: int3")
+}
+
 fn program(arch: Arch) -> String {
     format!("qemu-system-{}", arch.name())
 }

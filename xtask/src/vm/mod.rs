@@ -15,6 +15,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 
 use self::emulator::Emulator;
+pub use self::emulator::is_emulator_fault;
 pub use self::image::Image;
 pub use self::qemu::execute;
 use crate::arch::Arch;
